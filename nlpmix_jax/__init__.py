@@ -1,0 +1,1 @@
+"""Bayesian mixtures with an unknown number of components, for NumPyro."""

@@ -1,0 +1,1 @@
+"""NumPyro distributions, their normalisers and the priors they induce on partitions."""

@@ -1,0 +1,38 @@
+"""Gamma jumps, which give Dirichlet weights (AD Example 4.3)."""
+
+import jax.numpy as jnp
+from jax.nn import softplus
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from nlpmix_jax.distributions.jumps.base import JumpLaw
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_beta
+
+
+class GammaJumps(JumpLaw):
+    """S ~ Gamma(concentration, rate)."""
+
+    def __init__(
+        self, concentration: Float[ArrayLike, "*batch"], rate: Float[ArrayLike, "*batch"]
+    ) -> None:
+        self.concentration, self.rate = concentration, rate
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(jnp.shape(self.concentration), jnp.shape(self.rate))
+
+    def log_laplace(self, log_u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return -self.concentration * softplus(log_u - jnp.log(self.rate))
+
+    def log_scaled_cumulant(
+        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+    ) -> Float[Array, "..."]:
+        tilt = size * softplus(jnp.log(self.rate) - log_u)
+        return self.log_laplace(log_u) - tilt - log_beta(self.concentration, size)
+
+    def sample_log_tilted(
+        self, noise: Noise, size: Int[Array, "..."], log_u: Float[Array, "..."]
+    ) -> Float[Array, "..."]:
+        log_rate = jnp.logaddexp(jnp.log(self.rate), log_u)
+        return log_gamma(noise, self.concentration + size + jnp.zeros_like(log_rate)) - log_rate

@@ -1,0 +1,1 @@
+"""Random draws and special functions that know nothing of mixtures."""

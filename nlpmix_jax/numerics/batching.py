@@ -1,0 +1,79 @@
+"""Loops whose length follows the data, and that stay cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float, Int, PyTree
+
+
+@custom_vmap
+def batch_max(value: Int[Array, ""]) -> Int[Array, ""]:
+    """`value` itself, or under `vmap` its largest value in the batch.
+
+    A loop bounded by this has one length for the whole batch, so JAX need not mask its carry.
+    The extra iterations must change nothing.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
+
+
+def sum_first(
+    count: Int[Array, ""], term: Callable[[Array], Float[Array, "*shape"]]
+) -> Float[Array, "*shape"]:
+    """The sum of `term(index)` over index < count, at a cost that follows `count`."""
+    like = jax.eval_shape(term, count)
+    return lax.fori_loop(
+        0,
+        batch_max(count),
+        lambda index, total: total + jnp.where(index < count, term(index), 0.0),
+        jnp.zeros(like.shape, like.dtype),
+    )
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` over two pytrees, with `condition` aligned to the leading axes."""
+
+    def choose(first: Array, second: Array) -> Array:
+        missing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * missing), first, second)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: PyTree, index: Any, values: PyTree) -> PyTree:
+    """Set entries of the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf, value: leaf.at[index].set(value), tree, values)
+
+
+def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """For each output leaf, whether it is computed from `argument`. Nothing is run."""
+    found = []
+
+    @custom_vmap
+    def probe(outputs: PyTree, marker: PyTree) -> Array:
+        return jnp.zeros(())
+
+    @probe.def_vmap
+    def record(size: int, batched: list[Any], outputs: PyTree, marker: PyTree) -> tuple[Array, bool]:
+        found.append(batched[0])
+        return jnp.zeros(()), False
+
+    def traced(value: PyTree) -> None:
+        pair = (jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], value), jnp.zeros(1))
+        jax.vmap(lambda inner, marker: probe(function(inner), marker))(*pair)
+
+    jax.eval_shape(traced, argument)
+    return found[0]

@@ -1,0 +1,136 @@
+"""Random draws that stay exact in log space. `benchmarks/primitives.py` times them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from nlpmix_jax.numerics.batching import batch_max
+from nlpmix_jax.numerics.noise import Noise, normal_quantile
+
+# A round accepts with probability above 0.95, so only a NaN shape gets this far.
+_MAX_GAMMA_ROUNDS = 40
+_LATTICE_POINTS = 16
+
+
+def log_gamma(noise: Noise, shape: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    """Logs of Gamma(shape, 1) draws, finite however small the shape. A bad shape gives NaN."""
+    shape = jnp.asarray(shape, jnp.result_type(float))
+    small = shape < 1.0
+    boost = jnp.where(small, jnp.log(noise.uniform(shape.shape)) / shape, 0.0)
+    draws = log_gamma_above_one(noise, jnp.where(small, shape + 1.0, shape)) + boost
+    return jnp.where(shape > 0.0, draws, jnp.nan)
+
+
+def log_gamma_above_one(noise: Noise, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """Logs of Gamma(shape, 1) draws for shape >= 1, by Marsaglia and Tsang (2000)."""
+    offset = shape - 1.0 / 3.0
+    slope = lax.rsqrt(9.0 * offset)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rounds, found = carry
+        uniforms = noise.fork(rounds).block((2, *shape.shape))
+        normal = normal_quantile(uniforms[0])
+        step = slope * normal
+        log_cube = 3.0 * jnp.log1p(step)
+        # 1 - v + log v, with v = (1 + step)^3 expanded so that large shapes keep their digits.
+        excess = log_cube - step * (3.0 + step * (3.0 + step))
+        accepted = jnp.log(uniforms[1]) < 0.5 * normal**2 + offset * excess
+        return rounds + 1, jnp.where(jnp.isnan(found) & accepted, log_cube, found)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        rounds, found = carry
+        waiting = batch_max(jnp.any(jnp.isnan(found)).astype(jnp.int32))
+        return (rounds < _MAX_GAMMA_ROUNDS) & (waiting > 0)
+
+    _, found = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(offset, jnp.nan)))
+    return jnp.log(offset) + found
+
+
+def log_dirichlet(
+    noise: Noise, concentration: Float[Array, "*batch size"]
+) -> Float[Array, "*batch size"]:
+    """Logs of Dirichlet draws. Entries of concentration 0 get weight 0."""
+    present = concentration != 0.0
+    jumps = log_gamma(noise, jnp.where(present, concentration, 1.0))
+    return jax.nn.log_softmax(jnp.where(present, jumps, -jnp.inf), axis=-1)
+
+
+def categorical(
+    noise: Noise, logits: Float[Array, "*batch size"]
+) -> tuple[Int[Array, "*batch"], Bool[Array, "*batch"]]:
+    """An index along the last axis, and whether the logits were usable: no NaN, one finite."""
+    scores = logits - jnp.log(noise.exponential(logits.shape))
+    best = jnp.max(scores, axis=-1)
+    positions = jnp.arange(logits.shape[-1], dtype=jnp.int32)
+    index = jnp.max(jnp.where(scores == best[..., None], positions, 0), axis=-1)
+    return index, jnp.isfinite(best) & ~jnp.any(jnp.isnan(logits), axis=-1)
+
+
+def categorical_columns(
+    uniforms: Float[Array, " n"], logits: Float[Array, "slots n"], count: Int[Array, ""]
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """For each column, a draw by inverse CDF and the log of its total weight.
+
+    Rows from `count` on must be -inf. A column with NaN or no weight has a NaN total.
+    """
+
+    def looped(uniforms: Array, logits: Array, count: Array) -> tuple[Array, Array]:
+        def accumulate(index: Array, running: Array) -> Array:
+            before = jnp.where(index > 0, running[jnp.maximum(index - 1, 0)], 0.0)
+            return lax.dynamic_update_index_in_dim(
+                running, before + jnp.exp(running[index] - peak), index, 0
+            )
+
+        peak = lax.fori_loop(1, count, lambda index, top: jnp.maximum(top, logits[index]), logits[0])
+        running = lax.fori_loop(0, count, accumulate, logits)
+        total = running[count - 1]
+        target = uniforms * total
+        labels = lax.fori_loop(
+            0,
+            count - 1,
+            lambda index, below: below + (running[index] < target),
+            jnp.zeros(uniforms.shape, jnp.int32),
+        )
+        return labels, peak + jnp.log(total)
+
+    return lax.platform_dependent(
+        uniforms, logits, batch_max(count), cpu=looped, default=dense_categorical_columns
+    )
+
+
+def dense_categorical_columns(
+    uniforms: Float[Array, " n"], logits: Float[Array, "slots n"], count: Int[Array, ""]
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """`categorical_columns` with no loop, for accelerators, where each iteration is a launch."""
+    peak = jnp.max(logits, axis=0)
+    weights = jnp.exp(logits - peak)
+    running = jnp.cumsum(weights, axis=0)
+    # A parallel cumulative sum need not be flat over zeros, so those rows are ruled out by hand.
+    running = jnp.where(weights == 0.0, 0.0, running)
+    total = jnp.max(running, axis=0)
+    labels = jnp.argmax(running >= uniforms * total, axis=0).astype(jnp.int32)
+    return labels, peak + jnp.log(total)
+
+
+def lattice_step(
+    noise: Noise,
+    log_density: Callable[[Float[Array, " points"]], Float[Array, " points"]],
+    position: Float[Array, ""],
+) -> Float[Array, ""]:
+    """A tuning-free Markov step for one real number, in a single vectorised evaluation.
+
+    It lays a grid of random spacing so that `position` is a uniformly chosen point of it, then
+    draws a point by its density: a Gibbs step given the grid. Most spacings suit a spread near 1,
+    as on a log scale; the rest range over four orders of magnitude.
+    """
+    kind, size = noise.uniform((2,))
+    spacing = jnp.where(kind < 0.75, 0.15 * 8.0**size, 1e-3 * 3e4**size)
+    here = noise.integer(_LATTICE_POINTS)
+    steps = jnp.arange(_LATTICE_POINTS, dtype=jnp.int32) - here
+    logits = log_density(position + spacing * steps)
+    # Points so far out that their density overflows are outside the support.
+    index, usable = categorical(noise, jnp.where(jnp.isfinite(logits), logits, -jnp.inf))
+    return jnp.where(usable, position + spacing * (index - here), position)

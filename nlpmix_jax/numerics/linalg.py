@@ -1,0 +1,90 @@
+"""Algebra on batches of small matrices, at full precision on every device."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+
+Matrices = Float[Array, "*batch p p"]
+Vectors = Float[Array, "*batch p"]
+
+# Below this size a fused multiply and sum beats a call to the matrix product.
+_FUSED_SIZE = 8
+
+
+def dot(left: Float[Array, "*batch a b"], right: Float[Array, "*batch b c"]) -> Array:
+    """A matrix product that a GPU does not round to half precision."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def product(left: Matrices, right: Matrices) -> Matrices:
+    """The product of small square matrices."""
+    if left.shape[-1] < _FUSED_SIZE:
+        return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+    return dot(left, right)
+
+
+def apply(matrix: Matrices, vector: Vectors) -> Vectors:
+    """matrix @ vector."""
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def gram(factor: Matrices) -> Matrices:
+    """factor' @ factor."""
+    return product(factor.mT, factor)
+
+
+def outer(vector: Vectors) -> Matrices:
+    """vector @ vector'."""
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def diagonal(matrix: Matrices) -> Vectors:
+    """The diagonal of each matrix."""
+    return jnp.sum(jnp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0), axis=-1)
+
+
+def log_diagonal_sum(factor: Matrices) -> Float[Array, "*batch"]:
+    """The log determinant of a triangular matrix."""
+    return jnp.sum(jnp.log(diagonal(factor)), axis=-1)
+
+
+def cholesky(matrix: Matrices) -> Matrices:
+    """The lower Cholesky factor; NaN where the matrix is not positive definite."""
+    if matrix.shape[-1] == 1:
+        return jnp.sqrt(matrix)
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def invert_lower(factor: Matrices) -> Matrices:
+    """The inverse of a lower triangular matrix."""
+    if factor.shape[-1] == 1:
+        return 1.0 / factor
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def whitener(covariance: Matrices) -> Matrices:
+    """The lower triangular W with W' W = inv(covariance)."""
+    return invert_lower(cholesky(covariance))
+
+
+def bartlett_factor(noise: Noise, log_gammas: Vectors) -> Matrices:
+    """A triangle with sqrt(2 Gamma) draws on the diagonal and standard Normals below it."""
+    size = log_gammas.shape[-1]
+    roots = jnp.exp(0.5 * (log_gammas + np.log(2.0).item()))[..., None]
+    if size == 1:
+        return roots
+    normals = jnp.tril(noise.normal((*log_gammas.shape, size)), -1)
+    return jnp.where(np.eye(size, dtype=bool), roots, normals)
+
+
+def inverse_wishart_whitener(noise: Noise, df: Float[Array, "*batch"], scale: Matrices) -> Matrices:
+    """The whitener of a draw from `scipy.stats.invwishart(df, scale)`."""
+    size = scale.shape[-1]
+    # The degrees of freedom rise down the diagonal, since the precision is W' W and not W W'.
+    shapes = 0.5 * (df[..., None] - size + jnp.arange(1, size + 1))
+    return product(bartlett_factor(noise, log_gamma(noise, shapes)), whitener(scale))

@@ -1,0 +1,115 @@
+"""A cheap source of random numbers for compiled sweeps.
+
+On a CPU, every split and draw of `jax.random` compiles to a small loop, which costs more than the
+rest of a sweep on small data (`benchmarks/primitives.py`). `Noise` runs the same cipher,
+Threefry-2x32-20 (Salmon et al. 2011), as plain elementwise code that XLA vectorises.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_POOL_SIZE = 192
+
+Words = UInt32[Array, "..."]
+
+
+@jax.jit
+def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
+    """Encrypt a two-word counter under a two-word key, elementwise."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + key[0], counter[1] + key[1]
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + schedule[(group + 1) % 3]
+        right = right + schedule[(group + 2) % 3] + np.uint32(group + 1)
+    return left, right
+
+
+def _scramble(word: Words) -> Words:
+    word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
+    return (word ^ (word >> 15)) * np.uint32(0x846CA68B)
+
+
+class Noise:
+    """Hands out independent random numbers while a function is traced.
+
+    Each call gives new numbers. Inside the body of a loop, a `cond` or a `vmap`, draw only from
+    `noise.fork(index)`: the body is traced once, so the parent would repeat itself.
+    """
+
+    def __init__(self, words: UInt32[ArrayLike, "2"] | tuple[Words, Words]) -> None:
+        self._key = (jnp.asarray(words[0]), jnp.asarray(words[1]))  # type: ignore[index]
+        self._sites = 0
+        self._pool: Float[Array, " left"] | None = None
+
+    @classmethod
+    def from_key(cls, key: Array) -> Noise:
+        """Start from any JAX key."""
+        return cls(jax.random.bits(key, (2,), jnp.uint32))
+
+    def fork(self, index: ArrayLike = 0) -> Noise:
+        """An independent stream for each call and each value of `index`, which may be traced."""
+        # The cipher needs its keys distinct, not random, so a cheap bijection derives them.
+        left = self._key[0] + self._next_site()
+        right = (self._key[1] ^ _scramble(left)) + jnp.asarray(index).astype(jnp.uint32)
+        left = left + _scramble(right)
+        return Noise((left, right ^ _scramble(left)))
+
+    def key(self) -> Array:
+        """A JAX key, for draws that only `jax.random` or NumPyro offer."""
+        words = threefry(self._key, (self._next_site(), jnp.uint32(0)))
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Uniform draws strictly inside (0, 1)."""
+        size = math.prod(shape)
+        if size > _POOL_SIZE // 2:
+            return self.block(shape)
+        # Small requests share one run of the cipher, which keeps compilation short.
+        if self._pool is None or self._pool.size < size:
+            self._pool = self.block((_POOL_SIZE,))
+        taken, self._pool = self._pool[:size], self._pool[size:]
+        return taken.reshape(shape)
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Standard Normal draws."""
+        return normal_quantile(self.uniform(shape))
+
+    def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Standard exponential draws."""
+        return -jnp.log(self.uniform(shape))
+
+    def integer(self, bound: ArrayLike, shape: tuple[int, ...] = ()) -> Array:
+        """Integers in 0..bound - 1, equally likely up to the resolution of a uniform."""
+        value = (self.uniform(shape) * bound).astype(jnp.int32)
+        return jnp.clip(value, 0, jnp.maximum(bound - 1, 0)).astype(jnp.int32)
+
+    def block(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Uniform draws from a run of the cipher of their own."""
+        positions = lax.iota(jnp.uint32, math.prod(shape))
+        high, low = threefry(self._key, (self._next_site(), positions))
+        dtype = jnp.result_type(float)
+        if dtype == jnp.float32:
+            return (((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23).reshape(shape)
+        whole = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)
+        return ((whole + 0.5) * 2.0**-52).reshape(shape)
+
+    def _next_site(self) -> Words:
+        self._sites += 1
+        return np.uint32(self._sites)  # type: ignore[return-value]
+
+
+def normal_quantile(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Turn uniform draws into standard Normal ones."""
+    return math.sqrt(2.0) * lax.erf_inv(2.0 * uniform - 1.0)
