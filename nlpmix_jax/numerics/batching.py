@@ -43,7 +43,9 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
     def choose(first: Array, second: Array) -> Array:
         missing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * missing), first, second)
+        return jnp.where(
+            jnp.reshape(condition, jnp.shape(condition) + (1,) * missing), first, second
+        )
 
     return jax.tree.map(choose, if_true, if_false)
 
@@ -67,7 +69,9 @@ def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree
         return jnp.zeros(())
 
     @probe.def_vmap
-    def record(size: int, batched: list[Any], outputs: PyTree, marker: PyTree) -> tuple[Array, bool]:
+    def record(
+        size: int, batched: list[Any], outputs: PyTree, marker: PyTree
+    ) -> tuple[Array, bool]:
         found.append(batched[0])
         return jnp.zeros(()), False
 

@@ -84,7 +84,9 @@ def categorical_columns(
                 running, before + jnp.exp(running[index] - peak), index, 0
             )
 
-        peak = lax.fori_loop(1, count, lambda index, top: jnp.maximum(top, logits[index]), logits[0])
+        peak = lax.fori_loop(
+            1, count, lambda index, top: jnp.maximum(top, logits[index]), logits[0]
+        )
         running = lax.fori_loop(0, count, accumulate, logits)
         total = running[count - 1]
         target = uniforms * total

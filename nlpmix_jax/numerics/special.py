@@ -4,14 +4,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
+
+from nlpmix_jax.numerics.linalg import cholesky, log_diagonal_sum
 
 # B_2j / (2j (2j - 1)), the coefficients of Stirling's series.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 @jax.jit
-def log_beta(first: Float[ArrayLike, "..."], second: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+def log_beta(
+    first: Float[ArrayLike, "..."], second: Float[ArrayLike, "..."]
+) -> Float[Array, "..."]:
     """log B(first, second), with an error relative to the result, not to log Gamma of the sum.
 
     Use it for ratios of Gamma functions, which a difference of `gammaln` ruins at large n.
@@ -48,3 +53,27 @@ def log_beta(first: Float[ArrayLike, "..."], second: Float[ArrayLike, "..."]) ->
 def log_one_minus_exp(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(1 - exp(value)) for value <= 0."""
     return jnp.where(value > -0.7, jnp.log(-jnp.expm1(value)), jnp.log1p(-jnp.exp(value)))
+
+
+def log_wishart_integral(
+    df: Float[Array, "*batch"], scale: Float[Array, "*batch p p"]
+) -> Float[Array, "*batch"]:
+    """log of the integral of |S|^(-(df + p + 1) / 2) exp(-tr(scale inv(S)) / 2) over S.
+
+    The terms of order df log df are cancelled by hand.
+    """
+    size = scale.shape[-1]
+    half = df[..., None] / 2
+    lag = jnp.arange(size) / 2
+    shapes = half - lag
+    large = jnp.maximum(shapes, 10.0)
+    series = sum(term / large ** (2 * power + 1) for power, term in enumerate(_STIRLING))
+    # log Gamma(x) - (x log x - x)
+    remainder = jnp.where(
+        shapes > 10.0,
+        0.5 * jnp.log(2 * math.pi / large) + series,
+        gammaln(shapes) - shapes * (jnp.log(shapes) - 1),
+    )
+    gammas = remainder + shapes * (jnp.log1p(-lag / half) - 1) - lag * jnp.log(half)
+    log_determinant = 2 * log_diagonal_sum(cholesky(scale / df[..., None, None]))
+    return gammas.sum(-1) - df / 2 * log_determinant + size * (size - 1) / 4 * math.log(math.pi)

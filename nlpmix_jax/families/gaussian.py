@@ -1,0 +1,222 @@
+"""What the Normal families share: units, densities, missing values and moments."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from nlpmix_jax.families.base import Family, Values
+from nlpmix_jax.families.table import numeric_values
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.noise import Noise
+
+# Up to this many columns, the quadratic form written out is faster than a matrix product.
+_UNROLLED_COLUMNS = 16
+LOG_TWO_PI = math.log(2.0 * math.pi)
+
+
+class GaussianRows(NamedTuple):
+    values: Float[Array, "p n"]
+    missing: Bool[Array, "p n"] | None = None
+    # Row i has covariance Sigma / precision_i, as in a scale mixture. None means 1.
+    precision: Float[Array, " n"] | None = None
+
+
+class GaussianParams(NamedTuple):
+    loc: Float[Array, "slots p"]
+    # Lower triangular, with whitener' whitener = inv(covariance).
+    whitener: Float[Array, "slots p p"]
+
+
+class Moments(NamedTuple):
+    """Centred moments: raw ones cancel in float32 when a tight cluster is far from the centre."""
+
+    size: Float[Array, " slots"]
+    weight: Float[Array, " slots"]
+    mean: Float[Array, "slots p"]
+    scatter: Float[Array, "slots p p"]
+
+
+class Units(NamedTuple):
+    """The sampler works on (y - center) / spread."""
+
+    center: Float[np.ndarray, " p"]
+    spread: Float[np.ndarray, " p"]
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, "n p"]) -> "Units":
+        # Centring on the median keeps the digits of the bulk when there is a gross outlier.
+        center = np.nanmedian(values, axis=0)
+        spread = np.sqrt(np.nanmean((values - center) ** 2, axis=0))
+        return cls(center, np.where(spread > 0, spread, 1.0))
+
+    @property
+    def square(self) -> Float[np.ndarray, "p p"]:
+        return np.outer(self.spread, self.spread)
+
+    def standardize(self, values: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+        return (values - self.center) / self.spread
+
+
+def observed_values(frame: pd.DataFrame, needs_spread: bool) -> Float[np.ndarray, "n p"]:
+    """The data, checked for what a prior set from them needs."""
+    values = numeric_values(frame)
+    for name, column in zip(frame.columns, values.T, strict=True):
+        present = column[~np.isnan(column)]
+        if present.size == 0:
+            raise ValueError(f"Column {name!r} has only missing values. Drop it.")
+        if np.abs(present).max() > 1e150:
+            raise ValueError(f"Column {name!r} has values too large to square. Rescale it.")
+        if needs_spread and np.ptp(present) == 0:
+            cause = "has a single observation" if present.size == 1 else "is constant"
+            raise ValueError(
+                f"Column {name!r} {cause}, so the prior cannot take its scale from the data. Drop "
+                "the column, or give the family all its hyperparameters."
+            )
+    return values
+
+
+class GaussianFamily(Family):
+    """A family whose components are multivariate Normal. Subclasses supply the prior."""
+
+    parameter_dims = {"covariance": ("column", "other_column"), "loc": ("column",)}  # noqa: RUF012
+    block_size = 1
+    units: Units
+
+    def encode(self, frame: pd.DataFrame) -> GaussianRows:  # type: ignore[override]
+        values = self.units.standardize(numeric_values(frame)).T
+        missing = np.isnan(values)
+        return GaussianRows(np.where(missing, 0.0, values), missing if missing.any() else None)  # type: ignore[arg-type]
+
+    def log_jacobian(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
+        return -(frame.notna().to_numpy() @ np.log(self.units.spread))
+
+    def coords(self) -> dict[str, list[Any]]:
+        return {"column": list(self.columns), "other_column": list(self.columns)}
+
+    def decode(self, params: GaussianParams) -> Values:
+        return {
+            "covariance": self.decode_whitener(params.whitener),
+            "loc": self.units.center + params.loc * self.units.spread,
+        }
+
+    def decode_whitener(self, whitener: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
+        """The covariance in the data's units."""
+        arrays = whitener.__array_namespace__()
+        root = 1.0 / whitener if whitener.shape[-1] == 1 else arrays.linalg.inv(whitener)
+        return arrays.einsum("...ab,...cb->...ac", root, root) * self.units.square
+
+    def restore(self, values: Values) -> GaussianParams:
+        covariance = values["covariance"] / self.units.square
+        arrays = covariance.__array_namespace__()
+        whitener = arrays.tril(arrays.linalg.inv(arrays.linalg.cholesky(covariance)))
+        return GaussianParams(self.units.standardize(values["loc"]), whitener)  # type: ignore[arg-type]
+
+    def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
+        return dist.MultivariateNormal(values["loc"], values["covariance"], validate_args=False)
+
+    def log_likelihood(self, params: GaussianParams, rows: GaussianRows) -> Float[Array, "slots n"]:
+        distance, log_determinant, columns = mahalanobis(params, rows)
+        return -0.5 * (distance + log_determinant + columns * LOG_TWO_PI)
+
+    def complete(
+        self, noise: Noise, params: GaussianParams, rows: GaussianRows, labels: Int[Array, " n"]
+    ) -> GaussianRows:
+        if rows.missing is None:
+            return rows
+        # Draw a whole row, then move it by the regression on the observed cells' errors.
+        root = linalg.invert_lower(params.whitener)[labels]
+        errors = linalg.apply(root, noise.normal(rows.values.T.shape)).T
+        if rows.precision is not None:
+            errors = errors * lax.rsqrt(rows.precision)
+        free = params.loc[labels].T + errors
+        covariance = jnp.moveaxis(linalg.gram(root.mT), 0, -1)
+        residual = _eliminate(covariance, rows.values - free, rows.missing)[0]
+        values = jnp.where(rows.missing, free - residual, rows.values)
+        return GaussianRows(values, None, rows.precision)
+
+    def summarize(self, rows: GaussianRows, members: Float[Array, "slots n"]) -> Moments:
+        values, columns = rows.values, rows.values.shape[0]
+        weighted = members if rows.precision is None else members * rows.precision
+        sums = linalg.dot(weighted, jnp.concatenate([jnp.ones_like(values[:1]), values]).T)
+        weight = sums[:, 0]
+        mean = sums[:, 1:] / jnp.where(weight > 0, weight, 1.0)[:, None]
+        centred = values - linalg.dot(mean.T, members)
+        first, second = np.tril_indices(columns)
+        products = jnp.concatenate([centred[row] * centred[: row + 1] for row in range(columns)])
+        position = np.zeros((columns, columns), np.int32)
+        position[first, second] = position[second, first] = np.arange(first.size)
+        scatter = linalg.dot(weighted, products.T)[:, position]
+        size = weight if rows.precision is None else members.sum(axis=1)
+        return Moments(size, weight, mean, scatter)
+
+    def merge(self, first: Moments, second: Moments) -> Moments:
+        weight = first.weight + second.weight
+        share = second.weight / jnp.where(weight > 0, weight, 1.0)
+        gap = second.mean - first.mean
+        between = (first.weight * share)[..., None, None] * linalg.outer(gap)
+        return Moments(
+            first.size + second.size,
+            weight,
+            first.mean + share[..., None] * gap,
+            first.scatter + second.scatter + between,
+        )
+
+
+def mahalanobis(
+    params: GaussianParams, rows: GaussianRows
+) -> tuple[Float[Array, "slots n"], Float[Array, "slots #n"], Float[Array, "#n"] | int]:
+    """The squared distance, log determinant and number of columns, over the observed cells."""
+    columns = rows.values.shape[0]
+    if rows.missing is not None:
+        covariance = linalg.gram(linalg.invert_lower(params.whitener).mT)[..., None]
+        residual = rows.values - params.loc[..., None]
+        _, distance, log_determinant = _eliminate(covariance, residual, rows.missing)
+        return distance, log_determinant, jnp.sum(~rows.missing, axis=0)
+    if columns <= _UNROLLED_COLUMNS:
+        gaps = [rows.values[column] - params.loc[:, column, None] for column in range(columns)]
+        distance = sum(  # type: ignore[assignment]
+            sum(params.whitener[:, row, column, None] * gaps[column] for column in range(row + 1))
+            ** 2
+            for row in range(columns)
+        )
+    else:
+        white = linalg.dot(params.whitener, rows.values - params.loc[..., None])
+        distance = jnp.sum(white**2, axis=1)
+    return distance, -2.0 * linalg.log_diagonal_sum(params.whitener)[:, None], columns
+
+
+def _eliminate(
+    covariance: Float[Array, "*batch p p #n"],
+    residual: Float[Array, "*batch p n"],
+    missing: Bool[Array, "p n"],
+) -> tuple[Float[Array, "*batch p n"], Float[Array, "*batch n"], Float[Array, "*batch n"]]:
+    """Condition on each row's observed cells in turn.
+
+    Returns minus the conditional mean in the missing cells, the squared distance of the observed
+    ones, and the log determinant of their covariance.
+    """
+
+    def condition(column: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        covariance, residual, distance, log_determinant = carry
+        seen = ~jnp.asarray(missing)[column]
+        line = covariance[..., column, :, :]
+        variance = jnp.where(seen, line[..., column, :], 1.0)
+        error = jnp.where(seen, residual[..., column, :], 0.0)
+        gain = jnp.where(seen, line, 0.0) / variance[..., None, :]
+        return (
+            covariance - gain[..., :, None, :] * line[..., None, :, :],
+            residual - gain * error[..., None, :],
+            distance + error**2 / variance,
+            log_determinant + jnp.log(variance),
+        )
+
+    zeros = jnp.zeros_like(residual[..., 0, :])
+    covariance = covariance + zeros[..., None, None, :]
+    start = (covariance, jnp.where(missing, 0.0, residual), zeros, zeros)
+    return lax.fori_loop(0, missing.shape[0], condition, start)[1:]

@@ -1,0 +1,263 @@
+"""Normal components whose typical covariance is learned (Richardson and Green; FMG D.3.1)."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from nlpmix_jax.families import arguments
+from nlpmix_jax.families.base import Values
+from nlpmix_jax.families.gaussian import (
+    GaussianFamily,
+    GaussianParams,
+    Moments,
+    Units,
+    observed_values,
+)
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_wishart_integral
+
+# The shared state: the lower Cholesky factor of C0.
+Root = Float[Array, "p p"]
+
+
+class HierarchicalPrior(NamedTuple):
+    loc: Float[Array, " p"]
+    loc_covariance: Float[Array, "p p"]
+    loc_precision: Float[Array, "p p"]
+    concentration: Float[Array, ""]
+    hyper_concentration: Float[Array, ""]
+    hyper_rate: Float[Array, "p p"]
+    # Lower bounds on the diagonal of the root of C0, and the root that chains start from.
+    floor: Float[Array, " p"]
+    start: Root
+
+
+class HierarchicalNormal(GaussianFamily):
+    """mu ~ N(b0, B0), inv(Sigma) ~ W(c0, C0) and C0 ~ W(g0, G0).
+
+    W(c, C) has density proportional to |X|^(c - (p + 1) / 2) exp(-tr(C X)); for one column it is
+    Gamma(c, rate C). The defaults use the column ranges R: FMG 6.1 for one column, FMG D.3.1 for
+    several. Arguments are in the data's own units. Missing cells are integrated out.
+
+    Tied values would pull C0 to 0, so its prior is truncated: each Cholesky pivot of C0 (column
+    j's variance given the columns before it) is at least c0 * resolution_j^2.
+
+    Args:
+        loc: b0. The midrange for one column, else the medians.
+        loc_covariance: B0, by default diag(R^2).
+        concentration: c0. 2 for one column, else 2.5 + (p - 1) / 2.
+        hyper_concentration: g0. 0.2 for one column, else 0.5 + (p - 1) / 2.
+        hyper_rate: G0, by default 100 g0 / c0 diag(1 / R^2).
+        resolution: the step to which each column is rounded. By default 0 for a column with no
+            ties, else the lower quartile of the gaps between its distinct values.
+    """
+
+    shared_dims = {"precision_rate": ("column", "other_column")}  # noqa: RUF012
+    prior: HierarchicalPrior
+
+    def __init__(
+        self,
+        *,
+        loc: Any = None,
+        loc_covariance: Any = None,
+        concentration: float | None = None,
+        hyper_concentration: float | None = None,
+        hyper_rate: Any = None,
+        resolution: Any = None,
+    ) -> None:
+        self.loc, self.loc_covariance, self.concentration = loc, loc_covariance, concentration
+        self.hyper_concentration, self.hyper_rate = hyper_concentration, hyper_rate
+        self.resolution = resolution
+
+    def bind(self, frame: pd.DataFrame) -> Self:
+        needs_spread = self.loc_covariance is None or self.hyper_rate is None
+        values = observed_values(frame, needs_spread)
+        size, units = values.shape[1], Units.of(values)
+        _refuse_collinear(values, frame.columns)
+        low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+        center, c0, g0 = ((low + high) / 2, 2.0, 0.2)
+        if size > 1:
+            center, c0, g0 = np.nanmedian(values, axis=0), 2.0 + size / 2, size / 2
+
+        def given(name: str, default: Any) -> tuple[str, Any]:
+            return name, default if getattr(self, name) is None else getattr(self, name)
+
+        c0 = arguments.number_above(*given("concentration", c0), (size - 1) / 2)
+        g0 = arguments.number_above(*given("hyper_concentration", g0), (size - 1) / 2)
+        squares = np.where(high > low, high - low, 1.0) ** 2
+        loc = arguments.per_column(*given("loc", center), size)
+        spread = arguments.positive_definite(*given("loc_covariance", squares), size)
+        rate = arguments.positive_definite(*given("hyper_rate", 100 * g0 / c0 / squares), size)
+        step = arguments.per_column(*given("resolution", [_resolution(y) for y in values.T]), size)
+        if (step < 0).any():
+            raise ValueError(f"resolution must not be negative; got {self.resolution}.")
+
+        floor = np.sqrt(c0) * step / units.spread
+        start = np.linalg.cholesky(g0 * np.linalg.inv(rate * units.square))
+        np.fill_diagonal(start, np.maximum(np.diag(start), 1.01 * floor))
+        prior = (
+            units.standardize(loc),
+            spread / units.square,
+            np.linalg.inv(spread / units.square),
+            np.float64(c0),
+            np.float64(g0),
+            rate * units.square,
+            floor,
+            start,
+        )
+        return self.replace(
+            loc=loc,
+            loc_covariance=spread,
+            concentration=c0,
+            hyper_concentration=g0,
+            hyper_rate=rate,
+            resolution=step,
+            units=units,
+            columns=tuple(frame.columns),
+            prior=HierarchicalPrior._make(prior),
+        )
+
+    def decode_shared(self, shared: Root) -> Values:
+        square = shared.__array_namespace__().einsum("...ab,...cb->...ac", shared, shared)
+        return {"precision_rate": square * self.units.square}
+
+    def shared_prior(self, name: str) -> dist.Distribution:
+        df = 2 * self.prior.hyper_concentration
+        return dist.Wishart(df, scale_matrix=jnp.asarray(np.linalg.inv(2 * self.hyper_rate)))
+
+    def component_prior(self, name: str, values: Values) -> dist.Distribution:
+        if name == "loc":
+            return dist.MultivariateNormal(self.loc, jnp.asarray(self.loc_covariance))
+        scale = 2 * values["precision_rate"]
+        return dist.InverseWishart(2 * self.prior.concentration, scale, validate_args=False)
+
+    @property
+    def can_split(self) -> bool:
+        return True
+
+    def initial_shared(self) -> Root:
+        return jnp.asarray(self.prior.start)
+
+    def estimate(self, noise: Noise, shared: Root, stats: Moments) -> GaussianParams:
+        df, scale = self._covariance_law(shared, stats.size, stats.scatter)
+        return GaussianParams(stats.mean, linalg.whitener(scale / df[:, None, None]))
+
+    def update_shared(
+        self,
+        noise: Noise,
+        shared: Root,
+        params: GaussianParams,
+        stats: Moments,
+        filled: Bool[Array, " slots"],
+    ) -> Root:
+        prior = self.prior
+        precisions = jnp.where(filled[:, None, None], linalg.gram(params.whitener), 0.0)
+        rate = 2.0 * (prior.hyper_rate + precisions.sum(axis=0))
+        # With a lower triangular root, Bartlett's Gamma draws are the pivots that the floor bounds.
+        root = linalg.whitener(rate[::-1, ::-1])[::-1, ::-1].T
+        shapes = prior.hyper_concentration + filled.sum() * prior.concentration
+        shapes = shapes - jnp.arange(rate.shape[-1]) / 2
+        bound, current = (
+            0.5 * (pivot / linalg.diagonal(root)) ** 2
+            for pivot in (prior.floor, linalg.diagonal(shared))
+        )
+        gammas = _log_truncated_gamma(noise, shapes, bound, current)
+        return linalg.product(root, linalg.bartlett_factor(noise, gammas))
+
+    def update(
+        self, noise: Noise, shared: Root, params: GaussianParams, stats: Moments
+    ) -> GaussianParams:
+        gap = jnp.where(stats.size[:, None] > 0, stats.mean - params.loc, 0.0)
+        scatter = stats.scatter + stats.size[:, None, None] * linalg.outer(gap)
+        return self._draw(noise, self._covariance_law(shared, stats.size, scatter), stats)
+
+    def propose(self, noise: Noise, shared: Root, stats: Moments) -> GaussianParams:
+        # Sigma as if the prior on mu were flat, which it nearly is; the ratio corrects the rest.
+        free = jnp.maximum(stats.size - 1, 0)
+        return self._draw(noise, self._covariance_law(shared, free, stats.scatter), stats)
+
+    def log_split_ratio(
+        self, shared: Root, params: GaussianParams, trio: Moments, others: Moments
+    ) -> Float[Array, ""]:
+        counts = jnp.append(trio.size - 1, 0.0)
+        scatters = jnp.concatenate([trio.scatter, jnp.zeros_like(trio.scatter[:1])])
+        integrals = log_wishart_integral(*self._covariance_law(shared, counts, scatters))
+        # N(mean; b0, B0 + Sigma / size) / size^(p / 2). The powers of 2 pi cancel in the ratio.
+        covariance = linalg.gram(linalg.invert_lower(params.whitener).mT)
+        white = linalg.whitener(self.prior.loc_covariance + covariance / trio.size[:, None, None])
+        errors = linalg.apply(white, trio.mean - self.prior.loc)
+        means = linalg.log_diagonal_sum(white) - 0.5 * jnp.sum(errors**2, axis=-1)
+        means = means - 0.5 * shared.shape[-1] * jnp.log(trio.size)
+        first, second, whole = integrals[:3] - integrals[3] + means
+        return first + second - whole
+
+    def _covariance_law(
+        self, shared: Root, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
+    ) -> tuple[Float[Array, " slots"], Float[Array, "slots p p"]]:
+        """The inverse Wishart df and scale of Sigma, after `count` errors with this scatter."""
+        return 2.0 * self.prior.concentration + count, 2.0 * linalg.gram(shared.T) + scatter
+
+    def _draw(self, noise: Noise, law: tuple[Array, Array], stats: Moments) -> GaussianParams:
+        """Sigma from `law`, then mu from its full conditional."""
+        prior = self.prior
+        whitener = linalg.inverse_wishart_whitener(noise, *law)
+        root = linalg.whitener(
+            prior.loc_precision + stats.size[:, None, None] * linalg.gram(whitener)
+        )
+        # Solving for the offset from the sample mean avoids cancellation in tight clusters.
+        pull = linalg.apply(root, linalg.apply(prior.loc_precision, prior.loc - stats.mean))
+        offset = linalg.apply(root.mT, pull + noise.normal(stats.mean.shape))
+        return GaussianParams(stats.mean + offset, whitener)
+
+
+def _log_truncated_gamma(
+    noise: Noise, shape: Float[Array, " p"], bound: Float[Array, " p"], current: Float[Array, " p"]
+) -> Float[Array, " p"]:
+    """A Markov update of Gamma(shape) restricted to [bound, inf), in logs.
+
+    A free draw that clears the bound is exact. Otherwise the bound binds, and an exponential
+    above it is a good Metropolis-Hastings proposal.
+    """
+    free = log_gamma(noise, shape)
+    rate = jnp.clip(1.0 - (shape - 1.0) / bound, lax.rsqrt(jnp.maximum(shape, 1.0)), 1.0)
+    proposal = bound + noise.exponential(shape.shape) / rate
+    log_ratio = (shape - 1.0) * jnp.log(proposal / current) - (1.0 - rate) * (proposal - current)
+    moved = jnp.where(-noise.exponential(shape.shape) < log_ratio, proposal, current)
+    return jnp.where(free < jnp.log(bound), jnp.log(moved), free)
+
+
+def _resolution(column: Float[np.ndarray, " n"]) -> float:
+    gaps = np.diff(np.sort(column[~np.isnan(column)]))
+    if gaps.all() or not gaps.any():
+        return 0.0
+    return float(np.quantile(gaps[gaps > 0], 0.25, method="lower"))
+
+
+def _refuse_collinear(values: Float[np.ndarray, "n p"], columns: pd.Index) -> None:
+    """Raise if some columns are a linear function of others, as every Sigma would be singular."""
+    whole = values[~np.isnan(values).any(axis=1)]
+    if values.shape[1] < 2 or len(whole) < values.shape[1] + 2:
+        return
+    # Directions between random pairs of rows, unlike correlations, ignore outliers and far groups.
+    first, second = np.random.default_rng(0).integers(len(whole), size=(2, 4000))
+    gaps = whole[first] - whole[second]
+    varies = gaps.any(axis=0)
+    if varies.sum() < 2:
+        return
+    gaps = gaps[gaps.any(axis=1)][:, varies]
+    gaps = gaps / [np.quantile(np.abs(gap[gap != 0]), 0.25) for gap in gaps.T]
+    gaps = gaps / np.linalg.norm(gaps, axis=1, keepdims=True)
+    spreads, directions = np.linalg.eigh(np.corrcoef(gaps.T))
+    if spreads[0] < 100 * jnp.finfo(jnp.result_type(float)).eps:
+        involved = list(columns[varies][np.abs(directions[:, 0]) > 0.01])
+        raise ValueError(
+            f"Columns {involved} are collinear to within rounding, so every cluster's covariance "
+            "would be singular. Drop one of them, or use families.Normal, whose prior is not learned."
+        )

@@ -1,0 +1,181 @@
+"""Normal components under the conjugate Normal-inverse-Wishart prior."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from scipy.special import gammaincinv
+
+from nlpmix_jax.families import arguments
+from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.gaussian import (
+    LOG_TWO_PI,
+    GaussianFamily,
+    GaussianParams,
+    Moments,
+    Units,
+    observed_values,
+)
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_wishart_integral
+
+
+class NormalPrior(NamedTuple):
+    loc: Float[Array, " p"]
+    g: Float[Array, ""]
+    df: Float[Array, ""]
+    scale: Float[Array, "p p"]
+
+
+class Normal(GaussianFamily):
+    """Sigma ~ `scipy.stats.invwishart(df, scale)` and mu | Sigma ~ N(loc, g Sigma).
+
+    Arguments are in the data's own units, and omitted ones follow FSR 2.3. Missing cells are
+    integrated out.
+
+    Args:
+        covariance: "separate" for a Sigma in each component, "shared" for one in all.
+        loc: defaults to the column means.
+        g: defaults to the value at which, under the MOM prior, two components are too close to be
+            bimodal with probability 0.05.
+        df: defaults to p + 4.
+        scale: defaults to df times the column variances, so E(inv(Sigma)) = I on standardised data.
+    """
+
+    static_fields = ("covariance",)
+    prior: NormalPrior
+
+    def __init__(
+        self,
+        covariance: str = "separate",
+        loc: Any = None,
+        g: float | None = None,
+        df: float | None = None,
+        scale: Any = None,
+    ) -> None:
+        if not isinstance(covariance, str) or covariance not in ("separate", "shared"):
+            raise ValueError(f"covariance must be 'separate' or 'shared'; got {covariance!r}.")
+        self.covariance, self.loc, self.g, self.df, self.scale = covariance, loc, g, df, scale
+
+    @property
+    def is_shared(self) -> bool:
+        return self.covariance == "shared"
+
+    @property
+    def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        return {"shared_covariance": ("column", "other_column")} if self.is_shared else {}
+
+    def bind(self, frame: pd.DataFrame) -> Self:
+        values = observed_values(frame, needs_spread=self.scale is None)
+        size, units = values.shape[1], Units.of(values)
+        df = arguments.number_above("df", size + 4.0 if self.df is None else self.df, size - 1)
+        g = 1.0 / gammaincinv(size / 2 + 1, 0.05) if self.g is None else self.g
+        g = arguments.number_above("g", g)
+        loc = np.nanmean(values, axis=0) if self.loc is None else self.loc
+        loc = arguments.per_column("loc", loc, size)
+        scale = df * np.nanvar(values, axis=0, ddof=1) if self.scale is None else self.scale
+        scale = arguments.positive_definite("scale", scale, size)
+        prior = (units.standardize(loc), np.float64(g), np.float64(df), scale / units.square)
+        return self.replace(
+            loc=loc,
+            g=g,
+            df=df,
+            scale=scale,
+            units=units,
+            columns=tuple(frame.columns),
+            prior=NormalPrior._make(prior),
+        )
+
+    def decode_shared(self, shared: Shared) -> Values:
+        return {"shared_covariance": self.decode_whitener(shared)} if self.is_shared else {}
+
+    def shared_prior(self, name: str) -> dist.Distribution:
+        return dist.InverseWishart(self.df, scale_matrix=jnp.asarray(self.scale))
+
+    def component_prior(self, name: str, values: Values) -> dist.Distribution:
+        if name == "loc":
+            return dist.MultivariateNormal(
+                self.loc, self.g * values["covariance"], validate_args=False
+            )
+        if self.is_shared:
+            return dist.Delta(values["shared_covariance"], event_dim=2)
+        return self.shared_prior(name)
+
+    def initial_shared(self) -> Shared:
+        return linalg.whitener(self.prior.scale / self.prior.df) if self.is_shared else ()
+
+    def spread_about_prior(self, stats: Moments) -> Float[Array, "slots p p"]:
+        """What each slot adds to the inverse Wishart scale once its mean is integrated out."""
+        pull = stats.weight / (1.0 + self.prior.g * stats.weight)
+        return stats.scatter + pull[:, None, None] * linalg.outer(stats.mean - self.prior.loc)
+
+    def posterior_loc(
+        self, stats: Moments
+    ) -> tuple[Float[Array, "slots p"], Float[Array, " slots"]]:
+        """The mean of mu given the rows, and the factor that turns Sigma into its covariance."""
+        shrink = 1.0 / (1.0 + self.prior.g * stats.weight)
+        return stats.mean + shrink[:, None] * (self.prior.loc - stats.mean), self.prior.g * shrink
+
+    def estimate(self, noise: Noise, shared: Shared, stats: Moments) -> GaussianParams:
+        scale = self.prior.scale + self.spread_about_prior(stats)
+        covariance = scale / (self.prior.df + stats.size)[:, None, None]
+        return GaussianParams(self.posterior_loc(stats)[0], linalg.whitener(covariance))
+
+    def update_shared(
+        self,
+        noise: Noise,
+        shared: Shared,
+        params: GaussianParams,
+        stats: Moments,
+        filled: Bool[Array, " slots"],
+    ) -> Shared:
+        if not self.is_shared:
+            return shared
+        # The means are integrated out, which is valid because `update` redraws them next.
+        scale = self.prior.scale + self.spread_about_prior(stats).sum(axis=0)
+        return linalg.inverse_wishart_whitener(noise, self.prior.df + stats.size.sum(), scale)
+
+    def update(self, noise: Noise, shared: Shared, params: Any, stats: Moments) -> GaussianParams:
+        if self.is_shared:
+            whitener = jnp.broadcast_to(shared, stats.scatter.shape)
+            root = linalg.invert_lower(shared)
+        else:
+            scale = self.prior.scale + self.spread_about_prior(stats)
+            whitener = linalg.inverse_wishart_whitener(noise, self.prior.df + stats.size, scale)
+            root = linalg.invert_lower(whitener)
+        mean, factor = self.posterior_loc(stats)
+        errors = linalg.apply(root, noise.normal(mean.shape))
+        return GaussianParams(mean + lax.sqrt(factor)[:, None] * errors, whitener)
+
+    def log_marginal(self, shared: Shared, stats: Moments) -> Float[Array, " slots"]:
+        prior, spread = self.prior, self.spread_about_prior(stats)
+        if self.is_shared:
+            fit = stats.size * linalg.log_diagonal_sum(shared)
+            fit = fit - 0.5 * jnp.sum(linalg.gram(shared) * spread, axis=(-2, -1))
+        else:
+            fit = log_wishart_integral(prior.df + stats.size, prior.scale + spread)
+            fit = fit - log_wishart_integral(jnp.asarray(prior.df), jnp.asarray(prior.scale))
+        return fit + self._log_mean_integral(stats)
+
+    def log_split_ratio(
+        self, shared: Shared, params: GaussianParams, trio: Moments, others: Moments
+    ) -> Float[Array, ""]:
+        if not self.is_shared:
+            return super().log_split_ratio(shared, params, trio, others)
+        # Sigma is integrated out too: at its current, wider value no split would pay.
+        spread = self.spread_about_prior(trio)
+        rest = self.prior.scale + self.spread_about_prior(others).sum(axis=0)
+        df = self.prior.df + others.size.sum() + trio.size[2]
+        scales = rest + jnp.stack([spread[0] + spread[1], spread[2]])
+        split, merged = log_wishart_integral(jnp.full(2, df), scales)
+        first, second, whole = self._log_mean_integral(trio)
+        return split - merged + first + second - whole
+
+    def _log_mean_integral(self, stats: Moments) -> Float[Array, " slots"]:
+        terms = jnp.log1p(self.prior.g * stats.weight) + stats.size * LOG_TWO_PI
+        return -0.5 * stats.mean.shape[-1] * terms

@@ -1,0 +1,137 @@
+"""Reading what users pass as data into a DataFrame, with errors that name the cell."""
+
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from pandas.api import types
+
+_IDENTIFIER_NAME = re.compile(r"^(.*[\s_.])?(id|ID|Id|index)$|[a-z](Id|ID)$|^Unnamed: \d+$")
+
+
+def as_frame(data: Any, argument: str = "y") -> pd.DataFrame:
+    """A table with a row an observation and distinct text column names."""
+    if isinstance(data, pd.Series):
+        frame = data.to_frame(argument if data.name is None else data.name)
+    elif isinstance(data, pd.DataFrame):
+        frame = data.copy()
+    elif isinstance(data, Mapping):
+        frame = pd.DataFrame(dict(data))
+    elif hasattr(data, "columns"):
+        # Other libraries' data frames, read by column so that names and types survive.
+        frame = pd.DataFrame({name: np.asarray(data[name]) for name in data.columns})
+    elif isinstance(data, pd.api.extensions.ExtensionArray):
+        frame = pd.DataFrame({argument: data})
+    else:
+        frame = _array_frame(data, argument)
+    if frame.shape[0] == 0 or frame.shape[1] == 0:
+        raise ValueError(f"{argument} has no {'rows' if frame.shape[0] == 0 else 'columns'}.")
+    frame.columns = pd.Index([str(name) for name in frame.columns])
+    if frame.columns.has_duplicates:
+        name = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"{argument} has two columns named {name!r}. Rename or drop one.")
+    return frame
+
+
+def _array_frame(data: Any, argument: str) -> pd.DataFrame:
+    if isinstance(data, str | bytes):
+        raise TypeError(f"{argument} must be the data itself, not text. Read a file with pandas.")
+    if np.ma.isMaskedArray(data):
+        data = np.where(np.ma.getmaskarray(data), None, np.ma.getdata(data))
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"The rows of {argument} differ in length.") from error
+    if array.dtype.names:
+        return pd.DataFrame(array)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{argument} must have 1 or 2 dimensions, a row an observation; got shape {array.shape}."
+        )
+    if array.dtype.kind in "US":
+        # NumPy turns every entry to text if one is; keep the numbers, to name the right column.
+        array = np.asarray(data, dtype=object)
+    table = array[:, None] if array.ndim == 1 else array
+    width = table.shape[1]
+    names = [argument] if width == 1 else [f"{argument}{column}" for column in range(width)]
+    return pd.DataFrame(table, columns=names)
+
+
+def match_columns(data: Any, columns: Sequence[str], argument: str = "x") -> pd.DataFrame:
+    """New rows with the fitted columns: by name where `data` has names, else by position."""
+    frame = as_frame(data, argument)
+    named = hasattr(data, "columns") or isinstance(data, Mapping)
+    if isinstance(data, pd.Series) and len(columns) > 1:
+        frame, named = as_frame(data.to_frame().T, argument), True
+    if named:
+        absent = [name for name in columns if name not in frame.columns]
+        if absent:
+            raise ValueError(f"{argument} lacks the columns {absent}, which the model was fit on.")
+        return frame[list(columns)]
+    if frame.shape[1] != len(columns):
+        raise ValueError(
+            f"{argument} has {frame.shape[1]} columns, but the model was fit on {len(columns)}: "
+            f"{list(columns)}. Give one row an observation."
+        )
+    return frame.set_axis(list(columns), axis=1)
+
+
+def refuse_cells(frame: pd.DataFrame, bad: Bool[np.ndarray, "n p"], problem: str) -> None:
+    """Raise at the first cell where `bad` holds, naming its row and column."""
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        others = f" ({bad.sum() - 1} more cells like it)" if bad.sum() > 1 else ""
+        raise ValueError(
+            f"Row {frame.index[row]}, column {frame.columns[column]!r} holds "
+            f"{frame.iat[row, column]}{others}: {problem}"
+        )
+
+
+def numeric_values(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
+    """The table in float64, with NaN for missing cells. Text, dates and inf are refused."""
+    values = np.column_stack([_numeric_column(frame[name], name) for name in frame.columns])
+    refuse_cells(
+        frame, np.isinf(values), "infinite values cannot be modelled. Fix or drop the row."
+    )
+    return values
+
+
+def _numeric_column(column: pd.Series, name: str) -> Float[np.ndarray, " n"]:
+    if types.is_object_dtype(column.dtype) or types.is_string_dtype(column.dtype):
+        for row, value in column.dropna().items():
+            if not isinstance(value, numbers.Real | np.bool_ | Decimal):
+                raise TypeError(
+                    f"Column {name!r} is not numeric: row {row} holds {value!r}. Drop the column, "
+                    "or convert it (pandas.to_numeric; read_csv takes decimal=','). For labels, "
+                    "use families.Categorical."
+                )
+        return np.array([np.nan if pd.isna(value) else float(value) for value in column])
+    if not types.is_numeric_dtype(column.dtype) or types.is_complex_dtype(column.dtype):
+        raise TypeError(
+            f"Column {name!r} has dtype {column.dtype}, not real numbers. Drop or convert it. For "
+            "labels, use families.Categorical, in a families.Product if other columns are numeric."
+        )
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def refuse_identifiers(frame: pd.DataFrame) -> None:
+    """Raise if a numeric column beside others only numbers the rows."""
+    if frame.shape[1] < 2 or len(frame) < 3:
+        return
+    for name, column in frame.items():
+        if not (types.is_integer_dtype(column.dtype) or types.is_float_dtype(column.dtype)):
+            continue
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        if not np.all(values == np.round(values)) or not column.is_unique:
+            continue
+        counts_rows = len(values) >= 10 and values.min() in (0, 1) and np.ptp(values) < len(values)
+        if counts_rows or _IDENTIFIER_NAME.search(str(name)):
+            raise ValueError(
+                f"Column {name!r} looks like an id: a different whole number in every row. Drop it "
+                "or make it the index. If it is a measurement, pass y.to_numpy()."
+            )
