@@ -1,0 +1,1 @@
+"""Priors that push components apart, their normalising constants and their default scales."""
