@@ -113,7 +113,7 @@ def _run(
         stride = max(len(points) // _PILOT, 1)
         pilot = [array[::stride] for array in (points, kernels, new, offsets)]
         factors = 1.0 + _STRETCHES / (count + law.p)
-        factor = max(factors, key=lambda f: np.mean(_log_mean(_grow(law, f, *pilot)[2])))  # noqa: B023
+        factor = max(factors, key=lambda f: np.mean(_log_mean(_grow(law, f, *pilot)[2])))
         points, kernels, scores = _grow(law, factor, points, kernels, new, offsets)
         chosen = np.arange(len(points)), np.argmax(scores + rng.gumbel(size=scores.shape), axis=1)
         points = np.concatenate([points, new[chosen][:, None]], axis=1)
