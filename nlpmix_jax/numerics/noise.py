@@ -66,6 +66,10 @@ class Noise:
         left = left + _scramble(right)
         return Noise((left, right ^ _scramble(left)))
 
+    def replay(self) -> Noise:
+        """This stream from its start, to repeat draws rather than store them."""
+        return Noise(self._key)
+
     def key(self) -> Array:
         """A JAX key, for draws that only `jax.random` or NumPyro offer."""
         words = threefry(self._key, (self._next_site(), jnp.uint32(0)))

@@ -1,0 +1,1 @@
+"""Input checks, the chain driver, the NumPyro kernels and `sample`."""

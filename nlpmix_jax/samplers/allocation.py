@@ -1,0 +1,97 @@
+"""Drawing every row's component at once, and moving the filled components to the front."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from nlpmix_jax.families.base import Family, Params, Rows, membership
+from nlpmix_jax.numerics.batching import batch_max, take
+from nlpmix_jax.numerics.draws import categorical_columns
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.rows import map_rows
+
+
+def allocate(
+    noise: Noise,
+    model: Model,
+    params: Params,
+    log_jumps: Float[Array, " slots"],
+    num_live: Int[Array, ""],
+    labels: Int[Array, " n"],
+) -> tuple[Int[Array, " n"], Int[Array, " slots"], Float[Array, ""]]:
+    """New labels, the sizes they give, and the mixture's log likelihood (NaN after a failure).
+
+    `log_jumps` is -inf from `num_live` on. The old `labels` only say which rows are padding.
+    """
+    log_weights = jax.nn.log_softmax(log_jumps)
+
+    def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
+        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows)
+        uniforms = noise.fork(chunk).block(old.shape)
+        new, log_densities = categorical_columns(uniforms, logits, num_live)
+        new = jnp.where(old < 0, -1, new)
+        total = jnp.sum(jnp.where(old < 0, 0.0, log_densities))
+        return (count_labels(new, log_jumps.size), total), new
+
+    (sizes, log_likelihood), labels = map_rows(model, visit, labels)
+    return labels, sizes, log_likelihood
+
+
+def weighted_log_likelihood(
+    family: Family,
+    params: Params,
+    log_weights: Float[Array, " slots"],
+    num_live: Int[Array, ""],
+    rows: Rows,
+) -> Float[Array, "slots n"]:
+    """log(weight * density), and -inf where the weight is 0. On a CPU the cost follows `num_live`."""
+    slots, size = log_weights.size, family.block_size
+
+    def evaluate(params: Params, log_weights: Array) -> Array:
+        column = log_weights[:, None]
+        return jnp.where(column == -jnp.inf, column, column + family.log_likelihood(params, rows))
+
+    if size is None or size >= slots:
+        return evaluate(params, log_weights)
+
+    def in_blocks(params: Params, log_weights: Array) -> Array:
+        def fill(block: Array, logits: Array) -> Array:
+            # A last block that overhangs is moved back, by the slice and the update alike.
+            pieces = jax.tree.map(
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * size, size),
+                (params, log_weights),
+            )
+            return lax.dynamic_update_slice_in_dim(logits, evaluate(*pieces), block * size, 0)
+
+        width = jax.tree.leaves(rows)[0].shape[-1]
+        empty = jnp.full((slots, width), -jnp.inf, log_weights.dtype)
+        return lax.fori_loop(0, (batch_max(num_live) + size - 1) // size, fill, empty)
+
+    return lax.platform_dependent(params, log_weights, cpu=in_blocks, default=evaluate)
+
+
+def count_labels(labels: Int[Array, " n"], slots: int) -> Int[Array, " slots"]:
+    """How many rows each slot holds."""
+    return membership(labels, slots).sum(axis=1).astype(jnp.int32)
+
+
+def filled_first(
+    labels: Int[Array, " n"], sizes: Int[Array, " slots"], per_slot: PyTree
+) -> tuple[Int[Array, " n"], Int[Array, " slots"], PyTree]:
+    """Relabel so that filled slots come first, keeping the order within both groups (FMG C.1)."""
+    index = jnp.arange(sizes.size, dtype=jnp.int32)
+    filled = sizes > 0
+    before = jnp.cumsum(filled, dtype=jnp.int32)
+    rank = jnp.where(filled, before - 1, before[-1] + index - before)
+    order = jnp.zeros_like(index).at[rank].set(index, unique_indices=True)
+    labels = jnp.where(
+        labels < 0, -1, rank.at[labels].get(mode="clip", wrap_negative_indices=False)
+    )
+    return labels, sizes[order], take(per_slot, order)
+
+
+def count_filled(sizes: Int[Array, " slots"]) -> Int[Array, ""]:
+    """The number of clusters."""
+    return jnp.sum(sizes > 0, dtype=jnp.int32)

@@ -1,0 +1,39 @@
+"""Turns a `Sampler` into the `init` and `step` functions that users call."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array
+
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.state import Draw, Sampler, State
+
+INIT_CLUSTERS = 10
+
+
+def pure_functions(
+    sampler_type: Callable[..., Sampler],
+) -> tuple[Callable[..., State], Callable[..., tuple[State, Draw]]]:
+    """`init` and `step` for a sampler that takes a `split_merge` argument."""
+
+    def init(key: Array, model: Model, *, init_clusters: int = INIT_CLUSTERS) -> State:
+        """A chain's first state, from a k-means split, with a slot for every possible component."""
+        sampler = sampler_type(split_merge=False)
+        sampler.check(model)
+        if not isinstance(init_clusters, int | np.integer) or init_clusters < 1:
+            raise ValueError(f"init_clusters must be a positive int; got {init_clusters!r}.")
+        return sampler.start(
+            Noise.from_key(key), model, init_clusters, model.weights.max_components
+        )
+
+    def step(
+        key: Array, state: State, model: Model, *, split_merge: bool = False
+    ) -> tuple[State, Draw]:
+        """One sweep: the next state, and a draw that holds all K components.
+
+        A draw is valid only while its `status` is 0; `samplers.check(draws)` raises otherwise.
+        """
+        return sampler_type(split_merge=split_merge).sweep(Noise.from_key(key), state, model)
+
+    return init, step

@@ -1,0 +1,126 @@
+"""What a sweep carries, what it reports, and what the chain driver asks of a sampler."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from nlpmix_jax.families.base import Params, Shared, Stats
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.model import Model
+
+# Bits of `status`. Once set they stay set.
+BAD_COMPONENTS = 1
+BAD_WEIGHTS = 2
+
+_FAILURES = {
+    BAD_COMPONENTS: (
+        "a component's density became NaN, or no component could explain a row. A covariance may be "
+        "singular to working precision, or a hyperparameter of the family extreme. Drop nearly "
+        "collinear columns, moderate the family's hyperparameters, raise init_clusters, or work in "
+        "float64 (numpyro.enable_x64())"
+    ),
+    BAD_WEIGHTS: (
+        "the prior of the partition became NaN or zero. Check the parameters and hyperpriors of "
+        "the weights and the limits of their jump law, or work in float64 (numpyro.enable_x64())"
+    ),
+}
+
+
+def failure_message(status: int) -> str:
+    """What a nonzero status means, and what to change."""
+    causes = "; and ".join(text for bit, text in _FAILURES.items() if status & bit)
+    return f"Sampling failed: {causes}."
+
+
+class Mixing(NamedTuple):
+    """The unknowns of the weights prior."""
+
+    position: Float[Array, " hyperparameters"]
+    num_components: Int[Array, ""]
+    # AD's latent u. The telescoping sampler leaves it alone.
+    log_u: Float[Array, ""]
+
+
+class State(NamedTuple):
+    """A chain between sweeps. Filled slots come first."""
+
+    labels: Int[Array, " n"]
+    sizes: Int[Array, " slots"]
+    stats: Stats
+    params: Params
+    shared: Shared
+    mixing: Mixing
+    # The next sweep computes this many components: the filled ones, then the live empty ones.
+    num_live: Int[Array, ""]
+    num_sweeps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class Draw(NamedTuple):
+    """One joint draw from the posterior. `model.family.decode` puts `params` in the data's units.
+
+    Slots hold the clusters, then empty components up to `num_live`; later slots mean nothing and
+    have a log jump of -inf. Any further components of the K are dormant (see `dormant.py`).
+    """
+
+    num_clusters: Int[Array, ""]
+    num_components: Int[Array, ""]
+    num_live: Int[Array, ""]
+    hyperparameters: dict[str, Array]
+    # FMG's gamma_K, or 0 where the weights are not Dirichlet.
+    concentration: Float[Array, ""]
+    # Of the data in the family's internal units, under the mixture of the live components.
+    log_likelihood: Float[Array, ""]
+    shared: Shared
+    sizes: Int[Array, " slots"]
+    # The weights are the softmax of these.
+    log_jumps: Float[Array, " slots"]
+    params: Params
+    labels: Int[Array, " n"]
+    status: Int[Array, ""]
+
+
+class Sampler(Protocol):
+    """A hashable description of a Markov chain.
+
+    `sweep` must not be called unless `has_room`; the driver widens the state first. The law of
+    the chain does not depend on the number of slots.
+    """
+
+    def check(self, model: Model) -> None:
+        """Raise if this sampler cannot take the model."""
+
+    def initial_slots(self, model: Model, init_clusters: int) -> int:
+        """How many slots a run should start with."""
+
+    def start(self, noise: Noise, model: Model, init_clusters: int, slots: int) -> State:
+        """A first state."""
+
+    def sweep(
+        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
+    ) -> tuple[State, Draw]:
+        """One sweep. While `exploring`, early in warm-up, moves need not be reversible."""
+
+
+def has_room(state: State, model: Model) -> Bool[Array, "*chains"]:
+    """Whether the slots hold the live components and one to spare, for a split."""
+    slots = state.sizes.shape[-1]
+    return (state.num_live < slots) | (slots >= model.weights.max_components)
+
+
+def widen(state: State, slots: int) -> State:
+    """The same state with more empty slots. Empty stats are zeros."""
+    extra = slots - state.sizes.shape[0]
+
+    def pad(tree: PyTree, mode: str) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1), mode), tree
+        )
+
+    return state._replace(
+        sizes=pad(state.sizes, "constant"),
+        stats=pad(state.stats, "constant"),
+        params=pad(state.params, "edge"),
+    )

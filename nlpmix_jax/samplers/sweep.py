@@ -1,0 +1,184 @@
+"""The blocked Gibbs sweep that the telescoping and conditional samplers share."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from nlpmix_jax.numerics.batching import batch_max, select
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers import dormant
+from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.rows import summarize
+from nlpmix_jax.samplers.split_merge import PERIOD, split_or_merge
+from nlpmix_jax.samplers.start import start_state
+from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State
+from nlpmix_jax.samplers.weights_prior import Realized
+
+_INITIAL_SLOTS = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockedSampler:
+    """With both options off, a sweep is the paper's, entered at its parameter updates.
+
+    Attributes:
+        split_merge: also try to split or merge clusters, if the family can.
+        skip_dormant: leave out the lightest empty components, if the weights are Dirichlet.
+    """
+
+    split_merge: bool = False
+    skip_dormant: bool = False
+
+    def check(self, model: Model) -> None:
+        raise NotImplementedError
+
+    def log_joint(
+        self,
+        prior: Realized,
+        sizes: Int[Array, " slots"],
+        counts: Int[Array, "*shape"],
+        log_u: Array,
+    ) -> Float[Array, "*shape"]:
+        """log p(partition, K = counts), less log(Gamma(k) prod Gamma(sizes)) and a constant."""
+        raise NotImplementedError
+
+    def draw_jumps(
+        self, noise: Noise, prior: Realized, state: State, model: Model
+    ) -> tuple[Float[Array, " slots"], Mixing]:
+        """Log jumps for every slot, with whatever is drawn along with them."""
+        raise NotImplementedError
+
+    def update_mixing(self, noise: Noise, state: State, model: Model) -> tuple[Mixing, Array]:
+        """K and the hyperparameters given the partition, and whether the update was usable."""
+        raise NotImplementedError
+
+    def skips(self, model: Model) -> bool:
+        return self.skip_dormant and model.weights.is_dirichlet
+
+    def initial_slots(self, model: Model, init_clusters: int) -> int:
+        cap = model.weights.max_components
+        if model.weights.is_fixed and not self.skips(model):
+            return cap
+        slots = max(_INITIAL_SLOTS, init_clusters + 8)
+        return cap if cap <= slots + 8 else slots
+
+    def start(self, noise: Noise, model: Model, init_clusters: int, slots: int) -> State:
+        state = start_state(noise, model, init_clusters, slots)
+        return state._replace(num_live=count_filled(state.sizes)) if self.skips(model) else state
+
+    def sweep(
+        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
+    ) -> tuple[State, Draw]:
+        state, draw = self.assign(noise, state, model)
+        return self.condition(noise, state, model, exploring), draw
+
+    def assign(self, noise: Noise, state: State, model: Model) -> tuple[State, Draw]:
+        """Draw the components and their weights, then the allocations. `stats` go stale."""
+        prior = model.weights.realize(state.mixing.position)
+        # FMG steps 2(a) and 4(a); AD steps 7 and 9.
+        params = model.family.update(noise, state.shared, state.params, state.stats)
+        # FMG step 4(b); AD steps 6, 8 and 1.
+        log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
+        return self.reallocate(
+            noise, state._replace(params=params, mixing=mixing), model, log_jumps
+        )
+
+    def reallocate(
+        self, noise: Noise, state: State, model: Model, log_jumps: Float[Array, " slots"]
+    ) -> tuple[State, Draw]:
+        """FMG step 1; AD step 2."""
+        log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
+        labels, sizes, log_likelihood = allocate(
+            noise, model, state.params, log_jumps, state.num_live, state.labels
+        )
+        if self.skips(model):
+            accepted = dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)
+            labels, sizes = select(accepted, (labels, sizes), (state.labels, state.sizes))
+        labels, sizes, (params, log_jumps) = filled_first(labels, sizes, (state.params, log_jumps))
+        state = state._replace(labels=labels, sizes=sizes, params=params)
+        draw = report(state, model, log_jumps, log_likelihood)
+        return state._replace(status=draw.status), draw
+
+    def condition(
+        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
+    ) -> State:
+        """Update everything that depends on the partition alone or on the filled components."""
+        latent = noise.fork()
+        state = state._replace(stats=summarize(latent, model, state.params, state.labels))
+        if self.split_merge and model.family.can_split and model.num_rows > 1:
+            state = lax.cond(
+                exploring | (batch_max(state.num_sweeps) % PERIOD == 0),
+                lambda: split_or_merge(
+                    noise.fork(), latent, state, model, self.log_joint, exploring
+                ),
+                lambda: state,
+            )
+        # FMG step 2(b).
+        shared = model.family.update_shared(
+            noise, state.shared, state.params, state.stats, state.sizes > 0
+        )
+        # FMG step 3; AD steps 3 to 5.
+        mixing, usable = self.update_mixing(noise, state, model)
+        return state._replace(
+            shared=shared,
+            mixing=mixing,
+            num_live=self._count_live(noise, model, mixing, count_filled(state.sizes)),
+            num_sweeps=state.num_sweeps + 1,
+            status=state.status | jnp.where(usable, 0, BAD_WEIGHTS).astype(jnp.int32),
+        )
+
+    def dirichlet_jumps(
+        self,
+        noise: Noise,
+        prior: Realized,
+        state: State,
+        model: Model,
+        extra: tuple[Array, ...] = (),
+    ) -> Float[Array, " slots+extra"]:
+        """Log Gamma(gamma_K + size, 1) jumps, followed by a draw for each `extra` shape."""
+        concentration = prior.weights.dirichlet_concentration(state.mixing.num_components)
+        assert concentration is not None
+        share = dormant.live_probability(concentration) if self.skips(model) else 1.0
+        shares = jnp.pad(jnp.where(state.sizes > 0, 1.0, share), (0, len(extra)), constant_values=1)
+        shapes = jnp.concatenate([concentration + state.sizes, jnp.array(extra, shares.dtype)])
+        return dormant.draw_log_jumps(noise, shapes, shares)
+
+    def _count_live(
+        self, noise: Noise, model: Model, mixing: Mixing, num_clusters: Int[Array, ""]
+    ) -> Int[Array, ""]:
+        count = mixing.num_components
+        if not self.skips(model):
+            return count
+        concentration = model.weights.realize(mixing.position).weights.dirichlet_concentration(
+            count
+        )
+        assert concentration is not None
+        cap = model.weights.max_components
+        return num_clusters + dormant.count_live(noise, concentration, count - num_clusters, cap)
+
+
+def report(
+    state: State, model: Model, log_jumps: Float[Array, " slots"], log_likelihood: Float[Array, ""]
+) -> Draw:
+    """The `Draw` of a state whose labels, params and these jumps are jointly from the posterior."""
+    prior, count = model.weights.realize(state.mixing.position), state.mixing.num_components
+    concentration = prior.weights.dirichlet_concentration(count)
+    failure = jnp.where(jnp.isfinite(log_likelihood), 0, BAD_COMPONENTS)
+    failure = jnp.where(jnp.isnan(log_jumps).any(), BAD_WEIGHTS, failure)
+    return Draw(
+        num_clusters=count_filled(state.sizes),
+        num_components=count,
+        num_live=state.num_live,
+        hyperparameters=prior.hyperparameters,
+        concentration=jnp.zeros(()) if concentration is None else concentration,
+        log_likelihood=log_likelihood,
+        shared=state.shared,
+        sizes=state.sizes,
+        log_jumps=log_jumps,
+        params=state.params,
+        labels=state.labels,
+        status=jnp.where(state.status > 0, state.status, failure).astype(jnp.int32),
+    )

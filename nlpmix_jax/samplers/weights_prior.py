@@ -1,0 +1,223 @@
+"""A weights distribution together with the priors on its hyperparameters."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+from numpyro import handlers
+from numpyro.distributions import Distribution, biject_to
+
+from nlpmix_jax.distributions.shifted import masked_log_prob
+from nlpmix_jax.distributions.weights import MixingWeights
+from nlpmix_jax.numerics.batching import depends_on
+
+Weights = MixingWeights | Callable[[], MixingWeights]
+# The name and unconstrained shape of each hyperparameter, in the order they are drawn.
+Sites = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Realized(NamedTuple):
+    """The weights prior at one value of its hyperparameters."""
+
+    weights: MixingWeights
+    log_pmf: Float[Array, " max_components"]
+    # The hyperprior's density on the unconstrained scale, Jacobian included.
+    log_hyperprior: Float[Array, ""]
+    hyperparameters: dict[str, Array]
+
+
+class Outline(NamedTuple):
+    """What the host needs to know of the prior on K."""
+
+    log_pmf: Float[Array, " max_components"]
+    # The prior mass cut off by the cap (up to ten times the cap), over the mass at the cap.
+    cut_off_odds: Float[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A function from a context to weights. Equal fingerprints share compiled code."""
+
+    build: Callable[[PyTree], MixingWeights] = dataclasses.field(compare=False)
+    fingerprint: Any
+    sites: Sites = ()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WeightsPrior:
+    """Hyperparameters are held as one unconstrained vector, which `realize` turns into weights."""
+
+    context: PyTree
+    # The prior on K, kept when no hyperparameter changes it.
+    log_pmf: Float[Array, " max_components"] | None
+    recipe: Recipe = dataclasses.field(metadata={"static": True})
+    max_components: int = dataclasses.field(metadata={"static": True})
+    is_fixed: bool = dataclasses.field(metadata={"static": True})
+    is_dirichlet: bool = dataclasses.field(metadata={"static": True})
+    has_jump_law: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        """The length of the hyperparameter vector."""
+        return sum(math.prod(shape) for _, shape in self.recipe.sites)
+
+    def realize(self, position: Float[Array, " size"]) -> Realized:
+        weights, log_hyperprior, values = _run(self.recipe, self.context, position)
+        log_pmf = weights.num_components_log_pmf() if self.log_pmf is None else self.log_pmf
+        return Realized(weights, jnp.asarray(log_pmf), log_hyperprior, values)
+
+    def outline(self, position: Float[np.ndarray, " size"] | None = None) -> Outline:
+        """The prior on K at `position`, by default where chains start."""
+        position = np.zeros(self.size) if position is None else position
+        return jax.device_get(_outline(self.recipe, self.context, position))
+
+
+def weights_prior(weights: Weights) -> WeightsPrior:
+    """Check a weights distribution, or a function that returns one, and prepare it for sweeps."""
+    if isinstance(weights, MixingWeights):
+        return from_recipe(Recipe(_identity, "distribution"), weights)
+    if isinstance(weights, Distribution | type) or not callable(weights):
+        raise TypeError(
+            "weights must be a StaticMFM, DynamicMFM or NormIFPP, or a function of no arguments "
+            f"that returns one; got {weights!r}."
+        )
+    recipe = Recipe(lambda _: weights(), None)
+    recipe = dataclasses.replace(recipe, sites=find_sites(recipe.build, None))
+    # The function may read variables that have changed since its last use, so what identifies it
+    # is the program that it traces to now.
+    position = np.zeros(sum(math.prod(shape) for _, shape in recipe.sites))
+    lowered = jax.jit(lambda at: _run(recipe, None, at)).lower(position)
+    digest = hashlib.sha256(lowered.as_text().encode()).hexdigest()
+    return from_recipe(dataclasses.replace(recipe, fingerprint=(digest, lowered.out_tree)), None)
+
+
+def from_recipe(recipe: Recipe, context: PyTree) -> WeightsPrior:
+    """The `WeightsPrior` of a recipe whose sites are known."""
+    abstract = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), _dtype(leaf)), context
+    )
+    leaves, structure = jax.tree.flatten(abstract)
+    *facts, varies = _inspect(recipe, tuple(leaves), structure, jnp.result_type(float))
+    prior = WeightsPrior(context, None, recipe, *facts)
+    log_pmf = prior.outline().log_pmf
+    if not varies and not np.isfinite(log_pmf).any():
+        raise ValueError(
+            f"The prior on num_components has no mass at or below max_components={len(log_pmf)}. "
+            "Raise max_components."
+        )
+    return prior if varies else dataclasses.replace(prior, log_pmf=log_pmf)
+
+
+def find_sites(build: Callable[[PyTree], Any], context: PyTree) -> Sites:
+    """The hyperparameters that `build` draws. They must be latent and continuous."""
+    sites = []
+
+    def fill(site: dict[str, Any]) -> Array | None:
+        if site["type"] != "sample":
+            return None
+        support = site["fn"].support
+        if site["is_observed"] or support.is_discrete:
+            raise ValueError(
+                f"Site {site['name']!r} in the weights function is "
+                f"{'observed' if site['is_observed'] else 'discrete'}; hyperparameters of the "
+                "weights must be latent and continuous."
+            )
+        transform = biject_to(support)
+        shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
+        sites.append((site["name"], tuple(shape)))
+        return transform(jnp.zeros(shape))
+
+    def trace() -> None:
+        with handlers.block(), handlers.substitute(substitute_fn=fill):
+            build(context)
+
+    jax.eval_shape(trace)
+    return tuple(sites)
+
+
+def _identity(weights: MixingWeights) -> MixingWeights:
+    return weights
+
+
+def _dtype(leaf: Any) -> np.dtype:
+    return jnp.result_type(leaf)
+
+
+def _run(
+    recipe: Recipe, context: PyTree, position: Float[Array, " size"]
+) -> tuple[MixingWeights, Float[Array, ""], dict[str, Array]]:
+    pieces, start = {}, 0
+    for name, shape in recipe.sites:
+        pieces[name] = position[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    terms = [jnp.zeros(())]
+
+    def fill(site: dict[str, Any]) -> Array | None:
+        if site["type"] != "sample":
+            return None
+        free, transform = pieces[site["name"]], biject_to(site["fn"].support)
+        value = transform(free)
+        terms.append(jnp.sum(site["fn"].log_prob(value)))
+        terms.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
+        return value
+
+    with handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=fill):
+        weights = recipe.build(context)
+    if not isinstance(weights, MixingWeights):
+        raise TypeError(
+            "The weights function must return a StaticMFM, DynamicMFM or NormIFPP (the "
+            f"distribution, not a draw from it); it returned {type(weights).__name__}."
+        )
+    kept = ("sample", "deterministic")
+    values = {name: site["value"] for name, site in trace.items() if site["type"] in kept}
+    return weights, functools.reduce(jnp.add, terms), values
+
+
+@functools.lru_cache(maxsize=64)
+def _inspect(
+    recipe: Recipe, leaves: tuple[Any, ...], structure: Any, dtype: np.dtype
+) -> tuple[int, bool, bool, bool, bool]:
+    """The static fields of a `WeightsPrior`, and whether hyperparameters change the prior on K."""
+    facts = []
+
+    def look(context: PyTree) -> None:
+        position = jnp.zeros(sum(math.prod(shape) for _, shape in recipe.sites))
+        weights = _run(recipe, context, position)[0]
+        if weights.batch_shape:
+            raise ValueError(
+                f"The weights have batch shape {weights.batch_shape}; their parameters must be "
+                "single numbers. To compare several priors, sample once with each."
+            )
+        varies = depends_on(lambda at: _run(recipe, context, at)[0].num_components, position)
+        facts.append(
+            (
+                weights.max_components,
+                isinstance(weights.num_components, int),
+                weights.dirichlet_concentration(1) is not None,
+                weights.jump_law() is not None,
+                any(jax.tree.leaves(varies)),
+            )
+        )
+
+    jax.eval_shape(look, jax.tree.unflatten(structure, leaves))
+    return facts[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _outline(recipe: Recipe, context: PyTree, position: Float[Array, " size"]) -> Outline:
+    weights = _run(recipe, context, position)[0]
+    prior, cap = weights.num_components, weights.max_components
+    if isinstance(prior, int):
+        return Outline(weights.num_components_log_pmf(), jnp.zeros(()))
+    raw = masked_log_prob(prior, jnp.arange(1, 10 * cap + 1))
+    return Outline(jax.nn.log_softmax(raw[:cap]), jnp.nansum(jnp.exp(raw[cap:] - raw[cap - 1])))
