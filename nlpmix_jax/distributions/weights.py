@@ -40,14 +40,14 @@ class MixingWeights(Distribution):
         batch_shape: tuple[int, ...],
         validate_args: bool | None,
     ) -> None:
-        _check_positive_int("max_components", max_components)
+        check_positive_int("max_components", max_components)
         if isinstance(num_components, Distribution):
             _check_count_prior(num_components)
             self._count_prior: Distribution | None = num_components
             self.max_components = int(max_components)
             batch_shape = jnp.broadcast_shapes(batch_shape, num_components.batch_shape)
         else:
-            _check_positive_int("num_components", num_components, " or a NumPyro distribution")
+            check_positive_int("num_components", num_components, " or a NumPyro distribution")
             self._count_prior = None
             self.max_components = int(num_components)
         super().__init__(batch_shape, (self.max_components,), validate_args=validate_args)
@@ -124,7 +124,9 @@ class MixingWeights(Distribution):
         shape = (*count.shape, self.max_components)
         return jax.random.loggamma(key, concentration[..., None], shape)
 
-    def _log_density(self, value: Float[Array, "*shape slots"], count: Int[Array, "*shape"]) -> Array:
+    def _log_density(
+        self, value: Float[Array, "*shape slots"], count: Int[Array, "*shape"]
+    ) -> Array:
         concentration = self.dirichlet_concentration(count)
         assert concentration is not None
         log_weights = jnp.log(jnp.where(value > 0, value, 1.0)).sum(axis=-1)
@@ -221,13 +223,15 @@ class NormIFPP(MixingWeights):
         shape = (self.max_components, *count.shape)
         return jnp.moveaxis(self.jump_law().sample_log(Noise.from_key(key), shape), 0, -1)
 
-    def _log_density(self, value: Float[Array, "*shape slots"], count: Int[Array, "*shape"]) -> Array:
+    def _log_density(
+        self, value: Float[Array, "*shape slots"], count: Int[Array, "*shape"]
+    ) -> Array:
         if self.dirichlet_concentration(count) is not None:
             return super()._log_density(value, count)
         return self.jump_law().log_weights_density(value, count)
 
 
-def _check_positive_int(name: str, value: object, alternative: str = "") -> None:
+def check_positive_int(name: str, value: object, alternative: str = "") -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an int{alternative}; got {value!r}.")
     if int(value) < 1:

@@ -13,6 +13,8 @@ class JumpLaw:
     since u overflows when the jumps are small.
     """
 
+    max_cluster_size: int | None = None
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return ()

@@ -1,0 +1,23 @@
+"""Inspect and choose a prior on the weights by what it implies for the clusters."""
+
+from nlpmix_jax.distributions.induced import (
+    DirichletProcess,
+    elicit,
+    log_conditional_eppf,
+    log_eppf,
+    new_cluster_probability,
+    num_clusters_pmf,
+    num_components_pmf,
+    partition_balance,
+)
+
+__all__ = [
+    "DirichletProcess",
+    "elicit",
+    "log_conditional_eppf",
+    "log_eppf",
+    "new_cluster_probability",
+    "num_clusters_pmf",
+    "num_components_pmf",
+    "partition_balance",
+]
