@@ -1,19 +1,41 @@
 """What the samplers need from the law of a Norm-IFPP's unnormalised weights."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+from numpyro.distributions import Distribution
+
+from nlpmix_jax.distributions.jumps.weights_density import integrate_total
 from nlpmix_jax.numerics.noise import Noise
+
+# The scaled cumulant is the density of log(Gamma(n) / S) at log u, so at this n it is that of log S.
+HUGE_SIZE = 2.0**40
 
 
 class JumpLaw:
     """A law h on the positive numbers, seen through its Laplace transform (AD Theorem 4.1).
 
     Every method broadcasts its arguments against the law's parameters, and takes u as log u,
-    since u overflows when the jumps are small.
+    since u overflows when the jumps are small. Beyond any limit of its own, a method returns NaN.
+
+    To add a law, subclass this and write `log_laplace`, `log_scaled_cumulant` and
+    `sample_log_tilted`; `NormIFPP.log_prob` also needs `log_density`. A subclass is a pytree of its
+    attributes, in which Python ints, strings and functions are static.
+
+    Attributes:
+        max_cluster_size: the largest cluster that the methods can handle, or None for any.
     """
 
     max_cluster_size: int | None = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        jax.tree_util.register_pytree_node(cls, _flatten, functools.partial(_unflatten, cls))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -42,8 +64,49 @@ class JumpLaw:
         """log S for S ~ h. `shape` ends with the batch shape."""
         return self.sample_log_tilted(noise, jnp.zeros(shape, jnp.int32), jnp.asarray(-jnp.inf))
 
+    def log_density(self, log_jump: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The log density of log S, which is log(s h(s)). No sampler calls it."""
+        raise NotImplementedError(
+            f"NormIFPP.log_prob needs {type(self).__name__} to define log_density."
+        )
+
     def log_weights_density(
         self, weights: Float[Array, "*shape slots"], count: Int[Array, "*shape"]
     ) -> Float[Array, "*shape"]:
         """The log density, on their simplex, of the first `count` normalised jumps."""
-        raise NotImplementedError
+        return integrate_total(self.log_density, weights, count)
+
+
+def check_range(name: str, value: ArrayLike, wanted: str, valid: Callable[[Any], Any]) -> None:
+    """Raise if a parameter that is not traced is out of range."""
+    if isinstance(value, Distribution):
+        raise TypeError(
+            f"{name} must be a number. For a hyperprior, draw it with numpyro.sample in a function "
+            "of no arguments that returns the weights, and pass that function."
+        )
+    if isinstance(value, jax.core.Tracer):
+        return
+    if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+        raise TypeError(f"{name} must be a number or an array; got {value!r}.")
+    if not np.all(np.isfinite(value) & valid(np.asarray(value))):
+        raise ValueError(f"{name} must be finite and {wanted}; got {value}.")
+
+
+def _flatten(law: JumpLaw) -> tuple[list[Any], tuple]:
+    fields = dict(sorted(vars(law).items()))
+    # JAX refills a tree with placeholders of any type, so a rebuilt law remembers its leaves.
+    known = fields.pop("_traced_fields", ())
+    traced = tuple(name for name in fields if name in known or not _is_static(fields[name]))
+    static = tuple(item for item in fields.items() if item[0] not in traced)
+    return [fields[name] for name in traced], (traced, static)
+
+
+def _unflatten(cls: type[JumpLaw], layout: tuple, children: Iterable[Any]) -> JumpLaw:
+    traced, static = layout
+    law = object.__new__(cls)
+    vars(law).update(static, **dict(zip(traced, children, strict=True)), _traced_fields=traced)
+    return law
+
+
+def _is_static(value: object) -> bool:
+    return isinstance(value, int | str) or (callable(value) and jax.tree_util.all_leaves([value]))

@@ -5,6 +5,7 @@ from jax.nn import softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.jumps.base import JumpLaw
+from nlpmix_jax.distributions.jumps.unimodal import as_floats, exp_excess, log_gamma_width
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
@@ -36,3 +37,8 @@ class GammaJumps(JumpLaw):
     ) -> Float[Array, "..."]:
         log_rate = jnp.logaddexp(jnp.log(self.rate), log_u)
         return log_gamma(noise, self.concentration + size + jnp.zeros_like(log_rate)) - log_rate
+
+    def log_density(self, log_jump: Float[Array, "..."]) -> Float[Array, "..."]:
+        shape, offset = as_floats(self.concentration, log_jump + jnp.log(self.rate))
+        offset = jnp.minimum(offset - jnp.log(shape), 60.0)
+        return -shape * exp_excess(offset) - log_gamma_width(shape)

@@ -1,0 +1,155 @@
+"""Exact draws of a stable jump tilted by s^n exp(-u s), at a cost bounded in n and u.
+
+Kanter's representation is log S = (a - log E) / b, where b = index / (1 - index), E is exponential
+and a is an increasing function of a uniform angle. The tilt multiplies the log-Gamma density of E
+by that of V = u S. Replacing one of the two by a tangent leaves a log-Gamma proposal and a bound
+that is linear in a, so a staircase over the angle completes a rejection sampler.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.nn import sigmoid
+from jaxtyping import Array, Float
+
+from nlpmix_jax.distributions.jumps.unimodal import (
+    cell_chooser,
+    exp_excess,
+    leading,
+    log_gamma_width,
+    rejection,
+)
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_one_minus_exp
+
+# Edges of the staircase, in standard deviations of a about its mode.
+_STEPS = np.arange(-22.0, 8.0)
+_EDGES = 0.5 * _STEPS + 0.05 * _STEPS * abs(_STEPS)
+# log(sin(x) / x) = -sum of these times x^2, x^4, ...
+_LOG_SINC = (1 / 6, 1 / 180, 1 / 2835, 1 / 37800, 1 / 467775, 691 / 3831077250)
+
+
+def sample_log_stable(noise: Noise, index: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log S with no tilt."""
+    angle = noise.uniform(index.shape)
+    level = _lowest(index) + _rise(index, angle, 1.0 - angle)
+    return (level - jnp.log(noise.exponential(index.shape))) * (1.0 - index) / index
+
+
+def sample_log_tilted_stable(
+    noise: Noise,
+    index: Float[Array, "*shape"],
+    size: Float[Array, "*shape"],
+    log_u: Float[Array, "*shape"],
+) -> Float[Array, "*shape"]:
+    """log S under the tilt."""
+    ratio = index / (1.0 - index)
+    # A tilt this weak changes no draw.
+    log_u = jnp.where(size > 0, log_u, jnp.maximum(log_u, -60.0 / index))
+    origin = _lowest(index) + ratio * log_u
+
+    # Rises are measured from the lowest a. The bound peaks where E = 1 and V = n, if it can.
+    center = jnp.maximum(ratio * jnp.log(size) - origin, 0.0)
+    log_e, log_v = _ridge(ratio, size, origin + center)
+    spread = jnp.sqrt(jnp.exp(-log_e) + ratio**2 * jnp.exp(-jnp.maximum(log_v, 0.0)))
+    spread = spread / jnp.maximum(spread * jnp.expm1(log_e), 1.0)
+    logit = _invert_rise(index, center + spread * leading(_EDGES, index.ndim))
+    end = jnp.full_like(logit[:1], jnp.inf)
+    rise = _rise(index, sigmoid(logit), sigmoid(-logit))
+    low, high = jnp.concatenate([-end, logit]), jnp.concatenate([logit, end])
+    bottom, top = jnp.concatenate([jnp.zeros_like(end), rise]), jnp.concatenate([rise, end])
+    start, remainder = sigmoid(low), sigmoid(-high)
+    width = jnp.where(high > low, sigmoid(high) * sigmoid(-low) * -jnp.expm1(low - high), 0.0)
+
+    # Each cell takes its tangent on the ridge, at the end nearer the peak.
+    log_e, log_v = _ridge(ratio, size, origin + jnp.clip(center, bottom, top))
+    slope = -jnp.expm1(log_e)
+    slope = jnp.where(jnp.isinf(top), jnp.minimum(slope, 0.0), slope)
+    highest = jnp.where(slope > 0.0, top, bottom)
+    tilt = jnp.where(
+        size > 0, size * exp_excess(log_v - jnp.log(jnp.maximum(size, 1.0))), jnp.exp(log_v)
+    )
+    height = slope * (origin + highest - log_e - ratio * log_v) - exp_excess(log_e) - tilt
+    width_v = log_gamma_width(jnp.exp(log_v)) + jnp.log(ratio)
+    width_e = log_gamma_width(jnp.exp(log_e))
+    draw_v = width_v < width_e
+    log_mass = jnp.log(width) + height + jnp.where(draw_v, width_v, width_e)
+    choose = cell_chooser(log_mass)
+    tables = (start, remainder, width, log_e, log_v, slope, highest, draw_v)
+
+    def propose(noise: Noise) -> tuple[Array, Array]:
+        which, where = noise.block((2, *index.shape))
+        start, remainder, width, log_e, log_v, slope, highest, draw_v = choose(which, *tables)
+        rise = _rise(index, start + where * width, remainder + (1.0 - where) * width)
+        drawn = log_gamma(noise, jnp.exp(jnp.where(draw_v, log_v, log_e)))
+        new_v = jnp.where(draw_v, drawn, (origin + rise - drawn) / ratio)
+        offset = jnp.where(draw_v, origin + rise - ratio * drawn - log_e, new_v - log_v)
+        log_other = jnp.where(draw_v, log_e, log_v)
+        slack = jnp.where(
+            offset < 30.0, jnp.exp(log_other) * exp_excess(offset), jnp.exp(log_other + offset)
+        )
+        log_jump = jnp.where(draw_v, drawn - log_u, (_lowest(index) + rise - drawn) / ratio)
+        return log_jump, slope * (rise - highest) - slack
+
+    return rejection(noise, propose, jnp.isfinite(log_mass).any(axis=0))
+
+
+def _lowest(index: Array) -> Array:
+    """Kanter's a at angle 0."""
+    return index / (1.0 - index) * jnp.log(index) + jnp.log1p(-index)
+
+
+def _rise(index: Array, angle: Array, remainder: Array) -> Array:
+    """Kanter's a less its lowest value, at an angle in half turns; `remainder` is 1 - `angle`."""
+
+    def log_sinc(share: Array | float) -> Array:
+        turn = share * angle
+        square = (math.pi * turn) ** 2
+        series = jnp.zeros_like(square)
+        for coefficient in reversed(_LOG_SINC):
+            series = (series - coefficient) * square
+        sine = jnp.sin(math.pi * jnp.minimum(turn, 1.0 - share + share * remainder))
+        return jnp.where(turn < 0.1, series, jnp.log(sine / (math.pi * turn)))
+
+    return (index * log_sinc(index) - log_sinc(1.0)) / (1.0 - index) + log_sinc(1.0 - index)
+
+
+def _invert_rise(index: Array, rise: Array) -> Array:
+    """Increasing logits of angles with about these rises. Errors cost only efficiency."""
+
+    def straighten(rise: Array) -> Array:
+        scaled = (1.0 - index) * rise
+        return scaled + log_one_minus_exp(-scaled)
+
+    def curve(logit: Array) -> Array:
+        return straighten(_rise(index, sigmoid(logit), sigmoid(-logit)))
+
+    def newton(_: Array, logit: Array) -> Array:
+        value, slope = jax.jvp(curve, (logit,), (jnp.ones_like(logit),))
+        return jnp.clip(logit - (value - target) / jnp.clip(slope, 0.9, 2.1), -16.0, 70.0)
+
+    target = straighten(jnp.maximum(rise, 1e-20))
+    guess = target - jnp.log(index * (1.0 - index) * 4.0)
+    logit = lax.fori_loop(0, 3, newton, jnp.clip(jnp.maximum(guess, guess / 2), -16.0, 70.0))
+    return lax.cummax(jnp.where((rise > 0.0) & ~jnp.isnan(logit), logit, -16.0), axis=0)
+
+
+def _ridge(ratio: Array, size: Array, level: Array) -> tuple[Array, Array]:
+    """log E and log V with V = n + b (E - 1), and log E + b log V near `level`."""
+    least_e = jnp.log(jnp.maximum(1.0 - size / ratio, 0.0))
+    least_v = jnp.log(jnp.maximum(size - ratio, 0.0))
+
+    def point(free: Array) -> tuple[Array, Array]:
+        return jnp.logaddexp(least_e, free), jnp.logaddexp(least_v, free + jnp.log(ratio))
+
+    def newton(_: Array, free: Array) -> Array:
+        log_e, log_v = point(free)
+        slope = jnp.exp(free - log_e) + ratio**2 * jnp.exp(free - log_v)
+        return free - (log_e + ratio * log_v - level) / slope
+
+    # The function is convex, and this start is to the right of its root.
+    return point(lax.fori_loop(0, 6, newton, (level - ratio * jnp.log(ratio)) / (1.0 + ratio)))
