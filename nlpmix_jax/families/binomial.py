@@ -1,0 +1,181 @@
+"""Independent Binomial columns under Beta priors (FSR's product Binomial)."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, Float
+
+from nlpmix_jax.distributions.repulsive.elicitation import binomial_g
+from nlpmix_jax.families import arguments, counts
+from nlpmix_jax.families.base import Family, Shared, Values
+from nlpmix_jax.families.table import refuse_cells
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.deviance import gamma_remainder
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_beta
+
+
+class BinomialPrior(NamedTuple):
+    concentration1: Float[Array, " p"]
+    concentration0: Float[Array, " p"]
+
+
+class BinomialParams(NamedTuple):
+    log_success: Float[Array, "slots p"]
+    log_failure: Float[Array, "slots p"]
+
+
+class BinomialRows(NamedTuple):
+    # Both are 0 in a missing cell.
+    successes: Float[Array, "p n"]
+    failures: Float[Array, "p n"]
+    # The log Binomial coefficients, which `log_marginal` leaves out.
+    log_constant: Float[Array, " n"]
+    # Each row's largest possible log density. Present only if the counts are large.
+    log_peak: Float[Array, " n"] | None = None
+
+
+class BinomialStats(NamedTuple):
+    successes: Float[Array, "slots p"]
+    failures: Float[Array, "slots p"]
+
+
+class Binomial(Family):
+    """Each column is Binomial(total_count, theta), with theta ~ Beta(mean g, (1 - mean) g).
+
+    Missing cells are integrated out.
+
+    Args:
+        total_count: the trials: one number, or one for each row, column or cell. If they vary by
+            row, new rows must bring their own `total_count`.
+        mean: the prior mean of theta: one number, or one for each column.
+        g: the prior sample size. It defaults to FSR's value for the MOM prior (their Table S1).
+    """
+
+    parameter_dims = {"probability": ("column",)}  # noqa: RUF012
+    prior: BinomialPrior
+    _fitted: int | None = None
+
+    def __init__(self, total_count: Any = 1, mean: Any = 0.5, g: float | None = None) -> None:
+        self.total_count, self.mean, self.g = total_count, mean, g
+
+    def bind(self, frame: pd.DataFrame) -> Self:
+        values, size = counts.whole_counts(frame), frame.shape[1]
+        trials = _checked_trials(frame, values, self.total_count)
+        mean = arguments.per_column("mean", self.mean, size)
+        if not ((mean > 0) & (mean < 1)).all():
+            raise ValueError(f"mean must be strictly between 0 and 1; got {self.mean}.")
+        g = arguments.number_above("g", binomial_g("mom", size) if self.g is None else self.g)
+        return self.replace(
+            total_count=counts.compact(trials),
+            mean=mean,
+            g=g,
+            columns=tuple(frame.columns),
+            prior=BinomialPrior._make((mean * g, (1.0 - mean) * g)),
+            _fitted=counts.fingerprint(values),
+        )
+
+    def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:  # type: ignore[override]
+        values = counts.whole_counts(frame)
+        if total_count is None:
+            is_fitted = counts.fingerprint(values) == self._fitted
+            total_count = counts.stored_setting("total_count", self.total_count, is_fitted)
+        trials = np.where(np.isnan(values), 0.0, _checked_trials(frame, values, total_count)).T
+        successes = np.nan_to_num(values).T
+        cells = np.concatenate([successes, trials - successes])
+        constant = counts.log_factorial(trials).sum(0) - counts.log_factorial(cells).sum(0)
+        peak = counts.log_peak(cells, np.concatenate([trials, trials]))
+        return BinomialRows._make(
+            (successes, trials - successes, constant, None if peak is None else constant + peak)
+        )
+
+    def decode(self, params: BinomialParams) -> Values:
+        return {"probability": params.log_success.__array_namespace__().exp(params.log_success)}
+
+    def restore(self, values: Values) -> BinomialParams:
+        probability = values["probability"]
+        arrays = probability.__array_namespace__()
+        below_one = arrays.minimum(probability, 1.0 - arrays.finfo(probability.dtype).epsneg)
+        return BinomialParams(counts.safe_log(probability), arrays.log1p(-below_one))
+
+    def component_prior(self, name: str, values: Values) -> dist.Distribution:
+        return dist.Beta(*map(jnp.asarray, self.prior)).to_event(1)
+
+    def distribution(self, values: Values, total_count: Any = None) -> dist.Distribution:  # type: ignore[override]
+        probability = values["probability"]
+        trials = counts.predictive_setting(
+            "total_count", total_count, self.total_count, probability.shape, self.columns
+        )
+        if (trials != np.round(trials)).any():
+            raise ValueError("total_count must hold whole numbers.")
+        return dist.Binomial(jnp.asarray(trials), probability, validate_args=False).to_event(1)
+
+    def embed(self, rows: BinomialRows) -> Float[Array, "p n"]:
+        # The arcsine transform evens out the variance of a proportion.
+        return 2.0 * jnp.arctan(jnp.sqrt((rows.successes + 0.375) / (rows.failures + 0.375)))
+
+    def log_likelihood(self, params: BinomialParams, rows: BinomialRows) -> Float[Array, "slots n"]:
+        sides = (params.log_success, rows.successes), (params.log_failure, rows.failures)
+        if rows.log_peak is None:
+            return rows.log_constant + sum(counts.linear_terms(*side) for side in sides)
+        trials = rows.successes + rows.failures
+        return rows.log_peak - sum(counts.shortfall(*side, trials) for side in sides)
+
+    def summarize(self, rows: BinomialRows, members: Float[Array, "slots n"]) -> BinomialStats:
+        return BinomialStats(
+            linalg.dot(members, rows.successes.T), linalg.dot(members, rows.failures.T)
+        )
+
+    def posterior_shapes(self, stats: BinomialStats) -> Float[Array, "2 slots p"]:
+        """The two parameters of each column's Beta posterior."""
+        prior = self.prior
+        return jnp.stack(
+            [prior.concentration1 + stats.successes, prior.concentration0 + stats.failures]
+        )
+
+    def estimate(self, noise: Noise, shared: Shared, stats: BinomialStats) -> BinomialParams:
+        return _normalize(jnp.log(self.posterior_shapes(stats)))
+
+    def update(
+        self, noise: Noise, shared: Shared, params: Any, stats: BinomialStats
+    ) -> BinomialParams:
+        return _normalize(log_gamma(noise, self.posterior_shapes(stats)))
+
+    def log_marginal(self, shared: Shared, stats: BinomialStats) -> Float[Array, " slots"]:
+        gains = log_beta(*self.posterior_shapes(stats)) - log_beta(*self.prior)
+        return jnp.where(stats.successes + stats.failures > 0, gains, 0.0).sum(axis=-1)
+
+    def log_split_ratio(
+        self, shared: Shared, params: Any, trio: BinomialStats, others: BinomialStats
+    ) -> Float[Array, ""]:
+        first, second = map(counts.with_prior, trio, self.prior)
+        total = first + second
+        gain = counts.log_evidence_gain(jnp.hstack([first, second]), jnp.hstack([total, total]))
+        return gain - counts.split_contrast(gamma_remainder(total))
+
+
+def _normalize(logs: Float[Array, "2 slots p"]) -> BinomialParams:
+    log_odds = logs[0] - logs[1]
+    return BinomialParams(jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds))
+
+
+def _checked_trials(
+    frame: pd.DataFrame, values: Float[np.ndarray, "n p"], total_count: Any
+) -> Float[np.ndarray, "#n #p"]:
+    trials = counts.per_cell("total_count", total_count, frame.index, frame.columns)
+    seen = ~np.isnan(values)
+    refuse_cells(frame, seen & np.isnan(trials), "its total_count is missing. Blank the cell too.")
+    trials = np.where(np.isnan(trials), 0.0, trials)
+    bad = np.isinf(trials) | (trials < 0) | (trials != np.round(trials))
+    refuse_cells(
+        frame,
+        np.broadcast_to(bad, seen.shape),
+        "its total_count must be a whole number, 0 or more.",
+    )
+    refuse_cells(frame, values > trials, "this is more than its number of trials, total_count.")
+    return trials
