@@ -144,14 +144,14 @@ def shortfall(
     counts: Float[Array, "cells n"],
     exposure: Float[Array, "#cells n"],
 ) -> Float[Array, "slots n"]:
-    """How far each row's log density is below its peak, when counts have mean exposure * exp(log)."""
+    """How far each row's log density is below its peak, for the means exposure * exp(logs)."""
     return deviance(counts, jnp.exp(logs)[..., None] * exposure).sum(axis=-2)
 
 
 def log_evidence_gain(
     counts: Float[Array, "4 cells"], exposure: Float[Array, "4 cells"]
 ) -> Float[Array, ""]:
-    """Two clusters' sum(log Gamma(count) - count log(exposure)), less their union's and the prior's.
+    """sum(log Gamma(count) - count log(exposure)) of two clusters, less the union and the prior.
 
     The four sets of posterior parameters come in that order. Each term is measured from the
     union's rate, so the parts of the size of the counts cancel before they are formed.

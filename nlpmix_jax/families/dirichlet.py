@@ -1,0 +1,100 @@
+"""What `Categorical` and `Multinomial` share: a Dirichlet prior on each block of cells."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Num
+from numpyro.distributions import Distribution
+
+from nlpmix_jax.distributions.blockwise import BlockDirichlet
+from nlpmix_jax.families import counts
+from nlpmix_jax.families.base import Family, Shared, Values
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.blocks import Blocks
+from nlpmix_jax.numerics.deviance import gamma_remainder
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_beta
+
+# The stats: how often each cell was seen.
+Tallies = Float[Array, "slots cells"]
+
+
+class DirichletPrior(NamedTuple):
+    concentration: Float[Array, " cells"]
+
+
+class DirichletParams(NamedTuple):
+    log_probability: Float[Array, "slots cells"]
+
+
+class TallyRows(NamedTuple):
+    # All 0 in a missing block.
+    tallies: Num[Array, "cells n"]
+    # The log multinomial coefficients, which `log_marginal` leaves out.
+    log_constant: Float[Array, " n"]
+    # Each row's largest possible log density. Present only if the counts are large.
+    log_peak: Float[Array, " n"] | None = None
+
+
+class DirichletFamily(Family):
+    """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
+
+    static_fields = ("layout",)
+    layout: Blocks
+    prior: DirichletPrior
+
+    def decode(self, params: DirichletParams) -> Values:
+        logs = params.log_probability
+        return {"probability": logs.__array_namespace__().exp(logs)}
+
+    def restore(self, values: Values) -> DirichletParams:
+        return DirichletParams(counts.safe_log(values["probability"]))
+
+    def component_prior(self, name: str, values: Values) -> Distribution:
+        return BlockDirichlet(self.prior.concentration, self.layout)
+
+    def embed(self, rows: TallyRows) -> Float[Array, "cells n"]:
+        # Square roots of proportions give the Hellinger distance. A missing block is uniform.
+        totals, uniform = self._totals(rows), 1.0 / self.layout.sizes[self.layout.index, None]
+        return jnp.sqrt(jnp.where(totals > 0, rows.tallies / jnp.maximum(totals, 1.0), uniform))
+
+    def log_likelihood(self, params: DirichletParams, rows: TallyRows) -> Float[Array, "slots n"]:
+        logs = params.log_probability
+        if rows.log_peak is None:
+            return rows.log_constant + counts.linear_terms(logs, rows.tallies)
+        return rows.log_peak - counts.shortfall(logs, rows.tallies, self._totals(rows))
+
+    def summarize(self, rows: TallyRows, members: Float[Array, "slots n"]) -> Tallies:
+        return linalg.dot(members, rows.tallies.T.astype(members.dtype))
+
+    def estimate(self, noise: Noise, shared: Shared, stats: Tallies) -> DirichletParams:
+        return DirichletParams(self.layout.log_softmax(jnp.log(self.prior.concentration + stats)))
+
+    def update(self, noise: Noise, shared: Shared, params: Any, stats: Tallies) -> DirichletParams:
+        draws = log_gamma(noise, self.prior.concentration + stats)
+        return DirichletParams(self.layout.log_softmax(draws))
+
+    def log_marginal(self, shared: Shared, stats: Tallies) -> Float[Array, " slots"]:
+        # A chain of Beta integrals: each cell against the ones before it in its block.
+        shapes = self.layout.stack(counts.with_prior(stats, self.prior.concentration), 1.0)
+        links = log_beta(shapes[..., 1:], jnp.cumsum(shapes, axis=-1)[..., :-1])
+        counted = (self.layout.table[:, 1:] >= 0) & (self.layout.sum(stats) > 0)[..., None]
+        return jnp.where(counted, links[:-1] - links[-1], 0.0).sum(axis=(-2, -1))
+
+    def log_split_ratio(
+        self, shared: Shared, params: Any, trio: Tallies, others: Tallies
+    ) -> Float[Array, ""]:
+        shapes = counts.with_prior(trio, self.prior.concentration)
+        totals = self.layout.sum(shapes)
+        gain = counts.log_evidence_gain(shapes, totals[:, self.layout.index])
+        return gain - counts.split_contrast(gamma_remainder(totals))
+
+    def _totals(self, rows: TallyRows) -> Float[Array, "cells n"]:
+        return self.layout.sum(rows.tallies.T).T[self.layout.index]
+
+
+def block_layout(sizes: list[int]) -> Blocks:
+    """Blocks of these sizes, end to end."""
+    return Blocks(tuple(np.repeat(np.arange(len(sizes)), sizes).tolist()))

@@ -1,0 +1,273 @@
+"""Student-t components, as Normal ones in which each row has a latent precision."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int
+
+from nlpmix_jax.distributions.repulsive.elicitation import bimodal_threshold, normal_g
+from nlpmix_jax.families import arguments
+from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.gaussian import (
+    LOG_TWO_PI,
+    GaussianParams,
+    GaussianRows,
+    Moments,
+    mahalanobis,
+)
+from nlpmix_jax.families.normal import Normal
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
+from nlpmix_jax.numerics.draws import lattice_step, log_gamma
+from nlpmix_jax.numerics.noise import Noise
+
+# A learned tail_df stays above this, so that components have a mean.
+MIN_TAIL_DF = 1.0
+
+
+class StudentPrior(NamedTuple):
+    loc: Float[Array, " p"]
+    g: Float[Array, ""]
+    df: Float[Array, ""]
+    scale: Float[Array, "p p"]
+    # The fixed value, or where a learned one starts.
+    tail_df: Float[Array, ""]
+    tail_concentration: Float[Array, ""]
+    tail_rate: Float[Array, ""]
+
+
+class StudentParams(NamedTuple):
+    loc: Float[Array, "slots p"]
+    whitener: Float[Array, "slots p p"]
+    # The same in every slot.
+    tail_df: Float[Array, " slots"]
+
+
+class StudentShared(NamedTuple):
+    # What `Normal` shares: the whitener, or ().
+    normal: Shared
+    tail_df: Float[Array, ""]
+
+
+class StudentMoments(NamedTuple):
+    """`Moments` weighted by the latent precisions w, and the sum of w - 1 - log w."""
+
+    size: Float[Array, " slots"]
+    weight: Float[Array, " slots"]
+    mean: Float[Array, "slots p"]
+    scatter: Float[Array, "slots p p"]
+    dispersion: Float[Array, " slots"]
+
+
+class StudentT(Normal):
+    """Multivariate t components with location mu, scale matrix Sigma and one `tail_df` for all.
+
+    mu and Sigma have the prior of `Normal`, and results call Sigma "covariance": a component's
+    own covariance is Sigma tail_df / (tail_df - 2). Missing cells are integrated out.
+
+    Args:
+        covariance, loc, df, scale: as in `Normal`. `df` belongs to the inverse Wishart prior.
+        g: as in `Normal`, with FSR 2.3's threshold for two t components if `tail_df` is fixed.
+        tail_df: the degrees of freedom of the components. None learns them.
+        tail_df_prior: (concentration, rate) of the Gamma prior on tail_df - 1, if it is learned.
+    """
+
+    static_fields = ("covariance", "learns_tail")  # type: ignore[assignment]
+    prior: StudentPrior  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        covariance: str = "separate",
+        loc: Any = None,
+        g: float | None = None,
+        df: float | None = None,
+        scale: Any = None,
+        *,
+        tail_df: float | None = None,
+        tail_df_prior: Any = (2.0, 0.1),
+    ) -> None:
+        super().__init__(covariance, loc, g, df, scale)
+        self.tail_df = None if tail_df is None else arguments.number_above("tail_df", tail_df)
+        pair = arguments.finite_array("tail_df_prior", tail_df_prior)
+        if pair.shape != (2,) or (pair <= 0).any():
+            raise ValueError(
+                f"tail_df_prior must be a positive (concentration, rate); got {tail_df_prior}."
+            )
+        self.tail_df_prior, self.learns_tail = pair.tolist(), tail_df is None
+
+    @property
+    def parameter_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        return {**Normal.parameter_dims, **({"tail_df": ()} if self.learns_tail else {})}
+
+    @property
+    def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        return {**super().shared_dims, **({"shared_tail_df": ()} if self.learns_tail else {})}
+
+    def bind(self, frame: pd.DataFrame) -> Self:
+        size = frame.shape[1]
+        threshold = bimodal_threshold(size, self.tail_df or np.inf)
+        g = normal_g("mom", size, threshold) if self.g is None else self.g
+        family = Normal.bind(self.replace(g=g), frame)
+        shape, rate = self.tail_df_prior
+        tail = np.array([self.tail_df or MIN_TAIL_DF + shape / rate, shape, rate])
+        return family.replace(prior=StudentPrior(*family.prior, *tail))  # type: ignore[return-value]
+
+    def decode(self, params: Any) -> Values:
+        return super().decode(params) | ({"tail_df": params.tail_df} if self.learns_tail else {})
+
+    def restore(self, values: Values) -> Any:
+        loc, whitener = super().restore(values)
+        tail_df = values["tail_df"] if self.learns_tail else self.tail_df
+        return StudentParams(loc, whitener, tail_df + 0.0 * loc[..., 0])
+
+    def decode_shared(self, shared: StudentShared) -> Values:
+        tail = {"shared_tail_df": shared.tail_df} if self.learns_tail else {}
+        return super().decode_shared(shared.normal) | tail
+
+    def shared_prior(self, name: str) -> dist.Distribution:
+        if name != "shared_tail_df":
+            return super().shared_prior(name)
+        shift = dist.transforms.AffineTransform(MIN_TAIL_DF, 1.0, dist.constraints.positive)
+        return dist.TransformedDistribution(dist.Gamma(*self.tail_df_prior), shift)
+
+    def component_prior(self, name: str, values: Values) -> dist.Distribution:
+        if name == "tail_df":
+            return dist.Delta(values["shared_tail_df"])
+        return super().component_prior(name, values)
+
+    def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
+        tail_df = values["tail_df"] if self.learns_tail else self.tail_df
+        root = jnp.linalg.cholesky(values["covariance"])
+        return dist.MultivariateStudentT(tail_df, values["loc"], root, validate_args=False)
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Only given the latent precisions, which is what `log_marginal` conditions on."""
+        return False
+
+    @property
+    def can_split(self) -> bool:
+        return True
+
+    def log_tail_prior(self, tail_df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The log prior density of a learned tail_df."""
+        shape, scaled = (
+            self.prior.tail_concentration,
+            self.prior.tail_rate * (tail_df - MIN_TAIL_DF),
+        )
+        log_density = (shape - 1.0) * jnp.log(scaled) - scaled - gammaln(shape)
+        return log_density + jnp.log(self.prior.tail_rate)
+
+    def log_likelihood(self, params: Any, rows: GaussianRows) -> Float[Array, "slots n"]:
+        distance, log_determinant, columns = mahalanobis(params, rows)
+        kernel = _log_kernel(params.tail_df[:, None], distance, columns)
+        return kernel - 0.5 * (log_determinant + columns * LOG_TWO_PI)
+
+    def complete(
+        self, noise: Noise, params: Any, rows: GaussianRows, labels: Int[Array, " n"]
+    ) -> GaussianRows:
+        distance, columns = _own_distances(params, rows, labels)
+        tail_df = params.tail_df[labels]
+        shapes = jnp.broadcast_to(0.5 * (tail_df + columns), distance.shape)
+        precision = jnp.exp(log_gamma(noise, shapes)) / (0.5 * (tail_df + distance))
+        precision = jnp.maximum(precision, jnp.finfo(precision.dtype).tiny ** 0.5)
+        return super().complete(noise, params, rows._replace(precision=precision), labels)
+
+    def summarize(self, rows: GaussianRows, members: Float[Array, "slots n"]) -> Any:
+        ones = jnp.ones_like(rows.values[0])
+        dispersion = deviance(ones, ones if rows.precision is None else rows.precision)
+        return StudentMoments(*super().summarize(rows, members), linalg.dot(members, dispersion))
+
+    def merge(self, first: Any, second: Any) -> Any:
+        return StudentMoments(*super().merge(first, second), first.dispersion + second.dispersion)
+
+    def initial_shared(self) -> StudentShared:
+        return StudentShared(super().initial_shared(), jnp.asarray(self.prior.tail_df))
+
+    def estimate(self, noise: Noise, shared: StudentShared, stats: Moments) -> Any:
+        return _with_tail(super().estimate(noise, shared.normal, stats), shared.tail_df)
+
+    def update_collapsed(
+        self, noise: Noise, shared: StudentShared, params: Any, total: Callable[..., Any]
+    ) -> tuple[StudentShared, StudentParams]:
+        """tail_df with the precisions integrated out. Given them, it can barely move."""
+        if not self.learns_tail:
+            return shared, params
+
+        def log_likelihood(grid: Float[Array, " points"]) -> Float[Array, " points"]:
+            def term(rows: GaussianRows, labels: Array) -> Array:
+                own = _own_distances(params, rows, labels)
+                gains = _log_kernel(grid[:, None], *own) - _log_kernel(shared.tail_df, *own)
+                return jnp.where(labels < 0, 0.0, gains).sum(axis=1)
+
+            return total(term)
+
+        tail_df = self._step_tail(noise, shared.tail_df, log_likelihood)
+        return shared._replace(tail_df=tail_df), _with_tail(params, tail_df)
+
+    def update_shared(
+        self,
+        noise: Noise,
+        shared: StudentShared,
+        params: Any,
+        stats: Any,
+        filled: Bool[Array, " slots"],
+    ) -> StudentShared:
+        def log_likelihood(grid: Float[Array, " points"]) -> Float[Array, " points"]:
+            return -stats.size.sum() * gamma_remainder(grid / 2) - stats.dispersion.sum() * grid / 2
+
+        tail_df = shared.tail_df
+        if self.learns_tail:
+            tail_df = self._step_tail(noise, tail_df, log_likelihood)
+        normal = super().update_shared(noise, shared.normal, params, stats, filled)
+        return StudentShared(normal, tail_df)
+
+    def update(self, noise: Noise, shared: StudentShared, params: Any, stats: Moments) -> Any:
+        return _with_tail(super().update(noise, shared.normal, params, stats), shared.tail_df)
+
+    def log_marginal(self, shared: StudentShared, stats: Moments) -> Float[Array, " slots"]:
+        """Given the latent precisions w, and without each row's factor w^(p / 2)."""
+        return super().log_marginal(shared.normal, stats)
+
+    def _step_tail(
+        self, noise: Noise, tail_df: Float[Array, ""], log_likelihood: Callable[[Array], Array]
+    ) -> Float[Array, ""]:
+        shape, rate = self.prior.tail_concentration, self.prior.tail_rate
+
+        def log_density(position: Array) -> Array:
+            excess = jnp.exp(position)
+            return shape * position - rate * excess + log_likelihood(MIN_TAIL_DF + excess)
+
+        excess = jnp.maximum(tail_df - MIN_TAIL_DF, jnp.finfo(tail_df.dtype).eps)
+        return MIN_TAIL_DF + jnp.exp(lattice_step(noise, log_density, jnp.log(excess)))
+
+
+def _with_tail(params: GaussianParams, tail_df: Float[Array, ""]) -> StudentParams:
+    return StudentParams(params.loc, params.whitener, jnp.full_like(params.loc[:, 0], tail_df))
+
+
+def _log_kernel(tail_df: Array, distance: Array, columns: Array | int) -> Array:
+    """The part of the log density that tends to -distance / 2 as tail_df grows."""
+    half, more = tail_df / 2, columns / 2
+    constant = gamma_remainder(half + more) - gamma_remainder(half) - more
+    return constant + (half + more) * (jnp.log1p(more / half) - jnp.log1p(distance / tail_df))
+
+
+def _own_distances(
+    params: StudentParams, rows: GaussianRows, labels: Int[Array, " n"]
+) -> tuple[Float[Array, " n"], Int[Array, " n"] | int]:
+    """Each row's squared distance from its own component, and how many cells that is over."""
+
+    def distance(own: Any, row: GaussianRows) -> Array:
+        return mahalanobis(own, row)[0][0, 0]
+
+    each = jax.tree.map(lambda leaf: leaf[..., None], rows)
+    distances = jax.vmap(distance, (0, -2))(take(params, labels[:, None]), each)
+    return distances, len(rows.values) if rows.missing is None else jnp.sum(~rows.missing, axis=0)
