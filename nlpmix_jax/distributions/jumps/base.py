@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.distributions.jumps.weights_density import integrate_total
 from nlpmix_jax.numerics.noise import Noise
 
-# The scaled cumulant is the density of log(Gamma(n) / S) at log u, so at this n it is that of log S.
+# The scaled cumulant is the density of log(Gamma(n) / S), so at this n it gives that of log S.
 HUGE_SIZE = 2.0**40
 
 
