@@ -32,3 +32,11 @@ class Components:
     def owners(self) -> Int[np.ndarray, " total"]:
         """The draw of each component, as an index into the flattened (chain, draw) axes."""
         return np.repeat(np.arange(self.counts.size), self.counts.ravel())
+
+    def positions(
+        self, draws: Int[np.ndarray, " d"], counts: Int[np.ndarray, " d"] | None = None
+    ) -> Int[np.ndarray, " picked"]:
+        """Where the components of some flat draws are: all, or the first `counts` of each."""
+        counts = (self.counts.ravel()[draws] if counts is None else counts).astype(np.int64)
+        shifts = self.starts.ravel()[draws] - (np.cumsum(counts) - counts)
+        return np.repeat(shifts, counts) + np.arange(counts.sum())

@@ -1,16 +1,21 @@
 """The result of sampling."""
 
 import functools
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.coclustering import coclustering
 from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.likelihood import Likelihood
+from nlpmix_jax.posterior.to_arviz import to_arviz
 from nlpmix_jax.samplers.weights_prior import Weights
 
 
@@ -37,11 +42,46 @@ class Posterior:
         likelihood: Likelihood | None = None,
         weights: Weights | None = None,
         attrs: Mapping[str, Any] | None = None,
+        axes: Axes | None = None,
+        prior_pmfs: Mapping[str, pd.Series] | None = None,
     ) -> None:
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
         self.attrs = dict(attrs or {})
         self._components, self._likelihood, self._weights = components, likelihood, weights
+        self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
+
+    @classmethod
+    def from_mcmc(cls, mcmc: Any) -> "Posterior":
+        """The posterior of a finished `numpyro.infer.MCMC` run with one of this library's kernels."""
+        if not hasattr(mcmc, "sampler"):
+            raise TypeError(f"mcmc must be a numpyro.infer.MCMC; got {type(mcmc).__name__}.")
+        if not hasattr(mcmc.sampler, "posterior_from"):
+            raise TypeError(
+                "from_mcmc needs a run of the Telescoping, Conditional or Marginal kernel; this "
+                f"one used {type(mcmc.sampler).__name__}. For other kernels use arviz.from_numpyro."
+            )
+        return mcmc.sampler.posterior_from(mcmc)
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        """The names and labels of the axes of `draws` and of the components' parameters."""
+        if self._axes is not None or self.family is None:
+            return self._axes or Axes({}, {})
+        return Axes({**self.family.parameter_dims, **self.family.shared_dims}, self.family.coords())
+
+    @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        """The law of a row given a component."""
+        if self._likelihood is not None:
+            return self._likelihood
+        if self.family is None:
+            raise ValueError(
+                "This needs the likelihood of a row, which is your own code (a hand-written model "
+                "or a family that you defined), and a saved file holds no code. Use the posterior "
+                "that the run returned. Partitions, relabel() and summary() work without it."
+            )
+        return FamilyLikelihood(self.family, self.data)
 
     @functools.cached_property
     def components(self) -> Components:
@@ -55,6 +95,47 @@ class Posterior:
     def num_components_pmf(self) -> pd.Series:
         """P(K | y): the number of components, empty ones included."""
         return self._pmf("num_components")
+
+    def prior_num_clusters_pmf(self) -> pd.Series:
+        """P(K+) before the data, for as many rows as were fitted."""
+        return self._prior_pmf("num_clusters", len(self.data))
+
+    def prior_num_components_pmf(self) -> pd.Series:
+        """P(K) before the data."""
+        return self._prior_pmf("num_components")
+
+    def coclustering(self, rows: Any = None) -> Float[np.ndarray, "rows rows"]:
+        """The probability that two rows share a cluster, for all rows or those at positions `rows`."""
+        return coclustering(self.allocations, rows)
+
+    def to_arviz(self, log_likelihood: bool = False, *, thinning: int = 1) -> Any:
+        """The label-free draws and the data: an InferenceData on ArviZ 0.x, a DataTree on 1.x.
+
+        Shared matrices are cut down to their diagonal; `draws` has them whole.
+
+        Args:
+            log_likelihood: add that of every row in every draw, which `arviz.loo` needs.
+            thinning: keep one draw in this many, in every group.
+        """
+        return to_arviz(self, log_likelihood, thinning)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `load`, xarray and ArviZ open. The write is atomic."""
+        from nlpmix_jax.posterior.storage import write
+
+        write(path, self)
+
+    def _prior_pmf(self, name: str, *arguments: int) -> pd.Series:
+        from nlpmix_jax.distributions import induced
+
+        if name not in self._prior_pmfs:
+            if self._weights is None:
+                raise ValueError(
+                    f"The prior of {name} is not known to this posterior. Compute it from the "
+                    f"weights with priors.{name}_pmf."
+                )
+            self._prior_pmfs[name] = getattr(induced, f"{name}_pmf")(self._weights, *arguments)
+        return self._prior_pmfs[name].copy()
 
     def _pmf(self, name: str) -> pd.Series:
         shares = np.bincount(self.draws[name].ravel())[1:] / self.draws[name].size

@@ -1,0 +1,129 @@
+"""The mixture's density in each draw, and what follows from it: bands, LPML and pointwise terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from nlpmix_jax.distributions.weights import check_positive_int
+from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.posterior.limits import BLOCK_CELLS, check_fits, check_level, spaced
+
+if TYPE_CHECKING:
+    from nlpmix_jax.posterior.posterior import Posterior
+
+Settings = dict[str, Any]
+_ROWS_AT_A_TIME = 4096
+
+
+def thinned(posterior: Posterior, thinning: int) -> Int[np.ndarray, "chain draw"]:
+    """The flat index of every `thinning`-th draw of each chain."""
+    check_positive_int("thinning", thinning)
+    counts = posterior.draws["num_clusters"]
+    return np.arange(counts.size).reshape(counts.shape)[:, ::thinning]
+
+
+def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.DataFrame, Settings]]:
+    """New rows a block at a time, each with its part of the settings that go by row."""
+    if len(frame) <= _ROWS_AT_A_TIME:
+        yield frame, settings
+        return
+    by_row = [name for name, value in settings.items() if np.shape(value)[:1] == (len(frame),)]
+    for start in range(0, len(frame), _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
+        parts = {name: getattr(settings[name], "iloc", settings[name])[rows] for name in by_row}
+        yield frame.iloc[rows], settings | parts
+
+
+def log_terms(
+    posterior: Posterior, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
+) -> Float[np.ndarray, "m rows"]:
+    """log(weight f(row | component)) for the components at `picks`."""
+    components = posterior.components
+    parameters = {name: value[picks] for name, value in components.parameters.items()}
+    terms = posterior.likelihood.log_density(parameters, components.owners[picks], x, **settings)
+    if np.isnan(terms).any():
+        index = (posterior.data if x is None else x).index
+        raise ValueError(
+            f"The density of row {index[np.isnan(terms).any(axis=0).argmax()]} is NaN under some "
+            "component. Check that the row lies in the model's support."
+        )
+    with np.errstate(divide="ignore"):
+        return terms + np.log(components.weights[picks], dtype=np.float64)[:, None]
+
+
+def log_mixtures(
+    posterior: Posterior, draws: Int[np.ndarray, " d"], x: pd.DataFrame | None, settings: Settings
+) -> Iterator[Float[np.ndarray, "block rows"]]:
+    """The log density of the rows under the whole mixture, for a block of `draws` at a time."""
+    components = posterior.components
+    counts = components.counts.ravel()[draws]
+    rows = len(posterior.data if x is None else x)
+    step = max(BLOCK_CELLS // max(rows, 128), 1)
+    for block in np.split(draws, np.flatnonzero(np.diff(np.cumsum(counts) // step)) + 1):
+        picks = components.positions(block)
+        owners = np.repeat(np.arange(len(block)), components.counts.ravel()[block])
+        total = np.full((len(block), rows), -np.inf)
+        # One draw may have more components than fit in a block.
+        for start in range(0, len(picks), 2 * step):
+            part = slice(start, start + 2 * step)
+            present, sums = _log_sums(log_terms(posterior, picks[part], x, settings), owners[part])
+            total[present] = np.logaddexp(total[present], sums) if start else sums
+        yield total
+
+
+def _log_sums(
+    terms: Float[np.ndarray, "m rows"], owners: Int[np.ndarray, " m"]
+) -> tuple[Int[np.ndarray, " d"], Float[np.ndarray, "d rows"]]:
+    present, starts, counts = np.unique(owners, return_index=True, return_counts=True)
+    top = np.maximum.reduceat(terms, starts, axis=0)
+    top[~np.isfinite(top)] = 0.0
+    terms -= np.repeat(top, counts, axis=0)
+    with np.errstate(divide="ignore"):
+        return present, top + np.log(np.add.reduceat(np.exp(terms, out=terms), starts, axis=0))
+
+
+def density(
+    posterior: Posterior, x: Any, level: float, max_draws: int, settings: Settings
+) -> pd.DataFrame:
+    """The posterior mean of the density at each row of `x`, with an equal-tailed band."""
+    tail = (1 - check_level(level)) / 2
+    check_positive_int("max_draws", max_draws)
+    frame = match_columns(x, list(posterior.data.columns))
+    draws = spaced(posterior.draws["num_clusters"].size, max_draws)
+    parts = []
+    for rows, their_settings in row_blocks(frame, settings):
+        values = np.exp(np.concatenate(list(log_mixtures(posterior, draws, rows, their_settings))))
+        parts.append(np.vstack([values.mean(axis=0), np.quantile(values, [tail, 1 - tail], 0)]).T)
+    return pd.DataFrame(np.concatenate(parts), frame.index, ["density", "lower", "upper"])
+
+
+def pointwise_log_likelihood(
+    posterior: Posterior, thinning: int
+) -> Float[np.ndarray, "chain draw n"]:
+    """log p(y_i | weights, parameters), with the allocation summed out."""
+    draws, n = thinned(posterior, thinning), len(posterior.data)
+    check_fits(
+        8.0 * draws.size * n,
+        f"The log likelihood of {n:,} rows in {draws.size:,} draws",
+        "Raise thinning=, or use lpml(), which does not store it.",
+    )
+    result, done = np.empty((draws.size, n)), 0
+    for block in log_mixtures(posterior, draws.ravel(), None, {}):
+        result[done : done + len(block)] = block
+        done += len(block)
+    return result.reshape(*draws.shape, n)
+
+
+def lpml(posterior: Posterior, thinning: int) -> float:
+    """The sum of log p(y_i | the other rows), each a harmonic mean over draws."""
+    draws = thinned(posterior, thinning).ravel()
+    total = np.full(len(posterior.data), -np.inf)
+    for block in log_mixtures(posterior, draws, None, {}):
+        total = np.logaddexp(total, np.logaddexp.reduce(-block, axis=0))
+    return float(np.sum(math.log(draws.size) - total))

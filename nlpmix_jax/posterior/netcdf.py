@@ -1,0 +1,98 @@
+"""Arrays in and out of netCDF groups, unchanged, and files that appear whole or not at all."""
+
+import contextlib
+import json
+import os
+import re
+import secrets
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# An h5netcdf group. The library is imported only when a file is opened.
+Group = Any
+
+
+def safe_name(name: str) -> str:
+    """A name that netCDF accepts: other characters become their code point, as in a_2f_b."""
+    escaped = re.sub(r"[^A-Za-z0-9_]", lambda found: f"_{ord(found[0]):x}_", name)
+    return escaped if escaped[:1].isalpha() else f"x{escaped}"
+
+
+def put(group: Group, name: str, value: Any, dims: Sequence[str] | None = None) -> str:
+    """Store an array of numbers or text, and return the variable's name in the file."""
+    import h5py
+
+    array, key = np.asarray(value), safe_name(name)
+    is_coordinate = dims is not None and list(dims) == [name]
+    while not is_coordinate and (key in group.variables or key in group.dimensions):
+        key += "_"
+    if dims is None:
+        dims = [f"{key}_dim_{axis}" for axis in range(array.ndim)]
+    dims = [safe_name(dim) for dim in dims]
+    for dim, size in zip(dims, array.shape, strict=True):
+        if dim not in group.dimensions:
+            group.dimensions[dim] = size
+    if array.dtype.kind in "UO":
+        variable = group.create_variable(key, dims, h5py.string_dtype(), data=array.astype(object))
+    elif array.dtype.kind in "biuf":
+        # netCDF has neither booleans nor half precision.
+        wider: Any = {"bool": np.int8, "float16": np.float32}.get(array.dtype.name, array.dtype)
+        stored = array.astype(wider, copy=False)
+        checksum = {"fletcher32": True} if array.ndim and array.size else {}
+        variable = group.create_variable(key, dims, stored.dtype, **checksum)
+        if array.size:
+            variable[...] = stored
+        if stored.dtype != array.dtype:
+            variable.attrs["original_dtype"] = array.dtype.name
+    else:
+        raise TypeError(f"Cannot save {name!r}, whose dtype is {array.dtype}.")
+    return key
+
+
+def get(group: Group, key: str) -> np.ndarray:
+    """The array that `put` stored."""
+    variable = group.variables[key]
+    array = np.asarray(variable[...])
+    if array.dtype.kind == "O":
+        texts = [text.decode() if isinstance(text, bytes) else text for text in array.ravel()]
+        return np.array(texts, dtype=object).reshape(array.shape)
+    return array.astype(variable.attrs.get("original_dtype", array.dtype), copy=False)
+
+
+def put_named(group: Group, arrays: dict[str, Any], dims: dict[str, Any] | None = None) -> None:
+    """Store arrays under any names, keeping their order."""
+    keys = {name: put(group, name, value, (dims or {}).get(name)) for name, value in arrays.items()}
+    group.attrs["names"] = json.dumps(keys)
+
+
+def get_named(group: Group) -> dict[str, np.ndarray]:
+    """The arrays that `put_named` stored."""
+    return {name: get(group, key) for name, key in json.loads(group.attrs["names"]).items()}
+
+
+@contextlib.contextmanager
+def atomic_file(path: str | os.PathLike[str]) -> Iterator[Group]:
+    """A new netCDF file that replaces `path` only once it is complete and on the disk."""
+    import h5netcdf
+
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
+    if target.exists() and not target.is_file():
+        raise ValueError(f"Cannot save to {path}: it is a folder or a device. Give a file name.")
+    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        with h5netcdf.File(partial, "w") as file:
+            yield file
+        with open(partial, "rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)

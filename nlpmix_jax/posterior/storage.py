@@ -1,0 +1,176 @@
+"""Saving and loading a posterior. docs/saved-format.md describes the layout."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.encoding import ForeignFamily, decode, encode, encode_table
+from nlpmix_jax.posterior.netcdf import Group, atomic_file, get, get_named, put, put_named
+from nlpmix_jax.posterior.posterior import Posterior
+
+FORMAT = 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+FilePath = str | os.PathLike[str]
+
+
+def write(
+    path: FilePath,
+    posterior: Posterior | None,
+    extra: dict[str, np.ndarray] | None = None,
+    *,
+    priors: bool | None = None,
+) -> None:
+    """Write a posterior, the named arrays of a checkpoint, or both, to one file, atomically.
+
+    Args:
+        priors: whether to compute and store the prior pmfs; by default, only without `extra`.
+    """
+    with atomic_file(path) as file:
+        file.attrs["nlpmix_jax_format"] = FORMAT
+        if posterior is not None:
+            _write_posterior(file, posterior)
+            if extra is None if priors is None else priors:
+                _write_priors(file, posterior)
+        if extra is not None:
+            put_named(file.create_group("checkpoint"), extra)
+
+
+def read_extra(path: FilePath) -> dict[str, np.ndarray] | None:
+    """The named arrays of a checkpoint, or None if the file has none."""
+    with _opened(path) as file:
+        return get_named(file["checkpoint"]) if "checkpoint" in file.groups else None
+
+
+def load(path: FilePath) -> Posterior:
+    """Read a file written by `Posterior.save`, or the draws so far of a checkpoint.
+
+    Loading runs no code from the file. So with a hand-written model or a family of your own, what
+    needs the likelihood (densities, prediction, LOO) raises; everything else works.
+    """
+    with _opened(path) as file:
+        if "posterior" in file.groups or "checkpoint" not in file.groups:
+            return _read_posterior(file)
+    raise ValueError(
+        f"{path} is the checkpoint of a run that was still in warm-up, so it has no draws yet. "
+        "Repeat the call to sample with the same checkpoint= to continue it."
+    )
+
+
+def _write_arrays(
+    group: Group, arrays: dict[str, np.ndarray], lead: tuple[str, ...], axes: Axes
+) -> None:
+    dims = {
+        name: (*lead, *axes.names(name, value.shape[len(lead) :])) for name, value in arrays.items()
+    }
+    for dim in dict.fromkeys(dim for names in dims.values() for dim in names):
+        if dim in axes.coords:
+            put(group, dim, [str(label).replace("\0", "") for label in axes.coords[dim]], [dim])
+    put_named(group, arrays, dims)
+
+
+def _write_posterior(file: Group, posterior: Posterior) -> None:
+    components, axes = posterior.components, posterior.axes
+    group = file.create_group("posterior")
+    for dim, size in zip(("chain", "draw"), components.counts.shape, strict=True):
+        put(group, dim, np.arange(size), [dim])
+    _write_arrays(group, posterior.draws, ("chain", "draw"), axes)
+
+    group = file.create_group("components")
+    put(group, "counts", components.counts, ["chain", "draw"])
+    put(group, "weights", components.weights, ["component"])
+    put(group, "sizes", components.sizes, ["component"])
+    _write_arrays(group, components.parameters, ("component",), axes)
+
+    group = file.create_group("allocations")
+    put(group, "labels", posterior.allocations, ["chain", "kept", "observation"])
+    group.attrs["stride"] = int(posterior.allocation_stride)
+
+    group = file.create_group("observed_data")
+    group.attrs["table"] = json.dumps(encode_table(posterior.data, group, "observation"))
+
+    group = file.create_group("model")
+    parts = {"family": posterior.family, "attrs": posterior.attrs}
+    for name, value in (parts | {"dims": axes.dims, "coords": axes.coords}).items():
+        group.attrs[name] = json.dumps(encode(value, group))
+
+
+def _write_priors(file: Group, posterior: Posterior) -> None:
+    group = file.create_group("induced_prior")
+    for name in ("num_clusters", "num_components"):
+        # Not every prior can be computed, and that must not cost the user the draws.
+        with contextlib.suppress(ValueError, NotImplementedError):
+            pmf = getattr(posterior, f"prior_{name}_pmf")()
+            put(group, name, pmf.index, [name])
+            put(group, f"{name}_pmf", pmf, [name])
+
+
+def _read_posterior(file: Group) -> Posterior:
+    def described(group: str, name: str) -> Any:
+        return decode(json.loads(file[group].attrs[name]), file[group])
+
+    data = described("observed_data", "table")
+    try:
+        family = described("model", "family")
+    except ForeignFamily:
+        family = None
+    group = file["components"]
+    components = Components(
+        get(group, "counts"), get(group, "weights"), get(group, "sizes"), get_named(group)
+    )
+    group = file.groups.get("induced_prior")
+    priors = {
+        name: pd.Series(
+            get(group, f"{name}_pmf"), pd.Index(get(group, name), name=name), name="probability"
+        )
+        for name in ("num_clusters", "num_components")
+        if group is not None and name in group.variables
+    }
+    return Posterior(
+        draws=get_named(file["posterior"]),
+        components=components,
+        allocations=get(file["allocations"], "labels"),
+        allocation_stride=int(file["allocations"].attrs["stride"]),
+        data=data,
+        family=None if family is None else family.bind(data),
+        attrs=described("model", "attrs"),
+        axes=Axes(described("model", "dims"), described("model", "coords")),
+        prior_pmfs=priors,
+    )
+
+
+@contextlib.contextmanager
+def _opened(path: FilePath) -> Iterator[Group]:
+    """The file, once it is known to be ours. Any failure to read it names the file."""
+    import h5netcdf
+
+    location = Path(path).expanduser()
+    with open(location, "rb") as raw:
+        start = raw.read(len(_SIGNATURE))
+    foreign = f"{path} was not saved by nlpmix_jax"
+    if not _SIGNATURE.startswith(start):
+        raise ValueError(f"{foreign}: it is not a netCDF-4 file.")
+    try:
+        with h5netcdf.File(location, "r") as file:
+            version = file.attrs.get("nlpmix_jax_format")
+            if version is not None and version == FORMAT:
+                yield file
+                return
+    except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is cut short or damaged ({type(error).__name__}: {error}). Copy it again, or "
+            "repeat the run."
+        ) from error
+    if isinstance(version, int | np.integer) and version > FORMAT:
+        raise ValueError(
+            f"{path} is in the newer format {version}; this version reads format {FORMAT}. "
+            "Upgrade nlpmix_jax."
+        )
+    raise ValueError(f"{foreign}. Try arviz.from_netcdf or xarray.open_datatree.")
