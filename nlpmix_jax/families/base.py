@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -161,6 +161,15 @@ class Family:
     def estimate(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         """Any parameters that fit the stats well, to start a chain or guide a split."""
         return self.propose(noise, shared, stats)
+
+    def update_collapsed(
+        self, noise: Noise, shared: Shared, params: Params, total: Callable[[Callable], PyTree]
+    ) -> tuple[Shared, Params]:
+        """An optional Markov update with the rows' latent values integrated out.
+
+        `total(term)` sums `term(rows, labels)` over all the data.
+        """
+        return shared, params
 
     def update_shared(
         self,

@@ -25,6 +25,24 @@ def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array
     return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
 
 
+def compute_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, kept out of the fused kernels around it on a CPU.
+
+    XLA would copy a long elementwise chain into every kernel that reads its result, and compile
+    each copy. It does not fuse across a branch, and the barrier hides that this one is constant.
+    """
+    function = jax.jit(function)
+    like = function.eval_shape(*arguments)  # type: ignore[attr-defined]
+
+    def never(*_: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+
+    def apart(*arguments: PyTree) -> PyTree:
+        return lax.cond(lax.optimization_barrier(jnp.bool_(True)), function, never, *arguments)
+
+    return lax.platform_dependent(*arguments, cpu=apart, default=function)
+
+
 def sum_first(
     count: Int[Array, ""], term: Callable[[Array], Float[Array, "*shape"]]
 ) -> Float[Array, "*shape"]:

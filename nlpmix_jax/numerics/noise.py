@@ -7,6 +7,7 @@ Threefry-2x32-20 (Salmon et al. 2011), as plain elementwise code that XLA vector
 
 from __future__ import annotations
 
+import functools
 import math
 
 import jax
@@ -14,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from nlpmix_jax.numerics.batching import compute_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -34,6 +37,19 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
         left = left + schedule[(group + 1) % 3]
         right = right + schedule[(group + 2) % 3] + np.uint32(group + 1)
     return left, right
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _uniforms(key: tuple[Words, Words], site: Words, size: int) -> Float[Array, " size"]:
+    dtype = jnp.result_type(float)
+
+    def generate(key: tuple[Words, Words], site: Words) -> Array:
+        high, low = threefry(key, (site, lax.iota(jnp.uint32, size)))
+        if dtype == jnp.float32:
+            return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+        return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
+
+    return compute_once(generate, key, site)
 
 
 def _scramble(word: Words) -> Words:
@@ -101,13 +117,7 @@ class Noise:
 
     def block(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Uniform draws from a run of the cipher of their own."""
-        positions = lax.iota(jnp.uint32, math.prod(shape))
-        high, low = threefry(self._key, (self._next_site(), positions))
-        dtype = jnp.result_type(float)
-        if dtype == jnp.float32:
-            return (((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23).reshape(shape)
-        whole = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype)
-        return ((whole + 0.5) * 2.0**-52).reshape(shape)
+        return _uniforms(self._key, self._next_site(), math.prod(shape)).reshape(shape)
 
     def _next_site(self) -> Words:
         self._sites += 1

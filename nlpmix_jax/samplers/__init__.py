@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nlpmix_jax.samplers import conditional, telescoping
+from nlpmix_jax.samplers import conditional, marginal, telescoping
 from nlpmix_jax.samplers.model import prepare
 from nlpmix_jax.samplers.state import Draw, State, failure_message
 
-__all__ = ["Draw", "State", "check", "conditional", "prepare", "telescoping"]
+__all__ = ["Draw", "State", "check", "conditional", "marginal", "prepare", "telescoping"]
 
 
 def check(result: Draw | State) -> None:

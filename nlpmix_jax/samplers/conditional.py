@@ -37,6 +37,12 @@ class ConditionalSampler(BlockedSampler):
                 "The conditional and marginal samplers need jumps whose law does not change with K: "
                 "NormIFPP or StaticMFM. For a DynamicMFM use the telescoping sampler."
             )
+        limit = model.weights.max_cluster_size
+        if limit is not None and model.num_rows > limit:
+            raise ValueError(
+                f"These jumps are accurate for clusters of up to {limit:,} rows, and the data have "
+                f"{model.num_rows:,}. Use Gamma jumps, which have no limit."
+            )
 
     def log_joint(
         self,

@@ -11,6 +11,7 @@ from nlpmix_jax.families.base import Params, Rows, Stats, membership
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import ROW_AXIS, Model
+from nlpmix_jax.samplers.state import State
 
 
 def positions(model: Model) -> Int[Array, " n"]:
@@ -83,6 +84,17 @@ def summarize(latent: Noise, model: Model, params: Params, labels: Int[Array, " 
         return family.summarize(rows, membership(labels, slots)), None
 
     return map_rows(model, visit, labels, family.merge)[0]
+
+
+def refresh_stats(noise: Noise, latent: Noise, state: State, model: Model) -> State:
+    """The state with new latent values in its rows, and the stats that they give."""
+
+    def total(term: Callable[[Rows, Array], PyTree]) -> PyTree:
+        return map_rows(model, lambda _, rows, labels: (term(rows, labels), None), state.labels)[0]
+
+    shared, params = model.family.update_collapsed(noise, state.shared, state.params, total)
+    stats = summarize(latent, model, params, state.labels)
+    return state._replace(shared=shared, params=params, stats=stats)
 
 
 def _shard(model: Model) -> Int[Array, ""]:

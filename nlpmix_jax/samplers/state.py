@@ -1,9 +1,9 @@
 """What a sweep carries, what it reports, and what the chain driver asks of a sampler."""
 
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Params, Shared, Stats
@@ -110,17 +110,17 @@ def has_room(state: State, model: Model) -> Bool[Array, "*chains"]:
     return (state.num_live < slots) | (slots >= model.weights.max_components)
 
 
-def widen(state: State, slots: int) -> State:
-    """The same state with more empty slots. Empty stats are zeros."""
-    extra = slots - state.sizes.shape[0]
+def widen(states: State, slots: int) -> State:
+    """A (chain, ...) batch of states on the host, with more empty slots. Empty stats are zeros."""
+    widths = [(0, 0), (0, slots - states.sizes.shape[1])]
 
-    def pad(tree: PyTree, mode: str) -> PyTree:
+    def pad(tree: PyTree, mode: Literal["constant", "edge"]) -> PyTree:
         return jax.tree.map(
-            lambda leaf: jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1), mode), tree
+            lambda leaf: np.pad(leaf, widths + [(0, 0)] * (leaf.ndim - 2), mode), tree
         )
 
-    return state._replace(
-        sizes=pad(state.sizes, "constant"),
-        stats=pad(state.stats, "constant"),
-        params=pad(state.params, "edge"),
+    return states._replace(
+        sizes=pad(states.sizes, "constant"),
+        stats=pad(states.stats, "constant"),
+        params=pad(states.params, "edge"),
     )

@@ -11,7 +11,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.rows import summarize
+from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.split_merge import PERIOD, split_or_merge
 from nlpmix_jax.samplers.start import start_state
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State
@@ -107,7 +107,7 @@ class BlockedSampler:
     ) -> State:
         """Update everything that depends on the partition alone or on the filled components."""
         latent = noise.fork()
-        state = state._replace(stats=summarize(latent, model, state.params, state.labels))
+        state = refresh_stats(noise, latent, state, model)
         if self.split_merge and model.family.can_split and model.num_rows > 1:
             state = lax.cond(
                 exploring | (batch_max(state.num_sweeps) % PERIOD == 0),

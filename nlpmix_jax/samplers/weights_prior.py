@@ -17,7 +17,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
 
 from nlpmix_jax.distributions.shifted import masked_log_prob
-from nlpmix_jax.distributions.weights import MixingWeights
+from nlpmix_jax.distributions.weights import MixingWeights, NormIFPP
 from nlpmix_jax.numerics.batching import depends_on
 
 Weights = MixingWeights | Callable[[], MixingWeights]
@@ -65,6 +65,9 @@ class WeightsPrior:
     is_fixed: bool = dataclasses.field(metadata={"static": True})
     is_dirichlet: bool = dataclasses.field(metadata={"static": True})
     has_jump_law: bool = dataclasses.field(metadata={"static": True})
+    is_mfm: bool = dataclasses.field(default=True, metadata={"static": True})
+    # The largest cluster that the jump law can handle, if it has a limit.
+    max_cluster_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -109,13 +112,15 @@ def from_recipe(recipe: Recipe, context: PyTree) -> WeightsPrior:
     leaves, structure = jax.tree.flatten(abstract)
     *facts, varies = _inspect(recipe, tuple(leaves), structure, jnp.result_type(float))
     prior = WeightsPrior(context, None, recipe, *facts)
+    if varies:
+        return prior
     log_pmf = prior.outline().log_pmf
-    if not varies and not np.isfinite(log_pmf).any():
+    if not np.isfinite(log_pmf).any():
         raise ValueError(
             f"The prior on num_components has no mass at or below max_components={len(log_pmf)}. "
             "Raise max_components."
         )
-    return prior if varies else dataclasses.replace(prior, log_pmf=log_pmf)
+    return dataclasses.replace(prior, log_pmf=log_pmf)
 
 
 def find_sites(build: Callable[[PyTree], Any], context: PyTree) -> Sites:
@@ -186,7 +191,7 @@ def _run(
 @functools.lru_cache(maxsize=64)
 def _inspect(
     recipe: Recipe, leaves: tuple[Any, ...], structure: Any, dtype: np.dtype
-) -> tuple[int, bool, bool, bool, bool]:
+) -> tuple[Any, ...]:
     """The static fields of a `WeightsPrior`, and whether hyperparameters change the prior on K."""
     facts = []
 
@@ -205,6 +210,8 @@ def _inspect(
                 isinstance(weights.num_components, int),
                 weights.dirichlet_concentration(1) is not None,
                 weights.jump_law() is not None,
+                not isinstance(weights, NormIFPP),
+                getattr(weights.jump_law(), "max_cluster_size", None),
                 any(jax.tree.leaves(varies)),
             )
         )

@@ -1,0 +1,142 @@
+"""The defaults of `sample`, and the checks that its arguments go together."""
+
+import functools
+import os
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
+from nlpmix_jax.distributions.shifted import Shifted
+from nlpmix_jax.distributions.weights import DynamicMFM, StaticMFM
+from nlpmix_jax.families import Family, HierarchicalNormal, Normal
+from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer.results import RESERVED_NAMES
+from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.state import Sampler
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.weights_prior import Weights, WeightsPrior
+
+_SAMPLERS = ("telescoping", "conditional", "marginal")
+# In one column with fewer rows than this, births from the prior mix as well for less.
+_SPLIT_MERGE_ROWS = 500
+_TYPICAL_COMPONENTS = 5
+
+
+def choose_family(frame: pd.DataFrame, family: Family | None, repulsion: str | None) -> Family:
+    if family is not None:
+        return inputs.check_family(family)
+    return inputs.default_family(frame, HierarchicalNormal if repulsion is None else Normal)
+
+
+def choose_weights(
+    frame: pd.DataFrame,
+    family: Family,
+    weights: Weights | None,
+    repulsion: str | None,
+    max_components: int | None,
+) -> Weights:
+    if weights is not None:
+        if max_components is not None:
+            raise ValueError(
+                "max_components caps the default weights only. With your own weights, pass it to "
+                "their constructor."
+            )
+        return weights
+    cap = (100 if repulsion is None else 30) if max_components is None else max_components
+    cap = inputs.count("max_components", cap)
+    if repulsion is None:
+        return functools.partial(_dynamic_weights, cap)
+    from nlpmix_jax.families.repulsion import default_concentration
+
+    return StaticMFM(_count_prior(), default_concentration(family, frame), cap)
+
+
+def _count_prior() -> Shifted:
+    # FMG's BNB(1, 4, 3), in NumPyro's order of arguments.
+    return Shifted(dist.BetaNegativeBinomial(3.0, 4.0, 1.0, validate_args=False))
+
+
+def _dynamic_weights(cap: int) -> DynamicMFM:
+    return DynamicMFM(_count_prior(), numpyro.sample("alpha", FisherSnedecor(6.0, 3.0)), cap)
+
+
+def largest_count(prior: WeightsPrior) -> int:
+    """The largest K that the prior allows."""
+    if prior.log_pmf is None:
+        return prior.max_components
+    return 1 + int(np.flatnonzero(np.isfinite(prior.log_pmf))[-1])
+
+
+def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> tuple[str, Sampler]:
+    """The sampler's name, and the sampler, checked against the model."""
+    if name is not None and name not in _SAMPLERS:
+        raise ValueError(f"sampler must be one of {_SAMPLERS} or None; got {name!r}.")
+    if split_merge and not model.family.can_split:
+        raise ValueError(f"split_merge=True, but {type(model.family).__name__} has no such move.")
+    if split_merge is None:
+        is_small = len(model.family.columns) == 1 and model.num_rows < _SPLIT_MERGE_ROWS
+        split_merge = model.family.can_split and not (is_small and model.repulsion is None)
+    split_merge = bool(split_merge)
+
+    sampler: Sampler
+    if model.repulsion is not None:
+        from nlpmix_jax.samplers.repulsive import RepulsiveSampler
+
+        if name not in (None, "telescoping"):
+            raise ValueError(
+                f"Under repulsion, sampler must be 'telescoping' or None; got {name!r}."
+            )
+        name, sampler = "telescoping", RepulsiveSampler(split_merge=split_merge)
+    elif name == "marginal":
+        from nlpmix_jax.samplers.marginal import MarginalSampler
+
+        sampler = MarginalSampler(split_merge=split_merge)
+    else:
+        name = name or ("telescoping" if model.weights.is_mfm else "conditional")
+        blocked = TelescopingSampler if name == "telescoping" else ConditionalSampler
+        # With few components there is nothing to save by leaving some out.
+        sampler = blocked(split_merge, skip_dormant=model.weights.max_components > 12)
+    sampler.check(model)
+    return name, sampler
+
+
+def check_names(prior: WeightsPrior, family: Family) -> None:
+    """Hyperparameters must not hide another entry of `draws`."""
+    for name, _ in prior.recipe.sites:
+        if name in RESERVED_NAMES or name in family.shared_dims:
+            raise ValueError(f"The results already use the name {name!r}. Rename that sample site.")
+
+
+def check_size(
+    frame: pd.DataFrame, family: Family, chains: int, warmup: int, samples: int, thinning: int
+) -> None:
+    """Refuse a run that is too long to count or too large to hold."""
+    if warmup + samples * thinning >= 2**30:
+        raise ValueError("num_warmup + num_samples * thinning must be below 2**30.")
+    sizes = {name: len(labels) for name, labels in family.coords().items()}
+
+    def numbers(dims: tuple[str, ...]) -> int:
+        return int(np.prod([sizes.get(name, 1) for name in dims]))
+
+    component = 2 + sum(map(numbers, family.parameter_dims.values()))
+    draw = 8 + sum(map(numbers, family.shared_dims.values())) + _TYPICAL_COMPONENTS * component
+    # Each number is held raw and then in float64; each label in a few copies of the state.
+    needed = chains * (12 * samples * draw + 32 * len(frame))
+    available = _physical_memory()
+    if needed > available:
+        raise ValueError(
+            f"These draws would take about {needed / 2**30:,.0f} GB, and this machine has "
+            f"{available / 2**30:,.0f} GB. Lower num_samples or num_chains; thinning keeps the run "
+            "as long with fewer draws."
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 2**40

@@ -1,0 +1,209 @@
+"""Running chains: batches on threads or a mesh, growing their slots, a stretch at a time."""
+
+import dataclasses
+import os
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import UInt32
+
+from nlpmix_jax.infer import compiled, record, sharding
+from nlpmix_jax.infer.compiled import Span
+from nlpmix_jax.infer.record import Record
+from nlpmix_jax.samplers import check
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.state import Sampler, State, has_room, widen
+
+# A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
+_STRETCH_SECONDS = 0.3
+_BUFFER_BYTES = 2**23
+# On a CPU, batching more rows than this only spills the cache.
+_BATCH_ROWS = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that decides a run's draws."""
+
+    sampler: Sampler
+    model: Model
+    words: UInt32[np.ndarray, "chains 2"]
+    init_clusters: int
+    num_warmup: int
+    num_samples: int
+    thinning: int
+    mesh: Mesh | None
+
+    @property
+    def num_sweeps(self) -> int:
+        return self.num_warmup + self.num_samples * self.thinning
+
+    @property
+    def label_stride(self) -> int:
+        return record.label_stride(len(self.words), self.num_samples, self.model.num_rows)
+
+    def span(self, first: int, stop: int) -> Span:
+        return Span(first, stop, self.num_warmup, self.thinning, self.label_stride)
+
+
+class Progress(NamedTuple):
+    """A run so far. It is replaced whole, so an interrupt never finds it half updated."""
+
+    sweeps: int
+    # A (chain, ...) state on the host for each batch. Batches are the same size: the last one is
+    # filled up with copies of a chain.
+    states: tuple[State, ...]
+    records: tuple[Record, ...]
+
+
+def usable_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def batch_size(plan: Plan) -> int:
+    """How many chains one compiled call advances."""
+    chains = len(plan.words)
+    if plan.mesh is not None:
+        shards = plan.mesh.shape[sharding.CHAIN_AXIS]
+        return shards * -(-chains // shards)
+    if jax.default_backend() != "cpu":
+        return chains
+    # One small computation barely uses a second core, so each core gets batches of its own.
+    cores = usable_cores()
+    turns = -(-chains // (cores * max(1, _BATCH_ROWS // plan.model.num_rows)))
+    return -(-chains // (cores * turns))
+
+
+class Driver:
+    """Advances the batches of a plan."""
+
+    def __init__(self, plan: Plan, size: int) -> None:
+        self.plan, total = plan, len(plan.words)
+        self._chains = [range(first, min(first + size, total)) for first in range(0, total, size)]
+        padded = np.pad(plan.words, [(0, -total % size), (0, 0)], mode="edge")
+        self._words = [
+            sharding.place(words, plan.mesh, sharding.CHAINS)
+            for words in padded.reshape(-1, size, 2)
+        ]
+        self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
+        self._x64 = jax.enable_x64.value
+        self._lock = threading.Lock()
+        self._compiled_slots: set[int] = set()
+
+    def blank_state(self) -> State:
+        """Zeros in the shape of a batch's first state."""
+        like = compiled.start.eval_shape(*self._start_arguments(0))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+
+    def blank_record(self) -> Record:
+        """A record of no draws."""
+        return self._advance(0, self.blank_state(), 0, 0)[1]
+
+    def start(self) -> Progress:
+        """Every chain's first state."""
+
+        def start_all() -> tuple[State, ...]:
+            with jax.enable_x64(self._x64):
+                batches = range(len(self._chains))
+                states = tuple(compiled.start(*self._start_arguments(batch)) for batch in batches)
+                return sharding.fetch(states, self.plan.mesh)
+
+        if self.plan.mesh is not None:
+            return Progress(0, start_all(), ())
+        # Compilation is most of a small job, so the two programs compile side by side.
+        blank = self.blank_state()
+        with ThreadPoolExecutor(1) as pool:
+            states = pool.submit(start_all)
+            self._compile(blank)
+            return Progress(0, states.result(), ())
+
+    def run(self, progress: Progress) -> Iterator[Progress]:
+        """The progress after each stretch. Where stretches end has no effect on the draws."""
+        length, batches = 1, range(len(self._chains))
+        pool = ThreadPoolExecutor(min(usable_cores(), len(batches)))
+        try:
+            while progress.sweeps < self.plan.num_sweeps:
+                first, began = progress.sweeps, time.perf_counter()
+                stop = min(first + length, self.plan.num_sweeps)
+                jobs = [
+                    pool.submit(self._advance, batch, state, first, stop)
+                    for batch, state in zip(batches, progress.states, strict=True)
+                ]
+                states, records = zip(*(job.result() for job in jobs), strict=True)
+                progress = Progress(stop, states, (*progress.records, record.join(records, axis=0)))
+                yield progress
+                pace = (stop - first) / (time.perf_counter() - began)
+                if jax.process_count() > 1:
+                    # Hosts must make the same calls, so they cannot go by their own clocks.
+                    pace = 1e7 / self.plan.model.num_rows
+                length = int(np.clip(pace * _STRETCH_SECONDS, 1, 16 * length))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _start_arguments(self, batch: int) -> tuple:
+        plan = self.plan
+        slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
+        return plan.sampler, plan.mesh, plan.init_clusters, slots, self._model, self._words[batch]
+
+    def _advance(self, batch: int, state: State, first: int, stop: int) -> tuple[State, Record]:
+        plan, records = self.plan, []
+        with jax.enable_x64(self._x64):
+            while first < stop or not records:
+                state = self._make_room(state)
+                self._compile(state)
+                state, span, buffers = self._call(batch, state, self._fit(state, first, stop))
+                check(state)
+                draws = span.draw_at(span.stop) - span.draw_at(first)
+                labels = span.labels_at(span.stop) - span.labels_at(first)
+                chains, num_rows = self._chains[batch], plan.model.num_rows
+                records.append(record.from_buffers(buffers, draws, labels, chains, num_rows))
+                first = span.stop
+        return state, record.join(records, axis=1)
+
+    def _call(self, batch: int, state: State, span: Span) -> tuple[State, Span, compiled.Draw]:
+        """One compiled call, and the span that it finished."""
+        plan = self.plan
+        placed = sharding.place(state, plan.mesh, sharding.STATE)
+        arguments = (self._model, self._words[batch], placed, Span(*map(np.int32, span)))  # type: ignore[arg-type]
+        result = compiled.advance(plan.sampler, plan.mesh, self._capacity(state), *arguments)
+        after, reached, buffers = sharding.fetch(result, plan.mesh)
+        span = span._replace(stop=int(reached.min()))
+        if reached.max() > span.stop:
+            # Devices do not wait for each other, so when one stops for room, all replay to there.
+            return self._call(batch, state, span)
+        return after, span, buffers
+
+    def _compile(self, state: State) -> None:
+        """Compile for this many slots once, rather than in every thread."""
+        with self._lock:
+            if state.sizes.shape[-1] not in self._compiled_slots:
+                self._call(0, state, self.plan.span(0, 0))
+                self._compiled_slots.add(state.sizes.shape[-1])
+
+    def _make_room(self, state: State) -> State:
+        while not has_room(state, self.plan.model).all():
+            slots, cap = 2 * state.sizes.shape[-1], self.plan.model.weights.max_components
+            state = widen(state, cap if 1.25 * slots > cap else slots)
+        return state
+
+    def _capacity(self, state: State) -> tuple[int, int]:
+        """How many draws, and sets of labels, the buffers of one call hold."""
+        parts = jax.tree.leaves((state.params, state.shared, state.sizes, state.sizes))
+        draws = int(np.clip(_BUFFER_BYTES // sum(leaf.nbytes for leaf in parts), 2, 2048))
+        return draws, int(np.clip(_BUFFER_BYTES // state.labels.size, 2, draws))
+
+    def _fit(self, state: State, first: int, stop: int) -> Span:
+        """As much of first..stop as the buffers hold."""
+        span, (draws, labels) = self.plan.span(first, stop), self._capacity(state)
+        last_label = (span.labels_at(first) + labels - 1) * span.label_stride
+        last_draw = min(span.draw_at(first) + draws - 1, last_label)
+        return span._replace(stop=min(stop, span.num_warmup + (last_draw + 1) * span.thinning))

@@ -1,0 +1,59 @@
+"""The checks that `sample`, `select` and `mode` share."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from nlpmix_jax import families
+from nlpmix_jax.families.base import Family
+from nlpmix_jax.families.table import as_frame, refuse_identifiers
+
+
+def read_data(y: Any) -> pd.DataFrame:
+    """The user's data as a table, a row an observation."""
+    frame = as_frame(y)
+    if hasattr(y, "columns"):
+        refuse_identifiers(frame)
+    return frame
+
+
+def default_family(frame: pd.DataFrame, real_valued: Callable[[], Family]) -> Family:
+    """`Categorical` if every column is a `category`, and otherwise `real_valued()`."""
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in frame.dtypes):
+        return families.Categorical()
+    return real_valued()
+
+
+def check_family(family: Any) -> Family:
+    """`family`, if it is one."""
+    if isinstance(family, type) and issubclass(family, Family):
+        raise TypeError(f"family must be an instance: write {family.__name__}(), with brackets.")
+    if not isinstance(family, Family):
+        raise TypeError(
+            f"family must be one of nlpmix_jax.families, such as Normal(); got {family!r}."
+        )
+    return family
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an int; got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value}.")
+    return int(value)
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    """The root of a run's randomness. `3` and `jax.random.key(3)` give the same one."""
+    if isinstance(seed, numbers.Integral):
+        return np.random.SeedSequence(divmod(count("seed", seed, 0), 2**32))
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if getattr(seed, "dtype", None) != np.uint32 or seed.ndim != 1:
+        raise TypeError(f"seed must be an int or a single JAX key; got {seed!r}.")
+    return np.random.SeedSequence(np.asarray(seed).tolist())

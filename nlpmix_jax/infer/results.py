@@ -1,0 +1,117 @@
+"""From the record of a run to a `Posterior`."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from nlpmix_jax.families.base import Family, Rows, empty_stats
+from nlpmix_jax.infer.compiled import streams
+from nlpmix_jax.infer.driver import Plan
+from nlpmix_jax.infer.record import Record
+from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.samplers import dormant
+from nlpmix_jax.samplers.weights_prior import Weights
+
+RESERVED_NAMES = ("num_clusters", "num_components", "data_log_likelihood")
+_DORMANT_BATCH = 4096
+
+
+def to_posterior(
+    record: Record, plan: Plan, frame: pd.DataFrame, weights: Weights, attrs: Mapping[str, Any]
+) -> Posterior:
+    """The posterior in the data's own units. Its components are assembled on first use."""
+    family, raw = plan.model.family, record.draws
+    draws = {
+        "num_clusters": raw.num_clusters,
+        "num_components": raw.num_components,
+        **_in_float64(raw.hyperparameters),
+        **family.decode_shared(_in_float64(raw.shared)),
+        "data_log_likelihood": _in_float64(raw.log_likelihood) + family.log_jacobian(frame).sum(),
+    }
+    return Posterior(
+        draws=draws,
+        components=functools.partial(_components, record, plan),
+        allocations=record.labels,
+        allocation_stride=plan.label_stride,
+        data=frame,
+        family=family,
+        weights=weights,
+        attrs=attrs,
+    )
+
+
+def _in_float64(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, tree
+    )
+
+
+def _components(record: Record, plan: Plan) -> Components:
+    raw = record.draws
+    counts = raw.num_components.ravel()
+    owners = np.repeat(np.arange(counts.size), counts)
+    starts = np.cumsum(counts) - counts
+    places = np.arange(owners.size) - starts[owners]
+    is_live = places < raw.num_live.ravel()[owners]
+    live = take(record.live, np.argsort(record.live_chain, kind="stable"))
+    if is_live.all():
+        sizes, log_jumps, params = live
+    else:
+        rest = _dormant_components(record, plan, owners[~is_live], places[~is_live])
+
+        def interleave(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            whole = np.empty((owners.size, *first.shape[1:]), first.dtype)
+            whole[is_live], whole[~is_live] = first, second
+            return whole
+
+        sizes, log_jumps, params = jax.tree.map(interleave, live, rest)
+    log_jumps = log_jumps.astype(np.float64)
+    jumps = np.exp(log_jumps - np.maximum.reduceat(log_jumps, starts)[owners])
+    weights = np.maximum(jumps / np.add.reduceat(jumps, starts)[owners], np.finfo(float).tiny)
+    parameters = plan.model.family.decode(_in_float64(params))
+    return Components(raw.num_components, weights, sizes, parameters)
+
+
+def _dormant_components(
+    record: Record, plan: Plan, owners: Int[np.ndarray, " m"], places: Int[np.ndarray, " m"]
+) -> tuple[np.ndarray, np.ndarray, PyTree]:
+    """Sizes, log jumps and params of the components that the sweeps never had to draw."""
+    raw, model = record.draws, plan.model
+    row = jax.tree.map(lambda leaf: leaf[..., :1], model.rows)
+    template = take(record.live[2], slice(0, 1))
+    batches = []
+    with jax.enable_x64(raw.log_likelihood.dtype == np.float64):
+        for first in range(0, owners.size, _DORMANT_BATCH):
+            index = np.minimum(np.arange(first, first + _DORMANT_BATCH), owners.size - 1)
+            chain, draw = np.divmod(owners[index], raw.num_live.shape[1])
+            given = take((raw.concentration, raw.shared), (chain, draw))
+            address = (plan.words[chain], draw, places[index])
+            batches.append(_draw_dormant(model.family, row, template, *address, *given))
+    drawn = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: owners.size], *batches)
+    return np.zeros(owners.size, np.int32), *drawn
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, 0, 0))
+def _draw_dormant(
+    family: Family,
+    row: Rows,
+    template: PyTree,
+    words: UInt32[Array, "2"],
+    draw: Int[Array, ""],
+    place: Int[Array, ""],
+    concentration: Float[Array, ""],
+    shared: PyTree,
+) -> tuple[Float[Array, ""], PyTree]:
+    noise = streams(words)[2].fork(draw).fork(place)
+    params = family.update(noise, shared, template, empty_stats(family, row, 1))
+    return log_gamma(noise, concentration) - jnp.log1p(dormant.RATE), take(params, 0)

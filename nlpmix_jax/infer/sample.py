@@ -1,0 +1,154 @@
+"""`sample`: from data to a posterior in one call."""
+
+import functools
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from tqdm.auto import tqdm
+
+from nlpmix_jax.families.base import Family
+from nlpmix_jax.infer import choices, inputs, record, results, sharding
+from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
+from nlpmix_jax.infer.warnings import warn_if_cap_binds
+from nlpmix_jax.posterior.diagnostics import warn_if_chains_disagree
+from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.samplers.model import ROW_AXIS, assemble
+from nlpmix_jax.samplers.pure import INIT_CLUSTERS
+from nlpmix_jax.samplers.weights_prior import Weights, weights_prior
+
+
+def sample(
+    y: Any,
+    family: Family | None = None,
+    weights: Weights | None = None,
+    *,
+    repulsion: str | None = None,
+    sampler: str | None = None,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    num_samples: int = 4000,
+    thinning: int = 1,
+    init_clusters: int = INIT_CLUSTERS,
+    max_components: int | None = None,
+    split_merge: bool | None = None,
+    seed: int | jax.Array = 0,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | Mesh | None = None,
+) -> Posterior:
+    """Draw from the posterior of a mixture whose number of components is unknown.
+
+    Ctrl-C returns the draws finished so far, with a warning.
+
+    Args:
+        y: a list, array, Series or DataFrame, a row an observation.
+        family: one of `nlpmix_jax.families`. By default `HierarchicalNormal` (`Normal` under
+            repulsion), or `Categorical` if every column is a `category`.
+        weights: a weights distribution, or a function of no arguments that draws hyperparameters
+            with `numpyro.sample` and returns one. By default FMG's dynamic MFM, with
+            K - 1 ~ BNB(1, 4, 3) and alpha ~ F(6, 3); under repulsion, a static one with FSR's q.
+        repulsion: "mom", "emom" or "hellinger", for a non-local prior on the components.
+        sampler: "telescoping", "conditional" or "marginal". By default the first for an MFM and
+            the second for a `NormIFPP`.
+        num_chains: how many chains to run, all at once.
+        num_warmup: sweeps to discard at the start of each chain.
+        num_samples: draws to keep from each chain.
+        thinning: sweeps to run for each draw kept.
+        init_clusters: how many k-means clusters a chain starts from.
+        max_components: the cap on K of the default weights: 100, or 30 under repulsion.
+        split_merge: whether to add split-merge moves. By default they are on where they pay.
+        seed: an int or a JAX key.
+        progress_bar: whether to show one.
+        checkpoint: a file that the run is saved to as it goes. The same call continues it, and a
+            larger `num_samples` extends it, to the draws of an unbroken run.
+        devices: JAX devices to spread the chains over, or a `Mesh` with the axes "chains" and
+            "rows" (either or both). By default every core of the default device.
+
+    Raises:
+        ValueError, TypeError: bad input, before any sweep is compiled.
+        FloatingPointError: a chain failed numerically.
+    """
+    num_chains = inputs.count("num_chains", num_chains)
+    num_warmup = inputs.count("num_warmup", num_warmup, 0)
+    num_samples = inputs.count("num_samples", num_samples)
+    thinning = inputs.count("thinning", thinning)
+    init_clusters = inputs.count("init_clusters", init_clusters)
+    entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
+    frame = inputs.read_data(y)
+    family = choices.choose_family(frame, family, repulsion)
+    bound = family.bind(frame)
+    weights = choices.choose_weights(frame, family, weights, repulsion, max_components)
+    choices.check_size(frame, bound, num_chains, num_warmup, num_samples, thinning)
+    prior, penalty = weights_prior(weights), None
+    choices.check_names(prior, bound)
+    if repulsion is not None:
+        from nlpmix_jax.families.repulsion import bind_repulsion
+
+        bound, penalty = bind_repulsion(family, frame, repulsion, choices.largest_count(prior))
+    shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
+    model = assemble(frame, bound, prior, repulsion=penalty, num_shards=shards)
+    name, chosen = choices.choose_sampler(model, sampler, split_merge)
+    plan = Plan(
+        sampler=chosen,
+        model=model,
+        words=entropy.generate_state(2 * num_chains).reshape(num_chains, 2),
+        init_clusters=min(init_clusters, choices.largest_count(prior)),
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        thinning=thinning,
+        mesh=mesh,
+    )
+    attrs = {"sampler": name, "num_warmup": num_warmup, "thinning": thinning}
+    attrs |= {} if repulsion is None else {"repulsion": repulsion}
+    to_posterior = functools.partial(
+        results.to_posterior, plan=plan, frame=frame, weights=weights, attrs=attrs
+    )
+    saver = None
+    if checkpoint is not None:
+        from nlpmix_jax.infer.checkpoint import Checkpoint
+
+        saver = Checkpoint(checkpoint, plan, frame, to_posterior)
+
+    progress = _run(plan, saver, progress_bar)
+    posterior = to_posterior(record.join(progress.records, axis=1))
+    position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
+    warn_if_cap_binds(posterior.draws["num_components"], prior, position)
+    warn_if_chains_disagree(posterior)
+    return posterior
+
+
+def _run(plan: Plan, saver: Any, progress_bar: bool) -> Progress:
+    resumed = None if saver is None else saver.resume()
+    with tqdm(
+        total=plan.num_sweeps,
+        initial=0 if resumed is None else resumed[1].sweeps,
+        desc="compiling",
+        unit=" sweeps",
+        disable=not progress_bar or jax.process_index() > 0,
+    ) as bar:
+        driver = Driver(plan, batch_size(plan)) if resumed is None else resumed[0]
+        progress = driver.start() if resumed is None else resumed[1]
+        stretches = driver.run(progress)
+        try:
+            for progress in stretches:
+                warming = progress.sweeps < plan.num_warmup
+                bar.set_description("warming up" if warming else "sampling", refresh=False)
+                bar.update(progress.sweeps - bar.n)
+                if saver is not None:
+                    saver.write_if_due(progress)
+        except KeyboardInterrupt:
+            finished = plan.span(0, 0).draw_at(progress.sweeps)
+            if saver is not None:
+                saver.write(progress)
+            if finished == 0:
+                raise
+            message = f"Interrupted: returning {finished} of {plan.num_samples} draws a chain."
+            warnings.warn(message, stacklevel=3)
+    if saver is not None:
+        saver.write(progress)
+    return progress

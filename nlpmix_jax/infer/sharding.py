@@ -1,0 +1,85 @@
+"""Spreading chains and rows over a mesh of devices, on one host or several."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from nlpmix_jax.samplers.model import ROW_AXIS, Model
+from nlpmix_jax.samplers.state import Draw, State
+
+CHAIN_AXIS = "chains"
+
+
+def _by_field(record: Any, usual: PartitionSpec, labels: PartitionSpec) -> Any:
+    return record._make(labels if name == "labels" else usual for name in record._fields)
+
+
+EVERYWHERE = PartitionSpec()
+CHAINS = PartitionSpec(CHAIN_AXIS)
+STATE = _by_field(State, CHAINS, PartitionSpec(CHAIN_AXIS, ROW_AXIS))
+BUFFERS = _by_field(
+    Draw, PartitionSpec(None, CHAIN_AXIS), PartitionSpec(None, CHAIN_AXIS, ROW_AXIS)
+)
+
+
+def as_mesh(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
+    """A (chains, rows) mesh from the `devices` argument."""
+    if devices is None:
+        return None
+    names = (CHAIN_AXIS, ROW_AXIS)
+    if isinstance(devices, Mesh):
+        if not set(devices.axis_names) <= set(names):
+            raise ValueError(f"The mesh's axes must be among {names}; got {devices.axis_names}.")
+        grid = devices.devices.reshape(devices.devices.shape[0], -1)
+        return Mesh(grid if devices.axis_names[0] == CHAIN_AXIS else grid.T, names)
+    if (
+        not isinstance(devices, Sequence)
+        or not devices
+        or not all(isinstance(device, jax.Device) for device in devices)
+    ):
+        raise TypeError(f"devices must be a list like jax.devices(), or a Mesh; got {devices!r}.")
+    return Mesh(np.array(devices)[:, None], names)
+
+
+def model_specs(model: Model) -> Model:
+    """Rows are split along their last axis; the rest of a model is everywhere."""
+    rows = jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), ROW_AXIS), model.rows)
+    return jax.tree.map(lambda _: EVERYWHERE, model).replace(rows=rows)
+
+
+def spread(function: Callable, mesh: Mesh | None, inputs: PyTree, outputs: PyTree) -> Callable:
+    """`function`, run on each device's share."""
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def place(tree: PyTree, mesh: Mesh | None, specs: PyTree) -> PyTree:
+    """Put host arrays on the devices. Each process supplies the shares of its own devices."""
+    if mesh is None:
+        return jax.device_put(tree)
+
+    def put(spec: PartitionSpec, leaf: Any) -> jax.Array:
+        array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), array.__getitem__
+        )
+
+    return jax.tree.map(
+        lambda spec, part: jax.tree.map(lambda leaf: put(spec, leaf), part), specs, tree
+    )
+
+
+def fetch(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Whole host arrays, on every process."""
+    if mesh is not None and jax.process_count() > 1:
+        tree = jax.jit(_identity, out_shardings=NamedSharding(mesh, EVERYWHERE))(tree)
+    return jax.tree.map(np.asarray, tree)
+
+
+def _identity(tree: PyTree) -> PyTree:
+    return tree
