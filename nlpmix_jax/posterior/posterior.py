@@ -10,11 +10,16 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.posterior import densities, partitions, prediction
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.coclustering import coclustering
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.likelihood import Likelihood
+from nlpmix_jax.posterior.partition_draws import PartitionDraws
+from nlpmix_jax.posterior.partition_search import best_partition
+from nlpmix_jax.posterior.relabel import Relabeled, map_partition, relabel
+from nlpmix_jax.posterior.summary import Summary, summarize
 from nlpmix_jax.posterior.to_arviz import to_arviz
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -50,6 +55,7 @@ class Posterior:
         self.attrs = dict(attrs or {})
         self._components, self._likelihood, self._weights = components, likelihood, weights
         self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
+        self._partitions: dict[str, np.ndarray] = {}
 
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Posterior":
@@ -108,16 +114,105 @@ class Posterior:
         """The probability that two rows share a cluster, for all rows or those at positions `rows`."""
         return coclustering(self.allocations, rows)
 
-    def to_arviz(self, log_likelihood: bool = False, *, thinning: int = 1) -> Any:
+    def partition(self, loss: str = "vi") -> pd.Series:
+        """A cluster for each row, on the data's index. Cluster 0 is the largest.
+
+        Args:
+            loss: "vi" or "binder" minimises the mean, over the draws, of the variation of
+                information or of Binder's loss. "map" gives each row its most frequent cluster
+                under `relabel()`, with those numbers.
+        """
+        if not isinstance(loss, str) or loss not in ("vi", "binder", "map"):
+            raise ValueError(f"loss must be 'vi', 'binder' or 'map'; got {loss!r}.")
+        if loss not in self._partitions:
+            self._partitions[loss] = (
+                map_partition(self)
+                if loss == "map"
+                else best_partition(PartitionDraws.of(self.allocations), loss)
+            )
+        return partitions.as_series(self, self._partitions[loss])
+
+    def uncertainty(self, partition: Any = None) -> pd.Series:
+        """The probability that each row is not where `partition`, by default the estimate, has it."""
+        return partitions.uncertainty(self, partition)
+
+    def credible_ball(
+        self, partition: Any = None, *, level: float = 0.95, loss: str = "vi"
+    ) -> partitions.CredibleBall:
+        """How far from `partition`, by default the estimate, the posterior reaches."""
+        return partitions.credible_ball(self, partition, level, loss)
+
+    def relabel(self, num_clusters: int | None = None) -> Relabeled:
+        """Each cluster's parameters, from the draws with `num_clusters`, by default the mode."""
+        return relabel(self, num_clusters)
+
+    def density(
+        self, x: Any, *, level: float = 0.95, max_draws: int = 2000, **row_settings: Any
+    ) -> pd.DataFrame:
+        """The posterior mean `density` at each row of `x`, and a pointwise band `lower`, `upper`.
+
+        Args:
+            x: new rows. Columns are matched by name, or by position if they have no names.
+            level: the probability of the band.
+            max_draws: use at most this many draws, evenly spaced.
+            row_settings: what the new rows bring, such as `total_count`, `exposure` or covariates.
+        """
+        return densities.density(self, x, level, max_draws, row_settings)
+
+    def predict_proba(self, x: Any, **row_settings: Any) -> pd.DataFrame:
+        """The probability of each cluster of `partition()` for new rows, given that they join one."""
+        return prediction.predict_proba(self, x, row_settings)
+
+    def predictive(
+        self, num_rows: int | None = None, *, seed: Any = 0, **row_settings: Any
+    ) -> pd.DataFrame:
+        """New rows from the posterior predictive law; by default as many as were fitted."""
+        return prediction.predictive(self, num_rows, seed, row_settings)
+
+    def loo(self, *, thinning: int = 1) -> Any:
+        """`arviz.loo`, row by row, on one draw in `thinning`."""
+        import arviz as az
+
+        return az.loo(self.to_arviz(log_likelihood=True, thinning=thinning), pointwise=True)
+
+    def lpml(self, *, thinning: int = 1) -> float:
+        """The log pseudo-marginal likelihood, the sum of log p(row | the other rows)."""
+        return densities.lpml(self, thinning)
+
+    def variable_relevance(self) -> pd.DataFrame:
+        """Which columns or loci drive the clustering, by AD section 10's projection."""
+        from nlpmix_jax.posterior.relevance import variable_relevance
+
+        return variable_relevance(self)
+
+    def summary(self) -> Summary:
+        """The clusters with their sizes and parameters, R-hat and ESS, and a verdict on the run."""
+        return summarize(self)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_arviz(
+        self,
+        log_likelihood: bool = False,
+        *,
+        posterior_predictive: bool = False,
+        thinning: int = 1,
+        seed: Any = 0,
+    ) -> Any:
         """The label-free draws and the data: an InferenceData on ArviZ 0.x, a DataTree on 1.x.
 
         Shared matrices are cut down to their diagonal; `draws` has them whole.
 
         Args:
             log_likelihood: add that of every row in every draw, which `arviz.loo` needs.
+            posterior_predictive: add a data set replicated from each draw, using `seed`.
             thinning: keep one draw in this many, in every group.
         """
-        return to_arviz(self, log_likelihood, thinning)
+        return to_arviz(self, log_likelihood, posterior_predictive, thinning, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `load`, xarray and ArviZ open. The write is atomic."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.densities import pointwise_log_likelihood, thinned
+from nlpmix_jax.posterior.prediction import as_rows, replicates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,8 +18,10 @@ if TYPE_CHECKING:
     from nlpmix_jax.posterior.posterior import Posterior
 
 
-def to_arviz(posterior: Posterior, log_likelihood: bool, thinning: int) -> Any:
-    """The label-free draws and the data, and on request the pointwise log likelihood."""
+def to_arviz(
+    posterior: Posterior, log_likelihood: bool, predictive: bool, thinning: int, seed: Any
+) -> Any:
+    """The label-free draws and the data, and on request what is of the size draws x rows."""
     import xarray as xr
 
     thinned(posterior, thinning)
@@ -29,16 +32,18 @@ def to_arviz(posterior: Posterior, log_likelihood: bool, thinning: int) -> Any:
     )
     data = posterior.data
     is_plain = data.index.is_unique and data.index.inferred_type in ("integer", "string")
-    coords = {"observation": np.asarray(data.index) if is_plain else np.arange(len(data))}
-    if data.shape[1] == 1:
-        observed = xr.Dataset({"y": ("observation", _cells(data)[:, 0])}, coords)
-    else:
-        columns = {"column": list(data.columns)}
-        observed = xr.Dataset({"y": (("observation", "column"), _cells(data))}, coords | columns)
-    groups["observed_data"] = observed
+    rows: Any = np.asarray(data.index) if is_plain else np.arange(len(data))
+    coords = {"observation": rows} | ({"column": list(data.columns)} if data.shape[1] > 1 else {})
+    dims, shape = tuple(coords), data.shape[: len(coords)]
+    groups["observed_data"] = xr.Dataset({"y": (dims, _cells(data).reshape(shape))}, coords)
     if log_likelihood:
-        values = {"y": pointwise_log_likelihood(posterior, thinning)}
-        groups["log_likelihood"] = draws_dataset(values, Axes({"y": ("observation",)}, coords))  # type: ignore[arg-type]
+        values = pointwise_log_likelihood(posterior, thinning)
+        groups["log_likelihood"] = draws_dataset({"y": values}, Axes({"y": dims[:1]}, coords))
+    if predictive:
+        values = replicates(posterior, thinning, seed)
+        cells = _cells(as_rows(posterior, values.reshape(-1, data.shape[1])))
+        values = cells.reshape(*values.shape[:2], *shape)
+        groups["posterior_predictive"] = draws_dataset({"y": values}, Axes({"y": dims}, coords))
     return bundle(groups)
 
 

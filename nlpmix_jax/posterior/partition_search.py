@@ -1,0 +1,188 @@
+"""The partition of least expected loss: exact for a few distinct rows, else by local search."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from nlpmix_jax.posterior.limits import blocks, spaced
+from nlpmix_jax.posterior.partition_draws import (
+    Labels,
+    PartitionDraws,
+    Table,
+    Term,
+    by_size,
+    loss_term,
+)
+
+_EXACT_ROWS = 12
+_RECOMBINED_SETS = 9
+_TOLERANCE = 1e-12
+# Small problems may have this many clusters even if no draw does; large ones no more than a draw.
+_SPARE_CLUSTERS = 40
+_SMALL_ROWS = 1000
+
+
+def best_partition(all_rows: PartitionDraws, loss: str) -> Labels:
+    """Minimise the mean loss over the draws."""
+    draws, sets = all_rows.distinct_rows()
+    term, rows = loss_term(loss, len(sets)), len(draws.copies)
+    if rows <= _EXACT_ROWS:
+        return by_size(_exact(draws, np.arange(rows), term)[sets])
+    found = [_descend(draws, start, term) for start in _starts(draws, loss)]
+    found.sort(key=lambda pair: pair[0])
+    # Local optima often differ in a few sets of rows, whose best arrangement can be found exactly.
+    best = pieces = found[0][1]
+    for _, other in found[1:]:
+        finer = _dense(pieces * (other.max() + 1) + other)
+        pieces = finer if finer.max() < _RECOMBINED_SETS else pieces
+    if pieces.max() > best.max():
+        best = _descend(draws, _exact(draws, pieces, term)[pieces], term)[1]
+    return by_size(best[sets])
+
+
+def _dense(labels: Labels) -> Labels:
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _costs(table: Table, draws: PartitionDraws, term: Term) -> Float[np.ndarray, " clusters"]:
+    """Each cluster's part of the expected loss, which is their sum plus a constant."""
+    count = len(draws.labels)
+    return term(table.sum(axis=-1) / count) - 2 * term(table).sum(axis=-1) / count
+
+
+def _exact(draws: PartitionDraws, pieces: Labels, term: Term) -> Labels:
+    """The best way to join the clusters of `pieces`, by dynamic programming over their subsets."""
+    size, count = int(pieces.max()) + 1, len(draws.labels)
+    table = draws.table(pieces, size)
+    totals = table.sum(axis=1) / count
+    table, repeats = np.unique(table, axis=1, return_counts=True)
+    subsets = np.arange(2**size)
+    members = (subsets[:, None] >> np.arange(size)) & 1
+    costs = term(members @ totals)
+    for block in blocks(len(subsets), len(repeats)):
+        costs[block] -= 2 * term(members[block] @ table) @ repeats / count
+    least, choice = np.zeros(len(subsets)), np.zeros(len(subsets), int)
+    for subset in range(1, len(subsets)):
+        # The cluster that holds the subset's first member.
+        options = np.flatnonzero(((subsets & ~subset) == 0) & ((subsets & subset & -subset) > 0))
+        values = costs[options] + least[subset ^ options]
+        least[subset], choice[subset] = values.min(), options[values.argmin()]
+    labels, rest = np.zeros(size, int), len(subsets) - 1
+    for label in range(size):
+        labels[members[choice[rest]] == 1] = label
+        rest ^= choice[rest]
+    return labels
+
+
+def _starts(draws: PartitionDraws, loss: str) -> list[Labels]:
+    """The best of some draws, judged on a sample of rows; if cheap, others and one cluster too."""
+    count, rows = draws.labels.shape
+    sample = draws
+    if rows > _SMALL_ROWS:
+        marks = spaced(int(draws.copies.sum()), _SMALL_ROWS)
+        picks = np.searchsorted(np.cumsum(draws.copies), marks, side="right")
+        sample = PartitionDraws(draws.labels.take(picks, axis=1), np.ones(len(picks)))
+    term = loss_term(loss, sample.copies.sum())
+    candidates = np.unique(np.linspace(0, count - 1, 40).astype(int))
+    losses = [
+        _costs(sample.table(labels, labels.max() + 1), sample, term).sum()
+        for labels in sample.labels[candidates].astype(np.int64)
+    ]
+    ranked = candidates[np.argsort(losses, kind="stable")]
+    # The finest draw matters because the search merges more readily than it splits.
+    order = dict.fromkeys([ranked[0], draws.counts.argmax(), *ranked[1:4], *ranked[8::8]])
+    affordable = max(40_000_000 // draws.labels.size, 1)
+    starts = [_dense(draws.labels[draw]) for draw in list(order)[:affordable]]
+    return [*starts, np.zeros(rows, int)] if affordable > 1 else starts
+
+
+def _descend(draws: PartitionDraws, labels: Labels, term: Term) -> tuple[float, Labels]:
+    """Move rows and merge clusters until neither lowers the loss, or the work runs out."""
+    labels = _dense(labels)
+    table = draws.table(labels, labels.max() + 1)
+    most = max(draws.counts.max(), _SPARE_CLUSTERS if len(labels) <= _SMALL_ROWS else 0)
+    for _ in range(int(np.clip(500_000_000 // draws.labels.size, 6, 100))):
+        moved = _move(draws, labels, table, term, most)
+        clusters = len(table)
+        labels, table = _merge(draws, *(moved or (labels, table)), term)
+        if moved is None and len(table) == clusters:
+            break
+    cost, together = _costs(table, draws, term).sum(), _costs(table.sum(axis=0), draws, term)
+    return (float(cost), labels) if cost < together else (float(together), np.zeros_like(labels))
+
+
+def _merge(draws: PartitionDraws, labels: Labels, table: Table, term: Term) -> tuple[Labels, Table]:
+    """Merge the best pair of clusters while that lowers the loss."""
+    table, names, costs = table.copy(), np.arange(len(table)), _costs(table, draws, term)
+    changes = np.full((len(table), len(table)), np.inf)
+    for first in names:
+        later = slice(first + 1, None)
+        joined = _costs(table[first] + table[later], draws, term)
+        changes[first, later] = joined - costs[first] - costs[later]
+    for _ in range(len(table) - 1):
+        kept, gone = np.unravel_index(changes.argmin(), changes.shape)
+        if changes[kept, gone] > -_TOLERANCE:
+            break
+        table[kept] += table[gone]
+        costs[kept] += costs[gone] + changes[kept, gone]
+        names[names == gone] = kept
+        others = np.setdiff1d(names, kept)
+        changes[[kept, gone]] = changes[:, [kept, gone]] = np.inf
+        joined = _costs(table[kept] + table[others], draws, term)
+        changes[kept, others] = joined - costs[kept] - costs[others]
+    alive, names = np.unique(names, return_inverse=True)
+    return names[labels], table[alive]
+
+
+def _move(
+    draws: PartitionDraws, labels: Labels, table: Table, term: Term, most: int
+) -> tuple[Labels, Table] | None:
+    """Move every row that gains by it at once; if that overshoots, the better half, and so on."""
+    clusters = len(table)
+    targets, changes = _best_moves(draws, labels, table, term, clusters < most)
+    movers = np.flatnonzero(changes < -_TOLERANCE)
+    movers = movers[np.argsort(changes[movers], kind="stable")]
+    # Rows that would rather be alone each get their own cluster, while there is room.
+    opens = targets[movers] == clusters
+    targets[movers] += np.where(opens, np.cumsum(opens) - 1, 0)
+    movers = movers[targets[movers] < most]
+    before = _costs(table, draws, term).sum()
+    for halving in range(len(movers).bit_length()):
+        rows = movers[: len(movers) >> halving]
+        size = max(clusters, targets[rows].max() + 1)
+        trial = draws.table(targets[rows], size, rows)
+        trial[:clusters] += table - draws.table(labels[rows], clusters, rows)
+        if _costs(trial, draws, term).sum() < before - _TOLERANCE:
+            labels = labels.copy()
+            labels[rows] = targets[rows]
+            alive, labels = np.unique(labels, return_inverse=True)
+            return labels, trial[alive]
+    return None
+
+
+def _best_moves(
+    draws: PartitionDraws, labels: Labels, table: Table, term: Term, may_open: bool
+) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """Where one copy of each row would best go, and the exact change in the loss."""
+
+    def step(sizes: np.ndarray, by: int) -> np.ndarray:
+        return term(np.maximum(sizes + by, 0)) - term(sizes)
+
+    def change(cluster: slice, by: int) -> Float[np.ndarray, "rows clusters"]:
+        # A row's own cluster and its clusters in the draws both grow or shrink by one.
+        sizes = table[cluster].sum(axis=1) / len(draws.labels)
+        return draws.row_means(step(sizes, by) - 2 * step(table[cluster], by).T)
+
+    rows = np.arange(len(labels))
+    alone = -float(term(np.ones(()))) if may_open else np.inf
+    targets, joining = np.full(len(rows), len(table)), np.full(len(rows), alone)
+    leaving = np.zeros(len(rows))
+    for cluster in blocks(len(table), len(rows) // 8):
+        inside = rows[(labels >= cluster.start) & (labels < cluster.stop)]
+        own = inside, labels[inside] - cluster.start
+        leaving[inside] = change(cluster, -1)[own]
+        options = change(cluster, 1)
+        options[own] = np.inf
+        better = options.min(axis=1) < joining
+        targets[better] = cluster.start + options.argmin(axis=1)[better]
+        joining = np.minimum(joining, options.min(axis=1))
+    return targets, joining + leaving

@@ -1,0 +1,291 @@
+"""Pictures of a posterior. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+Cluster k has colour "Ck" and the number that `Posterior.partition()` gives it, in every plot.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nlpmix_jax.families.table import numeric_values
+from nlpmix_jax.posterior.limits import check_level, spaced
+from nlpmix_jax.posterior.partitions import Overlap
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from nlpmix_jax.posterior.posterior import Posterior
+
+__all__ = [
+    "clusters",
+    "coclustering",
+    "density",
+    "model_probabilities",
+    "num_clusters",
+    "num_components",
+    "profiles",
+    "trace",
+]
+
+_TITLES = {"num_clusters": "number of clusters", "num_components": "number of components"}
+_MOST_POINTS = 20_000
+_MOST_HEAT_ROWS = 600
+_MOST_LEGEND_ENTRIES = 12
+
+
+def num_clusters(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+    """The posterior of the number of clusters K+, against its prior where that is known."""
+    return _count(posterior, "num_clusters", ax)
+
+
+def num_components(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+    """The posterior of the number of components K, against its prior where that is known."""
+    return _count(posterior, "num_components", ax)
+
+
+def _count(posterior: Posterior, name: str, ax: Axes | None) -> Axes:
+    ax, pmf = _axes(ax), getattr(posterior, f"{name}_pmf")()
+    last = max(int((pmf.cumsum() >= 0.995).idxmax()) + 1, 6)
+    ax.bar(pmf.index[:last], pmf.to_numpy()[:last], label="posterior")
+    with contextlib.suppress(ValueError):
+        prior = getattr(posterior, f"prior_{name}_pmf")().iloc[:last]
+        ax.plot(prior.index, prior.to_numpy(), "o--", color="0.25", markersize=4, label="prior")
+    ax.set(xlabel=_TITLES[name], ylabel="probability", xlim=(0.4, last + 0.6))
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def trace(posterior: Posterior, name: str = "num_clusters", *, ax: Axes | None = None) -> Axes:
+    """Each chain's path of one scalar of `posterior.draws`."""
+    scalars = [key for key, value in posterior.draws.items() if value.ndim == 2]
+    if name not in scalars:
+        raise ValueError(f"name must be one of {scalars}; got {name!r}.")
+    ax, values = _axes(ax), posterior.draws[name]
+    is_count = values.dtype.kind in "iu"
+    # Chains that sit on one count would hide each other, so each is shifted a little.
+    shifts = np.linspace(-0.15, 0.15, len(values) + 2)[1:-1] * is_count
+    for chain, (path, shift) in enumerate(zip(values, shifts, strict=True)):
+        style = "steps-mid" if is_count else "default"
+        ax.plot(path + shift, drawstyle=style, linewidth=0.7, alpha=0.7, label=f"chain {chain}")
+    if is_count:
+        ax.set_ylim(values.min() - 0.5, values.max() + 0.5)
+        ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+    ax.set(xlabel="draw", ylabel=_TITLES.get(name, _plain(name)))
+    return _legend(ax)
+
+
+def density(
+    posterior: Posterior,
+    column: str | None = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **row_settings: Any,
+) -> Axes:
+    """The marginal density of a column, by default the first, with its band, over the data."""
+    (column,) = _columns(posterior, None if column is None else [column], 1)
+    observed = posterior.data[column].dropna()
+    is_continuous = _is_continuous(posterior, column)
+    if is_continuous:
+        values = observed.to_numpy(dtype=float)
+        margin = 0.1 * np.ptp(values) or 1.0
+        even = np.linspace(values.min() - margin, values.max() + margin, 300)
+        # Quantiles resolve a tight cluster that an even grid would step over.
+        grid = np.union1d(even, np.quantile(values, np.linspace(0, 1, 100)))
+    else:
+        shares = observed.value_counts(normalize=True).sort_index()
+        grid = shares.index.to_numpy()
+    # The other columns are given as missing, which integrates them out.
+    rows = pd.DataFrame({column: grid}).reindex(columns=posterior.data.columns)
+    mean, lower, upper = posterior.density(rows, level=level, **row_settings).to_numpy().T
+    ax, band = _axes(ax), f"{100 * level:g}% band"
+    if is_continuous:
+        bins = int(np.clip(3 * math.sqrt(len(values)), 10, 100))
+        ax.hist(values, bins, density=True, color="0.85", label="data")
+        ax.fill_between(grid, lower, upper, alpha=0.3, linewidth=0, label=band)
+        ax.plot(grid, mean, label="posterior mean")
+    else:
+        places = grid if grid.dtype.kind in "iuf" else [_plain(label) for label in grid]
+        ax.bar(places, shares.to_numpy(), color="0.85", label="data")
+        ax.vlines(places, lower, upper, alpha=0.5, linewidth=3, label=band)
+        ax.plot(places, mean, "o", markersize=4, label="posterior mean")
+        if grid.dtype.kind in "iuf":
+            ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=_plain(column), ylabel="density" if is_continuous else "probability")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _is_continuous(posterior: Posterior, column: str) -> bool:
+    if posterior.family is None:
+        values = posterior.data[column].dropna()
+        return values.dtype.kind == "f" and not (values == values.round()).all()
+    return _normal_part(posterior, [column]) is not None
+
+
+def _normal_part(posterior: Posterior, columns: list[str]) -> tuple[str, list[int]] | None:
+    """The prefix of the location and covariance that cover these columns, and their places."""
+    axes = posterior.axes
+    for name, dims in axes.dims.items():
+        prefix = name.removesuffix("loc")
+        if name.endswith("loc") and axes.is_matrix(f"{prefix}covariance"):
+            labels = list(axes.coords[dims[0]])
+            if set(columns) <= set(labels):
+                return prefix, [labels.index(column) for column in columns]
+    return None
+
+
+def clusters(
+    posterior: Posterior, columns: Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Two numeric columns, by default the first two, coloured by cluster; or one against it.
+
+    Normal and Student-t clusters get the ellipse that holds 95% of a Normal with their median
+    parameters. At most 20,000 rows are shown.
+    """
+    names, labels = _columns(posterior, columns, 2), posterior.partition().to_numpy()
+    shown = _sample(len(labels), _MOST_POINTS)
+    points, ax = numeric_values(posterior.data[names].iloc[shown]), _axes(ax)
+    if len(names) == 1:
+        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(shown))
+        points = np.column_stack([points, labels[shown] + jitter])
+        ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+    size = float(np.clip(8000 / len(shown), 1, 14))
+    for label in range(labels.max() + 1):
+        own = points[labels[shown] == label]
+        ax.scatter(own[:, 0], own[:, 1], size, f"C{label}", linewidths=0, label=f"cluster {label}")
+    if len(names) == 2:
+        _ellipses(posterior, names, ax)
+    ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]) if len(names) == 2 else "cluster")
+    return _legend(ax, markerscale=math.sqrt(20 / size))
+
+
+def _ellipses(posterior: Posterior, columns: list[str], ax: Axes) -> None:
+    part = _normal_part(posterior, columns)
+    if part is None:
+        return
+    (prefix, places), parameters = part, posterior.components.parameters
+    locs = parameters[f"{prefix}loc"][:, places]
+    covariances = parameters[f"{prefix}covariance"][:, np.c_[places], places]
+    angles = np.linspace(0, 2 * np.pi, 120)
+    circle = math.sqrt(-2 * math.log(0.05)) * np.stack([np.cos(angles), np.sin(angles)])
+    for label, holders in enumerate(Overlap.of(posterior).holder_positions):
+        variances, directions = np.linalg.eigh(np.median(covariances[holders], axis=0))
+        outline = (
+            np.median(locs[holders], axis=0) + (directions * variances.clip(0) ** 0.5 @ circle).T
+        )
+        ax.plot(outline[:, 0], outline[:, 1], color=f"C{label}", linewidth=1)
+
+
+def coclustering(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+    """The probability that two rows share a cluster, for at most 600 rows in order of cluster."""
+    labels = posterior.partition().to_numpy()
+    order = np.lexsort((posterior.uncertainty().to_numpy(), labels))
+    rows, ax = order[spaced(len(order), _MOST_HEAT_ROWS)], _axes(ax)
+    image = ax.imshow(
+        posterior.coclustering(rows), "Blues", vmin=0, vmax=1, interpolation="nearest"
+    )
+    present, starts, sizes = np.unique(labels[rows], return_index=True, return_counts=True)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(starts + (sizes - 1) / 2, [str(label) for label in present])
+    ax.set(xlabel="rows, by cluster", ylabel="rows, by cluster")
+    ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
+    return ax
+
+
+def profiles(
+    posterior: Posterior,
+    parameter: str | None = None,
+    *,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each cluster's median of a parameter, with its interval, across columns or categories.
+
+    The default is the first parameter that is not a matrix. A location of several columns is shown
+    in their standard deviations from their means, so that they can share an axis.
+    """
+    tail = (1 - check_level(level)) / 2
+    values, axes = posterior.axes.diagonals(posterior.components.parameters)
+    name = min(values, key=posterior.axes.is_matrix) if parameter is None else parameter
+    if name not in values:
+        raise ValueError(f"parameter must be one of {list(values)}; got {parameter!r}.")
+    entries = dict(axes.entries(name, values[name][Overlap.of(posterior).holder_positions], 2))
+    ticks = [label.removeprefix(name)[1:-1] or name for label in entries]
+    bands = np.quantile(np.stack(list(entries.values()), axis=-1), [tail, 0.5, 1 - tail], axis=1)
+    if name.endswith("loc") and len(ticks) > 1 and set(ticks) <= set(posterior.data.columns):
+        cells = numeric_values(posterior.data[ticks])
+        spread = np.nanstd(cells, axis=0)
+        bands = (bands - np.nanmean(cells, axis=0)) / np.where(spread > 0, spread, 1.0)
+        name = f"{name}, standardised"
+    ax, shifts = _axes(ax), np.linspace(-0.25, 0.25, bands.shape[1] + 2)[1:-1]
+    for label, (lower, median, upper) in enumerate(bands.swapaxes(0, 1)):
+        places = np.arange(len(ticks)) + shifts[label]
+        ax.vlines(places, lower, upper, color=f"C{label}")
+        ax.plot(places, median, color=f"C{label}", linewidth=0.6, alpha=0.4)
+        ax.plot(places, median, "o", color=f"C{label}", markersize=4, label=f"cluster {label}")
+    marked = spaced(len(ticks), 40)
+    slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if len(ticks) > 5 else {}
+    ax.set_xticks(marked, [_plain(ticks[place]) for place in marked], **slant)  # type: ignore[arg-type]
+    ax.set(ylabel=_plain(name), xlim=(-0.5, len(ticks) - 0.5))
+    return _legend(ax)
+
+
+def model_probabilities(selection: Any, *, ax: Axes | None = None) -> Axes:
+    """The probability of each model of a `Selection` as a bar, and under the local prior a mark."""
+    table, ax = selection.table, _axes(ax)
+    models = list(dict.fromkeys(table.sort_values(["k", "model"])["model"]))
+    peers = table.groupby("k")["model"]
+    width = 0.8 / peers.size().max()
+    slots = table["model"].map(models.index).groupby(table["k"]).rank(method="first")
+    places = table["k"] + width * (slots - (peers.transform("size") + 1) / 2)
+    for model in models:
+        own = table["model"] == model
+        ax.bar(places[own], table["prob"][own], 0.95 * width, label=_plain(model))
+    if not np.allclose(table["prob"], table["prob_local"]) and table["prob_local"].notna().any():
+        ax.plot(places, table["prob_local"], "x", color="0.2", clip_on=False, label="no repulsion")
+    ax.set(xlabel="number of components", ylabel="posterior probability", ylim=(0, 1.05))
+    ax.set_xticks(sorted(set(table["k"])))
+    return _legend(ax)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _legend(ax: Axes, **options: Any) -> Axes:
+    if 1 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
+        ax.legend(fontsize="small", **options)
+    return ax
+
+
+def _plain(label: Any) -> str:
+    """Text that Matplotlib will not read as a formula."""
+    return str(label).replace("$", r"\$")
+
+
+def _sample(total: int, most: int) -> np.ndarray:
+    # Evenly spaced rows could fall in step with the order of the data.
+    return np.sort(np.random.default_rng(0).choice(total, min(total, most), replace=False))
+
+
+def _columns(posterior: Posterior, columns: Sequence[str] | None, most: int) -> list[str]:
+    known = list(posterior.data.columns)
+    if columns is None:
+        numeric = list(posterior.data.select_dtypes(["number", "bool"]).columns)
+        return (numeric or known)[:most]
+    names = [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    if not 1 <= len(names) <= most or not set(names) <= set(known) or len(set(names)) < len(names):
+        raise ValueError(f"Choose up to {most} of the columns {known}; got {names}.")
+    return names

@@ -1,0 +1,113 @@
+"""Which cluster a new row would join, and what new rows would look like."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from nlpmix_jax.distributions.weights import check_positive_int
+from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
+from nlpmix_jax.posterior.limits import blocks, check_fits
+from nlpmix_jax.posterior.partitions import Overlap
+
+if TYPE_CHECKING:
+    from nlpmix_jax.posterior.posterior import Posterior
+
+
+def predict_proba(posterior: Posterior, x: Any, settings: Settings) -> pd.DataFrame:
+    """P(cluster | x, y), proportional to the posterior mean of weight times density."""
+    frame = match_columns(x, list(posterior.data.columns))
+    overlap = Overlap.of(posterior)
+    shares, parts = overlap.shares(), []
+    for rows, their_settings in row_blocks(frame, settings):
+        # The running sums are kept relative to exp(top), so that far rows do not underflow.
+        sums, top = np.zeros((len(shares), len(rows))), np.full(len(rows), np.finfo(float).min)
+        for block in blocks(len(overlap.positions), max(len(rows), 128)):
+            terms = log_terms(posterior, overlap.positions[block], rows, their_settings)
+            higher = np.maximum(top, terms.max(axis=0))
+            sums = sums * np.exp(top - higher) + shares[:, block] @ np.exp(terms - higher)
+            top = higher
+        totals = sums.sum(axis=0)
+        if not totals.all():
+            raise ValueError(
+                f"Row {rows.index[totals.argmin()]} of x has density 0 in every cluster. Check "
+                "that it lies in the model's support."
+            )
+        parts.append((sums / totals).T)
+    clusters = pd.RangeIndex(len(shares), name="cluster")
+    return pd.DataFrame(np.concatenate(parts), frame.index, clusters)
+
+
+def predictive(
+    posterior: Posterior, num_rows: int | None, seed: Any, settings: Settings
+) -> pd.DataFrame:
+    """Independent rows from the posterior predictive law, each from a draw of its own."""
+    num_rows = len(posterior.data) if num_rows is None else num_rows
+    check_positive_int("num_rows", num_rows)
+    _check_rows_fit(posterior, num_rows)
+    rng, weights = _generator(seed), posterior.components.weights.astype(np.float64)
+    picks = rng.choice(len(weights), num_rows, p=weights / weights.sum())
+    return as_rows(posterior, _simulate(posterior, rng, picks, settings))
+
+
+def replicates(
+    posterior: Posterior, thinning: int, seed: Any
+) -> Float[np.ndarray, "chain draw n columns"]:
+    """A data set like the fitted one from each draw, for posterior predictive checks."""
+    draws, rng, components = thinned(posterior, thinning), _generator(seed), posterior.components
+    check_fits(
+        16.0 * draws.size * posterior.data.size,
+        f"{draws.size:,} replicated data sets",
+        "Raise thinning=.",
+    )
+    _check_rows_fit(posterior, len(posterior.data))
+    sets = []
+    for draw in draws.reshape(-1, 1):
+        own = components.positions(draw)
+        weights = components.weights[own].astype(np.float64)
+        picks = rng.choice(own, len(posterior.data), p=weights / weights.sum())
+        sets.append(_simulate(posterior, rng, picks, {}))
+    return np.reshape(sets, (*draws.shape, *posterior.data.shape))
+
+
+def as_rows(posterior: Posterior, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
+    """Simulated values as the data would have them: named, and with labels for categories."""
+    if hasattr(posterior.family, "label"):
+        return posterior.family.label(values)  # type: ignore[union-attr]
+    return pd.DataFrame(values, columns=posterior.data.columns)
+
+
+def _check_rows_fit(posterior: Posterior, num_rows: int) -> None:
+    entries = sum(value[0].size for value in posterior.components.parameters.values())
+    check_fits(
+        24.0 * num_rows * (entries + 1),
+        f"Simulating {num_rows:,} rows at once",
+        "Call predictive with a smaller num_rows.",
+    )
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    if isinstance(seed, jax.Array):
+        is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        return np.random.default_rng(np.ravel(jax.random.key_data(seed) if is_key else seed))
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
+        raise TypeError(f"seed must be an int or a JAX key; got {seed!r}.")
+    return np.random.default_rng(int(seed) % 2**64)
+
+
+def _simulate(
+    posterior: Posterior,
+    rng: np.random.Generator,
+    picks: Int[np.ndarray, " rows"],
+    settings: Settings,
+) -> Float[np.ndarray, "rows columns"]:
+    components = posterior.components
+    parameters = {name: value[picks] for name, value in components.parameters.items()}
+    seed = int(rng.integers(2**31))
+    rows = posterior.likelihood.simulate(seed, parameters, components.owners[picks], **settings)
+    return np.reshape(rows, (len(picks), -1))

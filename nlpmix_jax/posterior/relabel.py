@@ -1,0 +1,150 @@
+"""Draws of each cluster's parameters, with label switching undone (FMG 6.3 and D.3.2)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from nlpmix_jax.distributions.weights import check_positive_int
+from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.label_matching import Names, Points, match_labels
+from nlpmix_jax.posterior.limits import spaced
+from nlpmix_jax.posterior.partition_draws import Labels
+from nlpmix_jax.posterior.to_arviz import bundle, draws_dataset
+
+if TYPE_CHECKING:
+    from nlpmix_jax.posterior.posterior import Posterior
+
+# Dropping more draws than this would bias the clusters apart.
+_MOST_DROPPED = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Relabeled:
+    """The draws that have `num_clusters` clusters, each cluster under one label throughout.
+
+    Attributes:
+        draws: (chain, draw, cluster, ...) arrays of `weights`, `sizes` and each parameter. Chains
+            are thinned to one length, or pooled into one if that would lose over half the draws.
+        probability: the share of all draws that have `num_clusters` clusters.
+        non_permutation_rate: the share of those in which two clusters had the same nearest centre.
+            A large one says that the clusters are not well told apart.
+        method: "clustering" if those draws were dropped, as in FMG; "assignment" if they were
+            over a tenth, and were given their best one-to-one labelling instead.
+    """
+
+    num_clusters: int
+    probability: float
+    non_permutation_rate: float
+    method: str
+    draws: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    axes: Axes = dataclasses.field(repr=False)
+
+    def to_arviz(self) -> Any:
+        """The draws with a `cluster` dimension, in the data's units and column names."""
+        dataset = draws_dataset(self.draws, self.axes)
+        dataset.attrs.update(non_permutation_rate=self.non_permutation_rate, method=self.method)
+        return bundle({"posterior": dataset})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Identified:
+    draws: Int[np.ndarray, " draws"]
+    names: Names
+    non_permutation_rate: float
+
+
+def relabel(posterior: Posterior, num_clusters: int | None) -> Relabeled:
+    """Identify the clusters in the draws that have `num_clusters`, by default the mode."""
+    found, components = _identify(posterior, num_clusters), posterior.components
+    counts, k = posterior.draws["num_clusters"], found.names.shape[1]
+    positions = components.starts.ravel()[found.draws, None] + np.argsort(found.names)
+    chains = [positions[found.draws // counts.shape[1] == chain] for chain in range(len(counts))]
+    length = min(map(len, chains))
+    if 2 * length * len(chains) >= len(positions):
+        positions = np.stack([chain[spaced(len(chain), length)] for chain in chains])
+    else:
+        positions = positions[None]
+    values = {"weights": components.weights, "sizes": components.sizes, **components.parameters}
+    dims = {
+        name: ("cluster", *posterior.axes.names(name, value.shape[1:]))
+        for name, value in values.items()
+    }
+    return Relabeled(
+        num_clusters=k,
+        probability=float(np.mean(counts == k)),
+        non_permutation_rate=found.non_permutation_rate,
+        method="assignment" if found.non_permutation_rate > _MOST_DROPPED else "clustering",
+        draws={name: value[positions] for name, value in values.items()},
+        axes=Axes(dims, posterior.axes.coords),
+    )
+
+
+def map_partition(posterior: Posterior) -> Labels:
+    """FMG's rule: each row goes to the identified cluster that it is in most often."""
+    found = _identify(posterior, None)
+    votes = _votes(posterior, found.draws, found.names)
+    if not votes.any():
+        raise ValueError(
+            "None of the stored allocations has the modal number of clusters. Use loss='vi', or "
+            "take more draws."
+        )
+    return votes.argmax(axis=1)
+
+
+def _identify(posterior: Posterior, k: int | None) -> _Identified:
+    counts = posterior.draws["num_clusters"].ravel()
+    k = int(np.bincount(counts).argmax()) if k is None else k
+    check_positive_int("num_clusters", k)
+    draws = np.flatnonzero(counts == k)
+    if draws.size == 0:
+        raise ValueError(f"No draw has {k} clusters; they have {np.unique(counts).tolist()}.")
+    positions = posterior.components.starts.ravel()[draws, None] + np.arange(k)
+    names, is_permutation = match_labels(_points(posterior, positions))
+    rate = float(np.mean(~is_permutation))
+    if rate <= _MOST_DROPPED:
+        draws, names, positions = (part[is_permutation] for part in (draws, names, positions))
+    sizes = np.bincount(names.ravel(), posterior.components.sizes[positions].ravel())
+    return _Identified(draws, _numbering(posterior, draws, names, sizes)[names], rate)
+
+
+def _points(posterior: Posterior, positions: Int[np.ndarray, "draws k"]) -> Points:
+    """The parameters of each cluster as one vector, with a covariance as its log variances."""
+    features = []
+    for name, value in posterior.components.parameters.items():
+        if posterior.axes.is_matrix(name):
+            value = np.diagonal(value, axis1=-2, axis2=-1)
+            value = np.log(value) if (value > 0).all() else value
+        features.append(value[positions].reshape(*positions.shape, -1))
+    return np.concatenate(features, axis=-1, dtype=np.float64)
+
+
+def _votes(
+    posterior: Posterior, draws: Int[np.ndarray, " draws"], names: Names
+) -> Int[np.ndarray, "n k"]:
+    """How often each row is in each named cluster, among the draws whose allocations are stored."""
+    _, kept, n = posterior.allocations.shape
+    chains, steps = np.divmod(draws, posterior.draws["num_clusters"].shape[1])
+    places, skipped = np.divmod(steps, posterior.allocation_stride)
+    votes, offsets = np.zeros(n * names.shape[1], np.int32), np.arange(n) * names.shape[1]
+    for draw in np.flatnonzero((skipped == 0) & (places < kept)):
+        votes[offsets + names[draw][posterior.allocations[chains[draw], places[draw]]]] += 1
+    return votes.reshape(n, -1)
+
+
+def _numbering(
+    posterior: Posterior, draws: Int[np.ndarray, " draws"], names: Names, sizes: np.ndarray
+) -> Int[np.ndarray, " k"]:
+    """Number the clusters as `partition()` does its own, and any others after them, by size."""
+    from scipy.optimize import linear_sum_assignment
+
+    labels, votes = posterior.partition().to_numpy(), _votes(posterior, draws, names)
+    overlap = np.stack([np.bincount(labels, column) for column in votes.T])
+    clusters, partners = linear_sum_assignment(overlap, maximize=True)
+    rank = np.full(len(sizes), np.inf)
+    if overlap.any():
+        rank[clusters] = partners
+    return np.argsort(np.lexsort((-sizes, rank)))

@@ -1,0 +1,147 @@
+"""What was found and whether to trust it, as tables that print and show in a notebook."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
+from nlpmix_jax.posterior.partitions import Overlap
+
+if TYPE_CHECKING:
+    from nlpmix_jax.posterior.posterior import Posterior
+
+_MOST_RHAT = 1.05
+_LEAST_ESS = 100
+_SHOWN_ROWS = 24
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """A posterior at a glance.
+
+    Attributes:
+        num_clusters: its posterior pmf.
+        clusters: a row for each cluster of `partition()`: its size, and the posterior medians of
+            the weight and parameters of the component that holds most of it. A covariance
+            matrix is given as its diagonal, `variance`.
+        diagnostics: mean, sd, R-hat and bulk ESS of each label-free quantity; the last two are NaN
+            for a quantity that never changes.
+        problems: reasons to distrust the run, each with what to try.
+    """
+
+    title: str
+    num_clusters: pd.Series
+    clusters: pd.DataFrame
+    diagnostics: pd.DataFrame
+    problems: tuple[str, ...]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        pmf = self.num_clusters
+        likely = pmf[(pmf >= 0.005) | (pmf == pmf.max())].nlargest(12).sort_index()
+        formats = {"mean": _number, "sd": _number, "r_hat": "{:.2f}".format, "ess": "{:.0f}".format}
+        diagnostics = {name: self.diagnostics[name].map(show) for name, show in formats.items()}
+        return {
+            "Number of clusters": likely.map("{:.2f}".format).to_frame().T,
+            "Clusters of partition()": self.clusters.T.map(_number),
+            "Diagnostics": pd.DataFrame(diagnostics).replace("nan", "-"),
+        }
+
+    def _verdict(self) -> tuple[str, ...]:
+        return self.problems or ("No sign of trouble in the chains.",)
+
+    def __repr__(self) -> str:
+        tables = [
+            f"{heading}\n{table.to_string(max_rows=_SHOWN_ROWS, max_cols=12)}"
+            for heading, table in self._tables().items()
+        ]
+        return "\n\n".join([self.title, *tables, *(textwrap.fill(s, 88) for s in self._verdict())])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        for heading, table in self._tables().items():
+            parts += [f"<p>{heading}</p>", table.to_html(max_rows=_SHOWN_ROWS, max_cols=12)]
+        parts += [f"<p>{html.escape(line)}</p>" for line in self._verdict()]
+        # MathJax reads text between two $ as a formula, unless an element separates them.
+        body = "\n".join(parts).replace("$", "<span>$</span>")
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def summarize(posterior: Posterior) -> Summary:
+    """The clusters, the diagnostics and a verdict."""
+    (chains, draws), (n, p) = posterior.draws["num_clusters"].shape, posterior.data.shape
+    model = "Mixture" if posterior.family is None else f"{type(posterior.family).__name__} mixture"
+    diagnostics = _diagnostics(posterior)
+    return Summary(
+        title=f"{model} of {_count(n, 'row')} and {_count(p, 'column')}: "
+        f"{_count(chains, 'chain')} of {_count(draws, 'draw')}",
+        num_clusters=posterior.num_clusters_pmf(),
+        clusters=_clusters(posterior),
+        diagnostics=diagnostics,
+        problems=_problems(posterior, diagnostics),
+    )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _clusters(posterior: Posterior) -> pd.DataFrame:
+    holders, components = Overlap.of(posterior).holder_positions, posterior.components
+    columns = {
+        "size": np.bincount(posterior.partition()),
+        "weight": np.median(components.weights[holders], axis=1),
+    }
+    values, axes = posterior.axes.diagonals(components.parameters)
+    # Locations are what a reader looks for first, so matrices go last.
+    for name in sorted(values, key=posterior.axes.is_matrix):
+        shown = name.replace("covariance", "variance") if posterior.axes.is_matrix(name) else name
+        for label, medians in axes.entries(name, np.median(values[name][holders], axis=1), 1):
+            columns[shown + label.removeprefix(name)] = medians
+    return pd.DataFrame(columns).rename_axis("cluster")
+
+
+def _diagnostics(posterior: Posterior) -> pd.DataFrame:
+    values, axes = posterior.axes.diagonals(posterior.draws)
+    first = ("num_clusters", "num_components", "data_log_likelihood")
+    names = [name for name in first if name in values] + [n for n in values if n not in first]
+    rows = {
+        label: (draws.mean(dtype=np.float64), draws.std(dtype=np.float64), *rhat_and_ess(draws))
+        for name in names
+        for label, draws in axes.entries(name, values[name], 2)
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "r_hat", "ess"])
+
+
+def _problems(posterior: Posterior, diagnostics: pd.DataFrame) -> tuple[str, ...]:
+    problems = [disagreement(posterior)]
+    chains, draws = posterior.draws["num_clusters"].shape
+    if draws < 4:
+        return ("There are too few draws to judge the run. Raise num_samples.",)
+    fit = posterior.draws.get("data_log_likelihood")
+    if fit is not None and not np.ptp(fit, axis=1).all():
+        problems.append(
+            f"Chains {np.flatnonzero(np.ptp(fit, axis=1) == 0).tolist()} are frozen: their log "
+            "likelihood never changes. Check the model, or work in float64."
+        )
+    poor = diagnostics.index[
+        (diagnostics["r_hat"] > _MOST_RHAT) | (diagnostics["ess"] < _LEAST_ESS)
+    ]
+    if len(poor):
+        others = f" and {len(poor) - 4} more" if len(poor) > 4 else ""
+        problems.append(
+            f"R-hat is above {_MOST_RHAT} or the ESS below {_LEAST_ESS} for "
+            f"{', '.join(poor[:4])}{others}. Raise num_samples."
+        )
+    if chains == 1:
+        problems.append("One chain cannot show that it is stuck in a mode. Raise num_chains.")
+    return tuple(problem for problem in problems if problem is not None)
