@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nlpmix_jax.distributions.repulsive.elicitation import binomial_g
 from nlpmix_jax.families import arguments, counts
-from nlpmix_jax.families.base import Family, Shared, Values
+from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -45,7 +45,7 @@ class BinomialStats(NamedTuple):
     failures: Float[Array, "slots p"]
 
 
-class Binomial(Family):
+class Binomial(counts.CountFamily):
     """Each column is Binomial(total_count, theta), with theta ~ Beta(mean g, (1 - mean) g).
 
     Missing cells are integrated out.

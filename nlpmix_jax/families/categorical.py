@@ -75,7 +75,7 @@ class Categorical(DirichletFamily):
         codes = np.concatenate([_codes(self.categories[name]) for name in self.columns])
         return BlockCategorical(values["probability"], codes, self.layout)
 
-    def label(self, codes: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+    def decode_rows(self, codes: Float[np.ndarray, "n p"]) -> pd.DataFrame:
         """Draws from `distribution`, as a table of the data's own labels."""
         columns = {}
         for name, column in zip(self.columns, np.asarray(codes).T, strict=True):
@@ -107,11 +107,8 @@ class Categorical(DirichletFamily):
                 raise ValueError(f"num_categories must be whole; got {self.num_categories}.")
             sizes = sizes.astype(int).tolist()
 
-        declared = {
-            name: given[name] if name in given else column.cat.categories
-            for name, column in frame.items()
-            if name in given or isinstance(column.dtype, pd.CategoricalDtype)
-        }
+        typed = frame.select_dtypes("category")
+        declared = {name: typed[name].cat.categories for name in typed.columns} | given
         seen = {name: _seen(frame[[name]]) for name in frame.columns if name not in declared}
         first_code = 0 if any(_are_codes(each) and 0 in each for each in seen.values()) else 1
         categories = {}

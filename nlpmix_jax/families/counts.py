@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy.special import gammaln, xlogy
 
 from nlpmix_jax.families import arguments
+from nlpmix_jax.families.base import Family, Shared, Stats
 from nlpmix_jax.families.table import numeric_values, refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
@@ -17,6 +19,17 @@ from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
 _ROUNDING = 2e-3
 # Stands in for log 0, so that a count of 0 times it is 0.
 _LOG_ZERO = -1e20
+
+
+class CountFamily(Family):
+    """A conjugate family whose `log_split_ratio` is more accurate than its `log_marginal`."""
+
+    def log_predictive(self, shared: Shared, stats: Stats, row: Stats) -> Float[Array, " slots"]:
+        def gain(*trio: Stats) -> Array:
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trio)
+            return -self.log_split_ratio(shared, None, stacked, None)
+
+        return jax.vmap(gain)(stats, row, self.merge(stats, row))
 
 
 def whole_counts(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:

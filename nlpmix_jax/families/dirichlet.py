@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockDirichlet
 from nlpmix_jax.families import counts
-from nlpmix_jax.families.base import Family, Shared, Values
+from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -38,7 +38,7 @@ class TallyRows(NamedTuple):
     log_peak: Float[Array, " n"] | None = None
 
 
-class DirichletFamily(Family):
+class DirichletFamily(counts.CountFamily):
     """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
 
     static_fields = ("layout",)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy.special import xlogy
 
 from nlpmix_jax.families import counts
-from nlpmix_jax.families.base import Family, Shared, Values
+from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -42,7 +42,7 @@ class PoissonStats(NamedTuple):
     exposure: Float[Array, "slots p"]
 
 
-class Poisson(Family):
+class Poisson(counts.CountFamily):
     """Each column is Poisson(exposure * lambda), with lambda ~ Gamma(concentration, rate).
 
     Missing cells are integrated out.

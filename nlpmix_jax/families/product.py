@@ -115,12 +115,12 @@ class Product(Family):
         places = [[self.columns.index(name) for name in part.columns] for part in self.prior]
         return Concatenated(laws, places)
 
-    def label(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+    def decode_rows(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
         """Draws from `distribution`, as a table with the data's own labels."""
         table = pd.DataFrame(np.asarray(draws), columns=list(self.columns))
         for part in self.prior:
-            if hasattr(part, "label"):
-                table = table.assign(**part.label(table[list(part.columns)].to_numpy()))
+            if hasattr(part, "decode_rows"):
+                table = table.assign(**part.decode_rows(table[list(part.columns)].to_numpy()))
         return table
 
     @property
@@ -184,6 +184,9 @@ class Product(Family):
 
     def log_marginal(self, shared: Shared, stats: Stats) -> Float[Array, " slots"]:
         return sum(part.log_marginal(*own) for part, *own in self._each(shared, stats))
+
+    def log_predictive(self, shared: Shared, stats: Stats, row: Stats) -> Float[Array, " slots"]:
+        return sum(part.log_predictive(*own) for part, *own in self._each(shared, stats, row))
 
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         return tuple(part.propose(noise, *own) for part, *own in self._each(shared, stats))

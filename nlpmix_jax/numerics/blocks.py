@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """`owners` holds the block of each cell, numbered from 0 with no gaps. It need not be sorted."""
+    """`owners` holds the block of each cell, numbered from 0 with no gaps, in any order."""
 
     owners: tuple[int, ...]
 

@@ -1,0 +1,50 @@
+"""Every family leaves the joint distribution of parameters and data alone, under every sampler."""
+
+import pytest
+
+from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.marginal import MarginalSampler
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from tests.support.family_cases import CASES
+from tests.support.joint import assert_joint
+
+SAMPLERS = {
+    "telescoping": TelescopingSampler(split_merge=True, skip_dormant=True),
+    "conditional": ConditionalSampler(split_merge=True, skip_dormant=True),
+    "marginal": MarginalSampler(split_merge=True),
+}
+# Each pair costs a compilation. These reach every family and every sampler; the rest is exhaustive.
+ROUTINE = {
+    ("hierarchical_1", "telescoping"),
+    ("hierarchical_1_floor", "telescoping"),
+    ("hierarchical_2_floor_missing", "conditional"),
+    ("product_conjugate", "marginal"),
+    ("product_latent", "telescoping"),
+}
+
+
+def cross():
+    for name in CASES:
+        for sampler in SAMPLERS:
+            mark = pytest.mark.slow if (name, sampler) in ROUTINE else pytest.mark.exhaustive
+            yield pytest.param(name, sampler, marks=mark)
+
+
+@pytest.mark.parametrize(("name", "sampler"), list(cross()))
+def test_sampler_keeps_the_joint_distribution(name, sampler):
+    assert_joint(CASES[name], SAMPLERS[sampler])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "setting", "factor"),
+    [
+        ("hierarchical_1", "hyper_concentration", 1.1),
+        ("hierarchical_1_floor", "resolution", 0.97),
+    ],
+)
+def test_a_slightly_wrong_sampler_is_caught(name, setting, factor):
+    family = CASES[name].family
+    wrong = family.replace(**{setting: factor * getattr(family, setting)})
+    with pytest.raises(AssertionError, match="off by"):
+        assert_joint(CASES[name], SAMPLERS["telescoping"], wrong)
