@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from nlpmix_jax.families.base import Family, Params
 from nlpmix_jax.families.gaussian import GaussianFamily
@@ -16,7 +16,8 @@ from nlpmix_jax.numerics import linalg
 _FLOOR = 1e-18
 
 Mask = Bool[Array, " slots"]
-Pairs = Float[Array, "slots slots"]
+Slots = Int[Array | np.ndarray, " around"]
+Pairs = Float[Array, "around slots"]
 
 
 @jax.tree_util.register_dataclass
@@ -32,14 +33,24 @@ class Repulsion:
     log_normalizers: Float[ArrayLike, " count"]
     log_normalizers_se: Float[ArrayLike, " count"]
 
-    def log_weight(self, family: Family, params: Params, present: Mask) -> Float[Array, ""]:
-        """log omega of the slots marked `present`. What the other slots hold does not matter."""
+    def log_weight(
+        self, family: Family, params: Params, present: Mask, around: Slots | None = None
+    ) -> Float[Array, ""]:
+        """log omega of the slots marked `present`. What the other slots hold does not matter.
+
+        Given `around`, it may leave out terms that no change to those slots can affect.
+        """
         present = jnp.asarray(present)
-        pairs = np.tri(len(present), k=-1, dtype=bool) & present[:, None] & present
+        slots = np.arange(len(present))
+        if around is None or self.pools_precision(family):
+            around = slots
+        # Count each pair once, in the row of its first member.
+        counted = np.tri(len(around), dtype=bool)[:, :, None] & (around[:, None] == slots)
+        pairs = ~counted.any(axis=1) & present[around, None] & present
         if isinstance(family, GaussianFamily):
-            separation, log_base_ratio = self._gaussian(family, params, present)
+            separation, log_base_ratio = self._gaussian(family, params, present, around)
         else:
-            separation, log_base_ratio = self._binomial(family.prior, params, present), 0.0
+            separation, log_base_ratio = self._binomial(family.prior, params, present, around), 0.0
         separation = jnp.where(pairs, jnp.maximum(separation, _FLOOR), 1.0)
         if self.kind == "mom":
             log_penalty = jnp.log(separation)
@@ -53,26 +64,29 @@ class Repulsion:
 
     def pools_precision(self, family: Any) -> bool:
         """Whether A differs from each component's own covariance."""
-        return self.kind != "hellinger" and family.covariance == "separate"
+        return self.kind != "hellinger" and getattr(family, "covariance", None) == "separate"
 
-    def _gaussian(self, family: Any, params: Params, present: Mask) -> tuple[Pairs, ArrayLike]:
+    def _gaussian(
+        self, family: Any, params: Params, present: Mask, around: Slots
+    ) -> tuple[Pairs, ArrayLike]:
         """What the penalty is a function of, and the log ratio of the base law to the local one."""
         offset = jnp.where(present[:, None], params.loc - family.prior.loc, 0.0)
         offset = offset / jnp.sqrt(family.prior.g)
         whitener = _mask_whitener(params.whitener, present)
         own = linalg.apply(whitener, offset)
         if family.covariance == "shared":
-            return _squared_distances(own) / (8.0 if self.kind == "hellinger" else 1.0), 0.0
+            return _squared_distances(own, around) / (8.0 if self.kind == "hellinger" else 1.0), 0.0
         if self.kind == "hellinger":
-            return _bhattacharyya(offset, whitener), 0.0
+            return _bhattacharyya(offset, whitener, around), 0.0
         factor = pooled_factor(whitener, present)
         pooled = linalg.apply(factor.T, offset)
         log_ratios = linalg.log_diagonal_sum(factor) - linalg.log_diagonal_sum(whitener)
         log_ratios = log_ratios + 0.5 * jnp.sum(own**2 - pooled**2, axis=-1)
-        return _squared_distances(pooled), jnp.sum(jnp.where(present, log_ratios, 0.0))
+        return _squared_distances(pooled, around), jnp.sum(jnp.where(present, log_ratios, 0.0))
 
-    def _binomial(self, prior: Any, params: Params, present: Mask) -> Pairs:
-        squared = _squared_distances(jnp.exp(jnp.where(present[:, None], params.log_success, 0.0)))
+    def _binomial(self, prior: Any, params: Params, present: Mask, around: Slots) -> Pairs:
+        success = jnp.exp(jnp.where(present[:, None], params.log_success, 0.0))
+        squared = _squared_distances(success, around)
         if self.kind == "mom":
             return squared
         # As for Normal means, eMOM measures distance in prior standard deviations.
@@ -91,14 +105,16 @@ def _mask_whitener(whitener: Float[Array, "slots p p"], present: Mask) -> Float[
     return jnp.where(present[:, None, None], whitener, jnp.eye(whitener.shape[-1]))
 
 
-def _squared_distances(points: Float[Array, "slots p"]) -> Pairs:
-    return jnp.sum((points[:, None] - points) ** 2, axis=-1)
+def _squared_distances(points: Float[Array, "slots p"], around: Slots) -> Pairs:
+    return jnp.sum((points[around, None] - points) ** 2, axis=-1)
 
 
-def _bhattacharyya(offset: Float[Array, "slots p"], whitener: Float[Array, "slots p p"]) -> Pairs:
+def _bhattacharyya(
+    offset: Float[Array, "slots p"], whitener: Float[Array, "slots p p"], around: Slots
+) -> Pairs:
     """Minus the log of the overlap in FSR (2.5), for each pair of slots."""
     covariance = linalg.gram(linalg.invert_lower(whitener).mT)
-    mean = linalg.whitener(0.5 * (covariance[:, None] + covariance))
-    gap = linalg.apply(mean, offset[:, None] - offset)
+    mean = linalg.whitener(0.5 * (covariance[around, None] + covariance))
+    gap = linalg.apply(mean, offset[around, None] - offset)
     own = 0.5 * linalg.log_diagonal_sum(whitener)
-    return jnp.sum(gap**2, axis=-1) / 8.0 + own[:, None] + own - linalg.log_diagonal_sum(mean)
+    return jnp.sum(gap**2, axis=-1) / 8.0 + own[around, None] + own - linalg.log_diagonal_sum(mean)

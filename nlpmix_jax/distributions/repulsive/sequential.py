@@ -69,20 +69,21 @@ def extend(
     for count in range(anchor + 1, promised + 1):
         for _ in range(_MAX_RUNS):
             totals = np.concatenate(runs)
-            ratio, error = _pool(totals[:, count] - totals[:, anchor])
+            ratio, error = pool(totals[:, count] - totals[:, anchor])
             if error <= _TARGET_ERROR or len(runs) == _MAX_RUNS:
                 break
             runs.append(_run(law, promised, group_size, seed=len(runs)))
         values.append(known[-1] + ratio)
         errors.append(error)
     for count in range(promised + 1, max_points + 1):
-        ratio, error = _pool(first[:, count] - first[:, promised])
+        ratio, error = pool(first[:, count] - first[:, promised])
         values.append(values[promised] + ratio)
         errors.append(np.hypot(errors[promised], error))
     return LogNormalizers(np.array(values), np.array(errors))
 
 
-def _pool(logs: Float[np.ndarray, " groups"]) -> tuple[float, float]:
+def pool(logs: Float[np.ndarray, " groups"]) -> tuple[float, float]:
+    """The log of the mean of independent estimates, from their logs, with its standard error."""
     return _log_mean(logs[None])[0], np.std(logs, ddof=1) / np.sqrt(len(logs))
 
 
