@@ -1,0 +1,121 @@
+"""The models that `select` compares, and the prior over them."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpyro.distributions import Distribution
+
+from nlpmix_jax.families import Normal, arguments
+from nlpmix_jax.infer import inputs
+from nlpmix_jax.selection.mixture import Mixtures
+
+
+class Candidate(NamedTuple):
+    """A family, and the numbers of components for which it has a row in the table."""
+
+    label: str
+    mixtures: Mixtures
+    counts: tuple[int, ...]
+
+
+def read_counts(k: Any) -> tuple[int, ...]:
+    """The numbers of components, in order."""
+    if isinstance(k, str) or not isinstance(k, Iterable) or getattr(k, "ndim", 1) == 0:
+        raise TypeError(f"k must list the numbers of components, as in range(1, 7); got {k!r}.")
+    values = k.tolist() if hasattr(k, "tolist") else k
+    counts = sorted(inputs.count("Each k", value) for value in values)
+    if not counts or len(set(counts)) < len(counts):
+        raise ValueError(f"k must list at least one number, and none twice; got {counts}.")
+    return tuple(counts)
+
+
+def read_candidates(
+    frame: pd.DataFrame, family: Any, counts: tuple[int, ...], repulsion: Any, concentration: Any
+) -> list[Candidate]:
+    """Bind each family. One component is one model, whether its covariance is shared or not."""
+    if family is None:
+        family = inputs.default_family(frame, Normal)
+        family = [Normal("shared"), family] if isinstance(family, Normal) else family
+    given = list(family) if isinstance(family, list | tuple) else [family]
+    if not given:
+        raise ValueError("family is an empty list. Give at least one, or None for the default.")
+    if not isinstance(concentration, list | tuple):
+        concentration = [concentration] * len(given)
+    if len(concentration) != len(given):
+        raise ValueError(
+            f"concentration must be one number, or one for each of the {len(given)} families; got "
+            f"{concentration}."
+        )
+    if len({isinstance(inputs.check_family(each), Normal) for each in given}) > 1:
+        raise ValueError(
+            "family mixes densities (Normal, StudentT) with probabilities of counts, and their "
+            "evidences cannot be compared. Select within each kind."
+        )
+    candidates: list[Candidate] = []
+    seen: Counter[str] = Counter()
+    for each, q in zip(given, concentration, strict=True):
+        mixtures, label = Mixtures.of(frame, each, repulsion, q, counts[-1]), _label(each)
+        seen[label] += 1
+        repeats = any(_same_component(mixtures, other.mixtures) for other in candidates)
+        own = tuple(k for k in counts if k > 1 or not repeats)
+        if own:
+            suffix = f" ({seen[label]})" if seen[label] > 1 else ""
+            candidates.append(Candidate(label + suffix, mixtures, own))
+    return candidates
+
+
+def _label(family: Any) -> str:
+    tail_df = getattr(family, "tail_df", None)
+    name = type(family).__name__ + ("" if tail_df is None else f"({tail_df:g})")
+    return f"{name}, {family.covariance}" if isinstance(family, Normal) else name
+
+
+def _same_component(first: Mixtures, second: Mixtures) -> bool:
+    if type(first.family) is not type(second.family):
+        return False
+    one, other = (
+        jax.tree.leaves((each.family.prior, each.rows, getattr(each.family, "learns_tail", 0)))
+        for each in (first, second)
+    )
+    return len(one) == len(other) and all(map(np.array_equal, one, other))
+
+
+def log_model_prior(prior: Any, models: list[tuple[str, int]]) -> Float[np.ndarray, " models"]:
+    """Unnormalised. A mass given to a number of components is split among the models that have it."""
+    if prior is None:
+        return np.zeros(len(models))
+    sharing = Counter(k for _, k in models)
+    if isinstance(prior, Distribution):
+        if not prior.support.is_discrete or prior.shape() != ():
+            raise ValueError("As a distribution, model_prior must be of one whole number, k.")
+        support = [k for k in sharing if prior.support(k)]
+        logs = np.asarray(prior.log_prob(np.array(support, int)), np.float64)
+        masses = np.exp(logs - logs.max(initial=-np.inf))
+        prior = dict.fromkeys(sharing, 0.0) | dict(zip(support, masses, strict=True))
+    if not isinstance(prior, Mapping | pd.Series):
+        raise TypeError(
+            "model_prior must be a NumPyro distribution of k, or a dict from k or from (model, k) "
+            f"to a weight; got {type(prior).__name__}."
+        )
+    prior = dict(prior.items())
+    if absent := [model for model in models if model not in prior and model[1] not in prior]:
+        raise ValueError(f"model_prior has no weight for {absent}. Give one by k or by (model, k).")
+    if unknown := [key for key in prior if isinstance(key, tuple) and key not in models]:
+        raise ValueError(f"model_prior names {unknown}, but the models are {models}.")
+    weights = np.array(
+        [
+            arguments.finite_array("model_prior", prior[model])
+            if model in prior
+            else arguments.finite_array("model_prior", prior[model[1]]) / sharing[model[1]]
+            for model in models
+        ]
+    )
+    if weights.ndim != 1 or (weights < 0).any() or not weights.any():
+        raise ValueError("model_prior must give weights of 0 or more, and some model more than 0.")
+    with np.errstate(divide="ignore"):
+        return np.log(weights)

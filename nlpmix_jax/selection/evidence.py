@@ -1,0 +1,230 @@
+"""log p(y | k) under the local and the non-local prior (FSR 3.1 and 3.2)."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammaln
+
+from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.selection import estimators, importance
+from nlpmix_jax.selection.chains import SEGMENT, Draws, last, run_chains
+from nlpmix_jax.selection.estimators import Estimate
+from nlpmix_jax.selection.importance import Anchors
+from nlpmix_jax.selection.mixture import Mixtures, Point
+from nlpmix_jax.selection.starts import starting_points
+
+METHODS = ("bridge", "ecp", "chib")
+# The permuted density costs k 2^k, so beyond this it takes minutes.
+MAX_COMPONENTS = 12
+_WIDENINGS = (0.0, 0.5, 1.0, 2.0, 3.0, 4.0)
+_MAX_RHAT = 1.3
+_ANCHORS = 256
+_MAX_GIGABYTES = 4
+
+
+class Plan(NamedTuple):
+    method: str
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+
+    @property
+    def thinning(self) -> int:
+        """Neighbouring draws add little to a bridge, but ECP and Chib live on rare ones."""
+        return min(max(self.num_samples // 64, 1), 8 if self.method == "bridge" else 2)
+
+
+class Evidence(NamedTuple):
+    """With ECP, `local` and `total` still lack the local evidence of k - 1 components."""
+
+    local: Estimate
+    total: Estimate
+
+
+class Run(NamedTuple):
+    draws: Draws
+    # The last warm-up draws.
+    before: Point
+    log_joint: Float[np.ndarray, "chains draws"]
+    log_omega: Float[np.ndarray, "chains draws"]
+    doubt: str | None
+
+
+def check_plan(plan: Plan, largest: int) -> None:
+    """Refuse an unknown method, and more components than any can handle."""
+    if not isinstance(plan.method, str) or plan.method not in METHODS:
+        raise ValueError(f"method must be 'bridge', 'ecp', 'chib' or None; got {plan.method!r}.")
+    if largest > MAX_COMPONENTS:
+        raise ValueError(
+            f"k can be at most {MAX_COMPONENTS}, since the cost doubles with each component; got "
+            f"{largest}. For more, nlpmix_jax.sample(y, repulsion=...) gives P(K | y) in one run."
+        )
+
+
+def check_family(plan: Plan, mixtures: Mixtures) -> None:
+    """Refuse a family that the method cannot take, and a run that would fill the memory."""
+    if plan.method == "chib" and getattr(mixtures.family, "learns_tail", False):
+        raise ValueError(
+            "Chib's method needs conjugate conditionals, and a learned tail_df has none. Fix "
+            "tail_df, or use the default method."
+        )
+    # Each draw is held as params, stats and features, for itself and for two proposals.
+    numbers = 10 * mixtures.slots * (sum(mixtures.laws.num_parameters()) + 3)
+    gigabytes = 8e-9 * numbers * plan.num_chains * (plan.num_samples / plan.thinning + 4 * SEGMENT)
+    if gigabytes > _MAX_GIGABYTES:
+        raise ValueError(
+            f"The draws of one model would take about {gigabytes:.0f} GB. Lower num_chains, "
+            "num_samples or the largest k."
+        )
+
+
+def estimate(rng: np.random.Generator, mixtures: Mixtures, k: int, plan: Plan) -> Evidence:
+    """The evidence for k components. The non-local posterior is sampled only where it must be."""
+    if k == 1 and not mixtures.has_latent_values:
+        exact = _one_component(rng, mixtures)
+        return Evidence(exact, exact)
+    run = _sample(rng, mixtures, starting_points(rng, mixtures, k, plan.num_chains), False, plan)
+    if plan.method == "bridge" or k == 1:
+        local = _bridge(rng, mixtures, run, False)
+    else:
+        local = _chib(mixtures, run) if plan.method == "chib" else _ecp(mixtures, run)
+    local = local.doubt(run.doubt)
+    if mixtures.repulsion is None or k == 1:
+        return Evidence(local, local)
+    if estimators.has_light_tail(run.log_omega):
+        total = local + estimators.log_mean(run.log_omega, "uneven penalty weights")
+    else:
+        repelled = _sample(rng, mixtures, last(run.draws), True, plan)
+        if plan.method == "bridge":
+            total = _bridge(rng, mixtures, repelled, True)
+        else:
+            total = local + estimators.bridge(repelled.log_omega, run.log_omega)
+        total = total.doubt(repelled.doubt)
+    variance = float(np.asarray(mixtures.repulsion.log_normalizers_se)[k]) ** 2
+    return Evidence(local, total + Estimate(0.0, other_variance=variance))
+
+
+def _one_component(rng: np.random.Generator, mixtures: Mixtures) -> Estimate:
+    """Bayes' rule at any point, since the posterior is conjugate."""
+    laws = mixtures.laws
+    law = laws.posterior(mixtures.summarize(np.zeros((1, len(mixtures.frame)), np.int32), 1))
+    point = Point(np.zeros((1, 1)), laws.sample(rng, law))
+    log_posterior = np.sum(laws.features(point.params) * laws.natural(law))
+    return Estimate(float(mixtures.log_densities(point)[0][0] - log_posterior))
+
+
+def _sample(
+    rng: np.random.Generator, mixtures: Mixtures, start: Point, repel: bool, plan: Plan
+) -> Run:
+    stride = max(round(plan.num_warmup / (4 * SEGMENT)), 1)
+    scouts = run_chains(rng, mixtures, start, repel, 3 * SEGMENT, stride)
+    scouts = take(scouts, np.s_[:, -SEGMENT:])
+    warm = run_chains(rng, mixtures, _regroup(rng, mixtures, scouts, repel), repel, SEGMENT, stride)
+    thinning = plan.thinning
+    draws = run_chains(rng, mixtures, last(warm), repel, plan.num_samples // thinning, thinning)
+    log_joint, log_omega = mixtures.log_densities(draws.point)
+    return Run(draws, warm.point, log_joint, log_omega, _doubt(scouts, draws))
+
+
+def _doubt(scouts: Draws, draws: Draws) -> str | None:
+    heights = draws.log_likelihood
+    spread = np.sqrt(heights.var(axis=1, ddof=1).mean()) + 1e-6 * np.abs(heights).mean()
+    if np.hypot(spread, heights.mean(axis=1).std(ddof=1)) > _MAX_RHAT * spread:
+        return "chains disagree"
+    # If hardly any start led to this mode, there may well be a better one that none found.
+    found = np.sum(scouts.log_likelihood.max(axis=1) > heights.mean() - 2 * spread)
+    return "few chains found the best mode" if found < 2 else None
+
+
+def _regroup(rng: np.random.Generator, mixtures: Mixtures, scouts: Draws, repel: bool) -> Point:
+    """Restart each chain in one of the modes that any chain found, chosen by its mass.
+
+    Gibbs chains rarely change mode, and those left in minor ones would bias every estimator.
+    """
+    num_chains, count = scouts.log_likelihood.shape
+    anchors = Anchors.of(mixtures, _flatten(take(scouts, np.s_[:, :: count // 4])), 1.0)
+    size = len(anchors.natural)
+    # Every restart chooses among draws near all the chains, or near 32 of them if there are more.
+    index = rng.permuted(np.tile(np.arange(size), (num_chains, 1)), axis=1)[:, :128]
+    points = anchors.sample(rng, mixtures.laws, index)
+    log_joint, log_omega = mixtures.log_densities(points)
+    features = importance.features(mixtures.laws, _flatten(points))
+    log_density = importance.log_density(features, anchors.natural).reshape(index.shape)
+    scores = log_joint + repel * log_omega - log_density + rng.gumbel(size=index.shape)
+    return take(points, (np.arange(num_chains), np.nanargmax(scores, axis=1)))
+
+
+def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool) -> Estimate:
+    """Bridge each chain to a density built from other chains, so that neither flatters the other."""
+    laws, (num_chains, num_draws, k) = mixtures.laws, run.draws.sizes.shape
+    donors = (num_chains - 1) // 2
+    budget = _ANCHORS >> max(k - 6, 0) // 2
+    each = min(max(budget // donors, 1), num_draws)
+    picks = np.linspace(0, num_draws - 1, each).astype(int)
+    sources = _flatten(take(run.draws, np.s_[:, picks]))
+    # Chain c uses the anchors of the next few chains, so no two chains use each other's.
+    index = (np.arange(1, num_chains + 1)[:, None] * each + np.arange(donors * each)) % (
+        num_chains * each
+    )
+    at_draws = importance.features(laws, run.draws.point)
+    anchors = _best_anchors(mixtures, sources, index, importance.features(laws, run.before))
+    chosen = index[
+        np.arange(num_chains)[:, None],
+        rng.integers(index.shape[1], size=(num_chains, 2 * num_draws)),
+    ]
+    proposals = anchors.sample(rng, laws, chosen)
+    log_joint, log_omega = mixtures.log_densities(proposals)
+    both = np.concatenate([at_draws, importance.features(laws, proposals)], axis=1)
+    log_ratios = np.hstack([run.log_joint + repel * run.log_omega, log_joint + repel * log_omega])
+    log_ratios -= [
+        importance.log_density(x, anchors.natural[own]) for x, own in zip(both, index, strict=True)
+    ]
+    return estimators.bridge(log_ratios[:, :num_draws], log_ratios[:, num_draws:])
+
+
+def _best_anchors(
+    mixtures: Mixtures, sources: Draws, index: np.ndarray, held_out: np.ndarray
+) -> Anchors:
+    """Widen the anchors for as long as that raises their density at some warm-up draws."""
+    best, best_score = None, -np.inf
+    for widening in _WIDENINGS:
+        anchors = Anchors.of(mixtures, sources, widening)
+        score = np.median(
+            [
+                importance.log_density(points[-1::-4], anchors.natural[own])
+                for points, own in zip(held_out, index, strict=True)
+            ]
+        )
+        if best is not None and score < best_score:
+            break
+        best, best_score = anchors, score
+    assert best is not None
+    return best
+
+
+def _chib(mixtures: Mixtures, run: Run) -> Estimate:
+    """FSR (3.2) and (3.3), at the warm-up draw of highest density."""
+    candidates = _flatten(run.before)
+    log_joint = mixtures.log_densities(candidates)[0]
+    best = np.argmax(log_joint)
+    features = importance.features(mixtures.laws, take(candidates, best[None]))
+    terms = [
+        importance.log_permuted_densities(features, Anchors.of(mixtures, chain).natural)[0]
+        for chain in (take(run.draws, index) for index in range(len(run.log_joint)))
+    ]
+    ordinate = estimators.log_mean(np.stack(terms), "few draws near the mode")
+    return Estimate(float(log_joint[best])) + -ordinate
+
+
+def _ecp(mixtures: Mixtures, run: Run) -> Estimate:
+    """The log Bayes factor of k components against k - 1, by FSR's Proposition 1."""
+    n, q, k = len(mixtures.frame), mixtures.concentration, run.draws.sizes.shape[-1]
+    log_prior = gammaln(k * q) - gammaln(k * q - q) + gammaln(n + k * q - q) - gammaln(n + k * q)
+    empty = estimators.log_mean(mixtures.log_empty(run.draws.point), "components too rarely empty")
+    return Estimate(float(log_prior)) + -empty
+
+
+def _flatten(tree: Draws | Point) -> Draws:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)

@@ -1,0 +1,196 @@
+"""The Normal-inverse-Wishart laws of the Normal and Student-t families."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.special import gammaln, multigammaln
+
+from nlpmix_jax.families.base import Params, Rows, Stats
+from nlpmix_jax.families.gaussian import LOG_TWO_PI, GaussianParams
+from nlpmix_jax.families.student_t import MIN_TAIL_DF, StudentParams
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.selection.laws import Laws
+
+# A variance this far below the components' average, in any direction, has collapsed.
+_COLLAPSED_RATIO = 1e-6
+# The same for a variance against the data's own, where only rounding error is left.
+_COLLAPSED_VARIANCE = 1e-20
+
+
+class GaussianLaw(NamedTuple):
+    """Sigma ~ IW(df, scale) and mu ~ N(mean, Sigma / count)."""
+
+    mean: Float[np.ndarray, "*batch k p"]
+    count: Float[np.ndarray, "*batch k"]
+    df: Float[np.ndarray, "*batch k"]
+    scale: Float[np.ndarray, "*batch k p p"]
+
+
+class GaussianLaws(Laws):
+    def posterior(
+        self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
+    ) -> Any:
+        prior, size = self.family.prior, stats.size
+        shrink = 1.0 / (1.0 + prior.g * stats.weight)
+        gap = stats.mean - prior.loc
+        spread = stats.scatter + (stats.weight * shrink)[..., None, None] * _outer(gap)
+        kept = size * share
+        if self.family.is_shared:
+            spread = np.broadcast_to(spread.sum(axis=-3, keepdims=True), spread.shape)
+            size, kept = (np.broadcast_to(x.sum(-1, keepdims=True), x.shape) for x in (size, kept))
+        df = prior.df + kept
+        return GaussianLaw(
+            stats.mean - shrink[..., None] * gap,
+            1.0 / prior.g + stats.weight * share,
+            df,
+            (prior.scale + spread) * (df / (prior.df + size))[..., None, None],
+        )
+
+    def natural(self, law: Any) -> Float[np.ndarray, "*batch k features"]:
+        k, p = law.mean.shape[-2:]
+        part = 1.0 / k if self.family.is_shared else 1.0
+        log_determinant = np.linalg.slogdet(law.scale / 2)[1]
+        constant = part * (law.df / 2 * log_determinant - multigammaln(law.df / 2, p))
+        constant = constant + p / 2 * (np.log(law.count) - LOG_TWO_PI)
+        quadratic = part * law.scale + law.count[..., None, None] * _outer(law.mean)
+        scalars = np.stack([constant, part * (law.df + p + 1) + 1, -law.count / 2], axis=-1)
+        flat = quadratic.reshape(*law.count.shape, p * p)
+        return np.concatenate([scalars, law.count[..., None] * law.mean, -flat / 2], axis=-1)
+
+    def features(self, params: Params) -> Float[Array, "*batch k features"]:
+        arrays, whitener = params.loc.__array_namespace__(), params.whitener
+        white = (whitener * params.loc[..., None, :]).sum(axis=-1)
+        log_root = arrays.log(arrays.diagonal(whitener, axis1=-2, axis2=-1)).sum(axis=-1)
+        scalars = arrays.stack([arrays.ones_like(log_root), log_root, (white**2).sum(-1)], axis=-1)
+        precision = (whitener.mT @ whitener).reshape(*log_root.shape, -1)
+        return arrays.concatenate([scalars, (whitener * white[..., None]).sum(-2), precision], -1)
+
+    def sample(self, rng: np.random.Generator, law: Any) -> Params:
+        p = law.mean.shape[-1]
+        slots = 1 if self.family.is_shared else None
+        df, scale = law.df[..., :slots], law.scale[..., :slots, :, :]
+        # Bartlett's factor, with the degrees of freedom rising since the precision is W' W.
+        roots = np.sqrt(rng.chisquare(df[..., None] - p + np.arange(1, p + 1)))
+        factor = np.tril(rng.standard_normal(scale.shape), -1) + roots[..., None] * np.eye(p)
+        whitener = np.tril(factor @ np.linalg.inv(np.linalg.cholesky(scale)))
+        whitener = np.broadcast_to(whitener, law.scale.shape)
+        errors = np.linalg.solve(whitener, rng.standard_normal((*law.mean.shape, 1)))[..., 0]
+        return GaussianParams(law.mean + errors / np.sqrt(law.count)[..., None], whitener)  # type: ignore[arg-type]
+
+    def num_parameters(self) -> tuple[int, int]:
+        p = len(self.family.prior.loc)
+        entries = p * (p + 1) // 2
+        return (p, entries) if self.family.is_shared else (p + entries, 0)
+
+    def log_units(self, k: int) -> float:
+        logs = np.log(self.family.units.spread)
+        return float(-logs.sum() * (k + (logs.size + 1) * (1 if self.family.is_shared else k)))
+
+    def is_degenerate(self, params: Params, sizes: Float[np.ndarray, " k"]) -> bool:
+        p, whitener = params.loc.shape[-1], params.whitener
+        if np.abs(whitener).max() > _COLLAPSED_VARIANCE**-0.5:
+            return True
+        roots = np.linalg.inv(whitener)
+        pooled = np.tensordot(sizes / sizes.sum(), roots @ roots.mT, 1)
+        ratio = 1.0 / np.linalg.eigvalsh(whitener @ pooled @ whitener.mT).max()
+        # Columns that are linear in one another leave every component flat.
+        flat = np.linalg.cond(whitener * np.sqrt(np.diag(pooled))).max() > 1e7
+        few = not self.family.is_shared and sizes.min() < p + 1
+        return bool(ratio < _COLLAPSED_RATIO or flat or few)
+
+    def information(
+        self, params: Params, rows: Rows, responsibilities: Float[Array, "slots n"], pull: Array
+    ) -> Any:
+        prior, sizes = self.family.prior, responsibilities.sum(axis=1) + 1e-9
+        counts = sizes.sum(keepdims=True) if self.family.is_shared else sizes
+        return sizes + pull / prior.g, counts + pull * (prior.df + prior.loc.size + 2)
+
+    def move(self, params: Params, step: Params, information: Any) -> Params:
+        for_loc, for_covariance = information[:2]
+        slots = for_covariance.size
+        change = (step.whitener + step.whitener.mT)[:slots]
+        change = change / jnp.sqrt(2 * for_covariance)[:, None, None]
+        factor = linalg.whitener(jnp.eye(change.shape[-1]) + change)
+        shift = linalg.apply(linalg.invert_lower(params.whitener), step.loc)
+        return params._replace(
+            loc=params.loc + shift / jnp.sqrt(for_loc)[:, None],
+            whitener=linalg.product(factor, params.whitener),
+        )
+
+
+class StudentLaw(NamedTuple):
+    """The Normal's law, and tail_df - 1 ~ Gamma(shape, rate) if that is learned."""
+
+    normal: GaussianLaw
+    shape: Float[np.ndarray, "*batch k"]
+    rate: Float[np.ndarray, "*batch k"]
+
+
+class StudentLaws(GaussianLaws):
+    """Given the rows' latent precisions, which the stats carry, mu and Sigma are conjugate."""
+
+    observed_share = 0.75
+
+    def posterior(
+        self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
+    ) -> StudentLaw:
+        prior, ones = self.family.prior, np.ones_like(stats.size)
+        shape, rate = prior.tail_concentration * ones, prior.tail_rate * ones
+        if near is not None and self.family.learns_tail:
+            logs = np.log(np.maximum(near.tail_df - MIN_TAIL_DF, 1e-6))
+            shape = (0.5 + 1.0 / (logs.var() + 1e-6)) * ones
+            rate = shape * np.exp(-(logs + logs.mean()) / 2)
+        return StudentLaw(super().posterior(stats, share), shape, rate)
+
+    def natural(self, law: StudentLaw) -> Float[np.ndarray, "*batch k features"]:
+        normal = super().natural(law.normal)
+        if not self.family.learns_tail:
+            return normal
+        constant = law.shape * np.log(law.rate) - gammaln(law.shape)
+        tail = np.stack([constant, law.shape - 1, -law.rate], axis=-1) / law.shape.shape[-1]
+        return np.concatenate([normal, tail], axis=-1)
+
+    def features(self, params: Params) -> Float[Array, "*batch k features"]:
+        normal = super().features(params)
+        if not self.family.learns_tail:
+            return normal
+        arrays = normal.__array_namespace__()
+        excess = arrays.maximum(params.tail_df - MIN_TAIL_DF, 1e-12)
+        tail = arrays.stack([arrays.ones_like(excess), arrays.log(excess), excess], axis=-1)
+        return arrays.concatenate([normal, tail], axis=-1)
+
+    def sample(self, rng: np.random.Generator, law: StudentLaw) -> Params:
+        tail_df = self.family.prior.tail_df
+        if self.family.learns_tail:
+            tail_df = MIN_TAIL_DF + rng.standard_gamma(law.shape[..., :1]) / law.rate[..., :1]
+        loc, whitener = super().sample(rng, law.normal)
+        return StudentParams(loc, whitener, np.broadcast_to(tail_df, law.shape.shape))  # type: ignore[arg-type]
+
+    def num_parameters(self) -> tuple[int, int]:
+        own, shared = super().num_parameters()
+        return own, shared + self.family.learns_tail
+
+    def has_mode(self) -> bool:
+        return not self.family.learns_tail or self.family.prior.tail_concentration >= 1
+
+    def information(
+        self, params: Params, rows: Rows, responsibilities: Float[Array, "slots n"], pull: Array
+    ) -> Any:
+        # Roughly the Fisher information in log(tail_df - 1). It only scales a gradient step.
+        p, tail_df = params.loc.shape[-1], params.tail_df[0]
+        each = p * (p + 6) / 2 * (1 - MIN_TAIL_DF / tail_df) ** 2 / ((tail_df + 1) * (tail_df + p))
+        for_tail = responsibilities.shape[1] * each + 1.0 + pull
+        return *super().information(params, rows, responsibilities, pull), for_tail
+
+    def move(self, params: Params, step: Params, information: Any) -> Params:
+        params = super().move(params, step, information)
+        if not self.family.learns_tail:
+            return params
+        factor = jnp.exp(jnp.tanh(step.tail_df[0] / jnp.sqrt(information[2])))
+        return params._replace(tail_df=MIN_TAIL_DF + (params.tail_df - MIN_TAIL_DF) * factor)
+
+
+def _outer(vector: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p p"]:
+    return vector[..., :, None] * vector[..., None, :]

@@ -1,0 +1,77 @@
+"""What evidence and EM need from a family beyond its sampler: its conjugate laws, written out."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from nlpmix_jax.families.base import Params, Rows, Stats
+
+# The hyperparameters of one conjugate law for each slot. The last leading axis is the slot.
+Law = PyTree
+
+
+class Laws:
+    """A family's prior and conditional posteriors as one exponential family.
+
+    A law's log density at some components is the sum over slots of `features` times `natural`.
+    What the slots share is divided equally among them. `features`, `information` and `move` can
+    be traced; the rest run in NumPy, in float64.
+    """
+
+    # The share of the complete data's information left once a row's latent values are unknown.
+    observed_share = 1.0
+
+    def __init__(self, family: Any) -> None:
+        self.family = family
+
+    def posterior(
+        self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
+    ) -> Law:
+        """The law given `stats`, keeping its centre but only a `share` of their information.
+
+        `near` holds draws from which to place any parameter that has no conjugate law.
+        """
+        raise NotImplementedError
+
+    def natural(self, law: Law) -> Float[np.ndarray, "*batch k features"]:
+        raise NotImplementedError
+
+    def features(self, params: Params) -> Float[Array, "*batch k features"]:
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, law: Law) -> Params:
+        raise NotImplementedError
+
+    def num_parameters(self) -> tuple[int, int]:
+        """How many free parameters a component has of its own, and how many all share."""
+        raise NotImplementedError
+
+    def log_units(self, k: int) -> float:
+        """What takes a log density of k components to the data's own units."""
+        return 0.0
+
+    def has_mode(self) -> bool:
+        """Whether the prior density is bounded."""
+        return True
+
+    def is_degenerate(self, params: Params, sizes: Float[np.ndarray, " k"]) -> bool:
+        """Whether a maximum likelihood fit owes its height to a collapsed component."""
+        return False
+
+    def information(
+        self, params: Params, rows: Rows, responsibilities: Float[Array, "slots n"], pull: Array
+    ) -> PyTree:
+        """The denominators of the M-step. `pull` is 1 to count the prior and 0 to ignore it."""
+        raise NotImplementedError
+
+    def move(self, params: Params, step: Params, information: PyTree) -> Params:
+        """Coordinates about `params` in which the gradient of the log posterior is EM's step."""
+        raise NotImplementedError
+
+
+def log_gamma_draws(
+    rng: np.random.Generator, shape: Float[np.ndarray, "*batch"]
+) -> Float[np.ndarray, "*batch"]:
+    """Logs of Gamma(shape, 1) draws, finite however small the shape."""
+    return np.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential(shape.shape) / shape

@@ -1,0 +1,133 @@
+"""`mode`: the most probable mixture with k components, or the most likely one."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from nlpmix_jax.families import Family, Normal
+from nlpmix_jax.infer import inputs
+from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.selection.em import maximize
+from nlpmix_jax.selection.mixture import Mixtures
+
+# The squared gradient, in units of the complete data's standard errors, that counts as 0.
+_STATIONARY = 1e-6
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Mode:
+    """A fitted mixture, in the data's own units. Components are in order of falling weight.
+
+    Attributes:
+        weights: one for each component.
+        parameters: the family's parameters by name, each with the component as its first axis.
+        responsibilities: P(component | row), with the data's index.
+        log_likelihood: of the data at these parameters.
+        log_posterior: that plus the log prior density of the weights and the parameters, where a
+            covariance is measured as itself and not as a precision. None for the MLE.
+        converged: whether the gradient vanishes here.
+        family: the family, with the hyperparameters that were used.
+    """
+
+    weights: Float[np.ndarray, " k"]
+    parameters: dict[str, np.ndarray]
+    responsibilities: pd.DataFrame
+    log_likelihood: float
+    log_posterior: float | None
+    converged: bool
+    family: Family
+
+    @property
+    def labels(self) -> pd.Series:
+        """Each row's most probable component, from 0."""
+        chosen = self.responsibilities.to_numpy().argmax(axis=1)
+        return pd.Series(chosen, self.responsibilities.index, name="component")
+
+    def __repr__(self) -> str:
+        name = next(each for each in ("loc", "probability", "rate") if each in self.parameters)
+        coords = self.family.coords()[self.family.parameter_dims[name][0]]
+        table = pd.DataFrame(self.parameters[name], columns=[f"{name}[{c}]" for c in coords])
+        table.insert(0, "weight", self.weights)
+        title = "Maximum likelihood fit" if self.log_posterior is None else "Posterior mode"
+        body = table.rename_axis("component").to_string(float_format="{:.4g}".format, max_cols=9)
+        return f"{title}, with log likelihood {self.log_likelihood:.2f}\n{body}"
+
+
+def mode(
+    y: Any,
+    family: Family | None = None,
+    *,
+    k: int,
+    repulsion: str | None = "mom",
+    concentration: float | None = None,
+    mle: bool = False,
+    num_restarts: int = 32,
+    seed: int | jax.Array = 0,
+) -> Mode:
+    """Find the posterior mode of a mixture with `k` components, by EM from many starts.
+
+    Args:
+        y: a list, array, Series or DataFrame, a row an observation.
+        family: `Normal` by default, or `Categorical` if every column is a `category`.
+        k: the number of components.
+        repulsion: "mom", "emom" or "hellinger"; None for the local prior.
+        concentration: of the Dirichlet prior on the weights (FSR's q), at least 1.
+        mle: ignore every prior and maximise the likelihood. Fits in which a component has
+            collapsed are discarded.
+        num_restarts: how many starting points to try.
+        seed: an int or a JAX key.
+
+    Raises:
+        ValueError, TypeError: bad input, or no restart gave a usable fit.
+    """
+    k, num_restarts = inputs.count("k", k), inputs.count("num_restarts", num_restarts)
+    if not isinstance(mle, bool | np.bool_):
+        raise TypeError(f"mle must be True or False; got {mle!r}.")
+    rng = np.random.default_rng(inputs.seed_sequence(seed))
+    frame = inputs.read_data(y)
+    family = inputs.default_family(frame, Normal) if family is None else family
+    mixtures = Mixtures.of(frame, family, None if mle else repulsion, concentration, k)
+    return find_mode(rng, mixtures, k, mle, num_restarts)
+
+
+def find_mode(
+    rng: np.random.Generator, mixtures: Mixtures, k: int, mle: bool, num_restarts: int
+) -> Mode:
+    """`mode`, for checked arguments."""
+    if not mle and (mixtures.concentration < 1 or not mixtures.laws.has_mode()):
+        raise ValueError(
+            "The posterior density is unbounded, so it has no mode. Make concentration, and every "
+            "Beta, Dirichlet or Gamma shape of the family, at least 1, or pass mle=True."
+        )
+    fit = maximize(rng, mixtures, k, prior=not mle, num_restarts=num_restarts, finish=True)
+    if fit is None:
+        raise ValueError(
+            f"Every fit with k = {k} was degenerate: a component collapsed onto a few rows, tied "
+            "values or a line. Use a smaller k, a shared covariance, more restarts, or a prior."
+        )
+    converged = bool(fit.slope < _STATIONARY)
+    if not converged:
+        message = f"The fit with k = {k} did not converge. Try a smaller k or another seed."
+        warnings.warn(message, stacklevel=3)
+    order = np.argsort(-fit.point.log_weights, kind="stable")
+    point = take(fit.point, order)
+    log_likelihood, log_posterior = float(fit.value) + mixtures.log_jacobian, None
+    if not mle:
+        log_joint, log_omega = mixtures.log_densities(take(point, np.newaxis))
+        log_likelihood = float(log_joint[0] - mixtures.log_prior(point))
+        log_posterior = float(log_joint[0] + log_omega[0] + mixtures.laws.log_units(k))
+    columns = pd.RangeIndex(k, name="component")
+    return Mode(
+        weights=np.exp(point.log_weights),
+        parameters=mixtures.family.decode(point.params),
+        responsibilities=pd.DataFrame(fit.responsibilities[order].T, mixtures.frame.index, columns),
+        log_likelihood=log_likelihood,
+        log_posterior=log_posterior,
+        converged=converged,
+        family=mixtures.family,
+    )
