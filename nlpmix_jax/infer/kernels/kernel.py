@@ -1,0 +1,241 @@
+"""The samplers as kernels for `numpyro.infer.MCMC`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jax.extend.core import take_current_trace
+from jaxtyping import Array, PyTree
+from numpyro import handlers
+from numpyro.infer.mcmc import MCMC, MCMCKernel
+
+from nlpmix_jax.families.base import Family
+from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer.kernels.arguments import digest, is_traced
+from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
+from nlpmix_jax.infer.kernels.opaque import OpaqueSupports
+from nlpmix_jax.infer.kernels.program import Call
+from nlpmix_jax.infer.kernels.state import (
+    OTHER_DATA_MESSAGE,
+    KernelState,
+    Record,
+    Watch,
+    raise_if_failed,
+)
+from nlpmix_jax.infer.kernels.survey import Survey
+from nlpmix_jax.infer.kernels.targets import BuiltIn, HandWritten, Target
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.marginal import MarginalSampler
+from nlpmix_jax.samplers.pure import INIT_CLUSTERS
+from nlpmix_jax.samplers.state import Draw, State
+from nlpmix_jax.samplers.sweep import BlockedSampler, report
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+
+if TYPE_CHECKING:
+    from nlpmix_jax.posterior.posterior import Posterior
+
+# With more rows than this, every draw's labels would outweigh the draws, so none are collected.
+MAX_LABELLED_ROWS = 4096
+_HASHED_TYPES = (np.ndarray, np.number, jax.Array, pd.DataFrame, pd.Series, int, float, str)
+
+
+class Chain:
+    """The compiled functions of one target. Each takes one chain or a batch of them."""
+
+    def __init__(self, target: Target, init_clusters: int, watch: Watch) -> None:
+        self.target, self.init_clusters, self.watch = target, init_clusters, watch
+        self.start = jax.jit(self._start)
+        self.compiled_step = jax.jit(functools.partial(self.step, target.call))
+        self.compiled_complete = jax.jit(functools.partial(self.complete, target.call))
+
+    def _start(self, key: Array, num_warmup: Array) -> KernelState:
+        if jax.random.key_data(key).ndim > 1:
+            return jax.vmap(self._start, (0, None))(key, num_warmup)
+        target = self.target
+        state, extra = target.start(Noise.from_key(jax.random.fold_in(key, 1)), self.init_clusters)
+        log_jumps = jnp.log(jnp.maximum(state.sizes, 1).astype(jnp.result_type(float)))
+        draw = report(state, target.model(extra, target.call), log_jumps, jnp.zeros(()))
+        fields = self._report(target.call, state, extra, draw, self.watch)
+        return KernelState(*fields, num_warmup, key, target.identity)
+
+    def step(self, call: Call, old: KernelState) -> KernelState:
+        """One sweep. The key stays as it is, and the count of sweeps picks the stream."""
+        if old.num_warmup.ndim > 0:
+            return jax.vmap(functools.partial(self.step, call))(old)
+        noise = Noise.from_key(old.rng_key).fork(old.sweep.num_sweeps)
+        state, extra, draw = self.target.sweep(noise, old.sweep, old.extra, old.num_warmup, call)
+        fields = self._report(call, state, extra, draw, old.record.watch)
+        return KernelState(*fields, old.num_warmup, old.rng_key, old.identity)
+
+    def _report(
+        self, call: Call, state: State, extra: PyTree, draw: Draw, watch: Watch
+    ) -> tuple[dict[str, Array], Record, State, PyTree]:
+        count, z = len(self.target.data), self.target.sites(draw, extra, call)
+        labels = draw.labels[: count if count <= MAX_LABELLED_ROWS else 0]
+        record = Record(
+            state.status,
+            draw.num_components.astype(jnp.int32),
+            state.mixing.position,
+            draw.log_likelihood,
+            draw.sizes,
+            labels.astype(np.min_scalar_type(-draw.sizes.size)),
+            watch,
+        )
+        # A weak type that later turns strong would compile the sweep twice.
+        return jax.tree.map(
+            lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)),
+            (z, record, state, extra),
+        )
+
+    def complete(self, call: Call, z: dict[str, Array]) -> dict[str, Array]:
+        """The sites of a draw together with the model's deterministic ones."""
+        with handlers.block(), handlers.trace() as trace, handlers.substitute(data=z):
+            call.model(*call.args, **call.kwargs)
+        return z | {name: trace[name]["value"] for name in self.target.survey.deterministic}
+
+
+class MixtureKernel(MCMCKernel):
+    """What the three kernels share."""
+
+    sampler_type: ClassVar[type[BlockedSampler]]
+
+    def __init__(self, model: Callable[..., Any], *, init_clusters: int = INIT_CLUSTERS) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a NumPyro model, a function; got {model!r}.")
+        self._model, self._init_clusters = model, inputs.count("init_clusters", init_clusters)
+        self._watch = Watch()
+        self._prepared: tuple[Any, Chain] | None = None
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        """The model, in a form that ArviZ can trace."""
+        return OpaqueSupports(self._model)
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z", "record")
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: dict[str, Any] | None = None,
+    ) -> KernelState:
+        """Check the model and the data, and start a chain for each key."""
+        if init_params is not None:
+            raise ValueError(
+                f"{type(self).__name__} takes no init_params: a state includes a partition, which "
+                "starts from k-means. Set init_clusters, or resume from post_warmup_state."
+            )
+        if is_traced((model_args, model_kwargs)):
+            raise TypeError(
+                "The model's arguments are traced, so they cannot be checked. Call mcmc.run "
+                "outside jit and vmap; to map over data sets, use nlpmix_jax.samplers."
+            )
+        chain = self._chain(model_args, model_kwargs)
+        self._watch.weights = chain.target.weights
+        return chain.start(rng_key, np.int32(num_warmup))
+
+    def sample(
+        self, state: KernelState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> KernelState:
+        """One sweep of each chain."""
+        chain = self._chain(model_args, model_kwargs)
+        if state.identity != chain.target.identity:
+            raise ValueError(OTHER_DATA_MESSAGE)
+        if state.record.watch is not self._watch:
+            state.record.watch.weights = chain.target.weights
+        if is_traced((model_args, model_kwargs)):
+            return chain.step(Call(self._model, model_args, model_kwargs or {}), state)
+        return chain.compiled_step(state)
+
+    def postprocess_fn(
+        self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> Callable[[dict[str, Array]], dict[str, Array]]:
+        """A function that adds the deterministic sites to a draw."""
+        chain = self._chain(model_args, model_kwargs)
+        if not chain.target.survey.deterministic:
+            return dict
+        if is_traced((model_args, model_kwargs)) and isinstance(chain.target, HandWritten):
+            call = Call(self._model, model_args, model_kwargs or {})
+            return functools.partial(chain.complete, call)
+        return chain.compiled_complete
+
+    def get_diagnostics_str(self, state: KernelState) -> str:
+        """The text beside the progress bar. A failed chain stops here, without waiting."""
+        if is_traced(state):
+            return ""
+        raise_if_failed(state.record.status)
+        return f"{state.z['num_clusters']} clusters of {state.z['num_components']} components"
+
+    def posterior_from(self, mcmc: MCMC) -> Posterior:
+        """The `Posterior` of a finished run of this kernel, as `Posterior.from_mcmc` gives it."""
+        from nlpmix_jax.infer.kernels.results import to_posterior
+
+        if mcmc.last_state is None:
+            raise ValueError("This MCMC has no draws yet. Call mcmc.run first.")
+        is_double = mcmc.last_state.record.log_likelihood.dtype == np.float64
+        with jax.enable_x64(is_double):
+            # MCMC has no accessor for its arguments; ArviZ reads the same two attributes.
+            target = self._chain(mcmc._args, mcmc._kwargs).target
+            return to_posterior(mcmc, target, type(self).__name__.lower())
+
+    def _chain(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Chain:
+        """The chain for these arguments, or if they are traced, for those that `init` last saw."""
+        call = Call(self._model, tuple(args), dict(kwargs or {}))
+        if is_traced(call[1:]):
+            if self._prepared is None:
+                raise ValueError("Call init, with the data, before sample.")
+            return self._prepared[1]
+        # MCMC calls its kernel inside pmap or jit, but the checks need actual numbers.
+        with take_current_trace():
+            leaves = jax.tree.leaves(call[1:], is_leaf=lambda node: isinstance(node, Family))
+            others = [id(leaf) for leaf in leaves if not isinstance(leaf, _HASHED_TYPES)]
+            key = (digest(call[1:]), others, jnp.result_type(float))
+            if self._prepared is None or self._prepared[0] != key:
+                survey = Survey(call)
+                is_built_in = isinstance(survey.sites[survey.observed].fn, FamilyMixture)
+                target = (BuiltIn if is_built_in else HandWritten)(call, survey, self.sampler_type)
+                self._prepared = key, Chain(target, self._init_clusters, self._watch)
+        return self._prepared[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_prepared": None}
+
+
+class Telescoping(MixtureKernel):
+    """FMG's telescoping sampler, for `StaticMFM`, `DynamicMFM` and Gamma jumps.
+
+    Args:
+        model: a NumPyro model with one weights site and one observed mixture, whose component
+            slots are independent and identically distributed given the global sites.
+        init_clusters: how many k-means clusters a chain starts from.
+    """
+
+    sampler_type = TelescopingSampler
+
+
+class Conditional(MixtureKernel):
+    """AD's conditional sampler, for `NormIFPP` and `StaticMFM`. Arguments as in `Telescoping`."""
+
+    sampler_type = ConditionalSampler
+
+
+class Marginal(MixtureKernel):
+    """AD's marginal sampler, for `NormIFPP` and `StaticMFM`. Arguments as in `Telescoping`."""
+
+    sampler_type = MarginalSampler

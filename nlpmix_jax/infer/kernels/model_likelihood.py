@@ -1,0 +1,139 @@
+"""The `Likelihood` of a hand-written model."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from nlpmix_jax.families.table import match_columns, numeric_values
+from nlpmix_jax.infer.kernels.arguments import digest
+from nlpmix_jax.infer.kernels.program import Call, Evaluation, Layout, Site
+
+# Components are evaluated this many at a time, so that one compilation serves every call.
+_BLOCK = 256
+_MISFITS = (AssertionError, IndexError, TypeError, ValueError)
+
+Values = dict[str, Array]
+
+
+class ModelLikelihood:
+    """Evaluates and simulates single components by running the model with one slot.
+
+    Row settings replace the model's arguments of the same name; a trailing underscore is dropped,
+    so that `x_=` reaches an argument called `x`.
+    """
+
+    def __init__(
+        self, call: Call, layout: Layout, shared: dict[str, np.ndarray], data: pd.DataFrame
+    ) -> None:
+        """`shared` holds the global sites, by flat (chain, draw) index."""
+        self.call, self.layout, self.shared, self.data = call, layout, shared, data
+        self.is_double = jnp.result_type(float) == jnp.float64
+        self._compiled: tuple[Any, Callable[..., Array]] | None = None
+
+    def log_density(
+        self,
+        parameters: dict[str, Float[np.ndarray, "m ..."]],
+        owners: Int[np.ndarray, " m"],
+        x: Any = None,
+        **row_settings: Any,
+    ) -> Float[np.ndarray, "m rows"]:
+        """The log density of every row under every component."""
+        table = None if x is None else numeric_values(match_columns(x, list(self.data.columns)))
+        if table is not None and np.isnan(table).any():
+            raise ValueError("A hand-written model cannot take rows with missing cells.")
+        count = None if table is None else len(table)
+
+        def one(values: Values) -> Array:
+            run = self._run(values, row_settings, count)
+            if table is None:
+                return run.log_likelihood()[0]
+            rows = table.reshape(-1, *run.mixture.event_shape)
+            # Some distributions index by their value, and so need the dtype that they were fit on.
+            fits = run.mixture.support.is_discrete and np.all(rows == np.round(rows))
+            rows = jnp.asarray(rows, run.observed.dtype if fits else jnp.result_type(float))
+            return jnp.where(run.mixture.support(rows), run.log_likelihood(rows)[0], -jnp.inf)
+
+        key = digest((table, row_settings))
+        if self._compiled is None or self._compiled[0] != key:
+            self._compiled = key, jax.jit(jax.vmap(one))
+        return self._in_blocks(self._compiled[1], self._values(parameters, owners))
+
+    def simulate(
+        self,
+        seed: int,
+        parameters: dict[str, Float[np.ndarray, "rows ..."]],
+        owners: Int[np.ndarray, " rows"],
+        **row_settings: Any,
+    ) -> Float[np.ndarray, "rows columns"]:
+        """One row from each component. With covariates, component i goes with their row i."""
+        count = len(owners)
+
+        def one(inputs: tuple[Values, Array]) -> Array:
+            values, row = inputs
+            run = self._run(values, row_settings, count if row_settings else None)
+            draws = run.components.sample(jax.random.fold_in(jax.random.key(seed), row))
+            draws = jnp.reshape(draws, (-1, self.layout.width, self.data.shape[1]))[:, 0]
+            if len(draws) not in (1, count):
+                raise self._needs_covariates(count)
+            return draws[row % len(draws)]
+
+        inputs = (self._values(parameters, owners), np.arange(count))
+        return self._in_blocks(jax.jit(jax.vmap(one)), inputs)
+
+    def _values(self, parameters: dict[str, np.ndarray], owners: np.ndarray) -> dict[str, Any]:
+        own = {site.name: parameters[site.name] for site in self.layout.slot}
+        return own | {site.name: self.shared[site.name][owners] for site in self.layout.shared}
+
+    def _in_blocks(self, function: Callable[..., Array], inputs: Any) -> np.ndarray:
+        count, blocks = len(jax.tree.leaves(inputs)[0]), []
+        with jax.enable_x64(self.is_double):
+            for start in range(0, count, _BLOCK):
+                index = np.minimum(np.arange(start, start + _BLOCK), count - 1)
+                blocks.append(function(jax.tree.map(lambda leaf, at=index: leaf[at], inputs)))
+        return np.concatenate(jax.device_get(blocks))[:count].astype(np.float64)
+
+    def _run(self, values: Values, settings: dict[str, Any], count: int | None) -> Evaluation:
+        """The model with one slot, for `count` new rows or for the fitted ones."""
+
+        def source(site: Site, *_: Any) -> Array:
+            return values[site.name] if site.axis is None else values[site.name][None]
+
+        call = self._with_arguments(settings)
+        try:
+            run = Evaluation(call, self.layout, source, constrained=True, num_rows=count)
+        except _MISFITS as error:
+            if count is None:
+                raise
+            raise self._needs_covariates(count) from error
+        rows = run.components.batch_shape[:-1]
+        if count is not None and np.prod(rows) > 1 and (rows != (count,) or not settings):
+            raise self._needs_covariates(count)
+        return run
+
+    def _with_arguments(self, settings: dict[str, Any]) -> Call:
+        if not settings:
+            return self.call
+        model, args, kwargs = self.call
+        signature = inspect.signature(model)
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        for name, value in settings.items():
+            name = name if name in signature.parameters else name.removesuffix("_")
+            if name not in signature.parameters:
+                raise TypeError(f"The model has no argument {name!r}; it takes {signature}.")
+            is_array = isinstance(bound.arguments[name], np.ndarray | jax.Array)
+            bound.arguments[name] = np.asarray(value) if is_array else value
+        return Call(model, bound.args, bound.kwargs)
+
+    def _needs_covariates(self, count: int) -> ValueError:
+        return ValueError(
+            f"The likelihood of {self.layout.observed!r} varies by row, so pass the covariates of "
+            f"all {count} new rows as keywords named after the model's arguments "
+            f"{inspect.signature(self.call.model)}. Write x_= for an argument called x."
+        )

@@ -1,0 +1,162 @@
+"""`mixture`: a built-in family inside a NumPyro model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jax.extend.core import take_current_trace
+from jaxtyping import Array, ArrayLike, Float
+
+from nlpmix_jax.families.base import Family, Values
+from nlpmix_jax.families.dirichlet import DirichletFamily
+from nlpmix_jax.families.product import Product
+from nlpmix_jax.families.repulsion import bind_repulsion
+from nlpmix_jax.families.table import as_frame, refuse_identifiers
+from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer.kernels.arguments import is_traced
+from nlpmix_jax.infer.kernels.family_mixture import Binding, FamilyMixture, Repelled, Unknown
+
+
+def mixture(
+    name: str,
+    weights: Float[Array, " max_components"],
+    family: Family,
+    *,
+    repulsion: str | None = None,
+    obs: Any = None,
+    num_observations: int | None = None,
+) -> Float[ArrayLike, "n columns"]:
+    """Declare a mixture of a built-in family, which the kernels give its conjugate updates.
+
+    Each of the family's parameters becomes a site such as `y_loc`, in the data's own units and in
+    the plate `y_component`. The rows are the site `name`, in the plate `y_observation`.
+
+    Args:
+        name: the name of the observed site.
+        weights: the value of the model's weights site.
+        family: one of `nlpmix_jax.families`. Omitted hyperparameters are set from `obs`.
+        repulsion: "mom", "emom" or "hellinger", for a non-local prior on the components.
+        obs: a list, array, Series or DataFrame, a row an observation. Missing cells are allowed.
+        num_observations: how many rows to draw when `obs` is None.
+
+    Returns:
+        The rows as numbers, with one column even for a vector. Text labels become their positions.
+    """
+    family = inputs.check_family(family)
+    if isinstance(weights, dist.Distribution) or callable(weights) or jnp.ndim(weights) != 1:
+        raise TypeError(
+            "weights must be the vector that numpyro.sample returns for a StaticMFM, DynamicMFM or "
+            "NormIFPP site."
+        )
+    if is_traced((obs, list(family.settings().values()))):
+        raise TypeError(
+            f"Site {name!r}: the obs and the family's hyperparameters are traced, but they are "
+            "read on the host. Compute them outside the model, or with NumPy. To learn a "
+            "hyperparameter, write the components' priors by hand."
+        )
+    slots = len(weights)
+    with take_current_trace():
+        if obs is None:
+            binding, has_prior = _bind_without_data(name, family)
+            count = _rows_to_draw(name, num_observations)
+        else:
+            binding, has_prior = _bind(family, obs, repulsion, slots), True
+            count = len(binding.table)  # type: ignore[arg-type]
+    if num_observations not in (None, count):
+        raise ValueError(f"num_observations is {num_observations}, but obs has {count} rows.")
+    has_prior = has_prior and (obs is not None or repulsion is None)
+    values = _parameters(name, binding, weights, has_prior)
+    with numpyro.plate(f"{name}_observation", count):
+        law = FamilyMixture(binding, weights, values, count)
+        return numpyro.sample(
+            name, law, obs=binding.table, infer={"event_dims": [f"{name}_column"]}
+        )
+
+
+def _parameters(name: str, binding: Binding, weights: Array, has_prior: bool) -> Values:
+    """Declare the shared parameters and the components', and return the latter."""
+    family, slots = binding.family, len(weights)
+    values: Values = {}
+
+    def declare(parameter: str, prior: dist.Distribution, dims: tuple[str, ...]) -> None:
+        marks = {"mixture_parameter": parameter, "event_dims": [f"{name}_{dim}" for dim in dims]}
+        values[parameter] = numpyro.sample(f"{name}_{parameter}", prior, infer=marks)
+
+    for parameter, dims in family.shared_dims.items():
+        declare(parameter, family.shared_prior(parameter) if has_prior else Unknown(), dims)
+    is_repelled = binding.repulsion is not None
+    with numpyro.plate(f"{name}_component", slots):
+        for parameter, dims in family.parameter_dims.items():
+            prior = family.component_prior(parameter, values) if has_prior else Unknown()
+            if isinstance(prior, dist.Delta):
+                copies = jnp.broadcast_to(prior.v, (slots, *prior.event_shape))
+                values[parameter] = numpyro.deterministic(f"{name}_{parameter}", copies)
+                continue
+            if is_repelled and parameter in ("loc", "probability"):
+                prior = _repelled(binding, prior.expand((slots,)), parameter, values, weights > 0)
+            declare(parameter, prior, dims)
+    return {parameter: values[parameter] for parameter in family.parameter_dims}
+
+
+def _repelled(
+    binding: Binding, prior: dist.Distribution, parameter: str, values: Values, present: Array
+) -> Repelled:
+    def log_penalty(value: Array) -> Array:
+        # By the time a density is asked for, `values` holds every parameter.
+        params = binding.family.restore(jax.tree.map(jnp.asarray, values | {parameter: value}))
+        assert binding.repulsion is not None
+        return binding.repulsion.log_weight(binding.family, params, present)
+
+    return Repelled(prior, log_penalty)
+
+
+def _bind(family: Family, obs: Any, kind: str | None, slots: int) -> Binding:
+    frame = as_frame(obs)
+    if hasattr(obs, "columns"):
+        refuse_identifiers(frame)
+    if kind is None:
+        bound, repulsion = family.bind(frame), None
+    else:
+        bound, repulsion = bind_repulsion(family, frame, kind, slots)
+    parts = [part for _, part in bound.parts()] if isinstance(bound, Product) else [bound]
+    labels = {k: v for part in parts for k, v in (getattr(part, "categories", None) or {}).items()}
+    table = np.column_stack([_as_numbers(frame[name], labels.get(name)) for name in frame.columns])
+    return Binding(bound, repulsion, frame, table)
+
+
+def _as_numbers(column: pd.Series, labels: list[Any] | None) -> Float[np.ndarray, " n"]:
+    """A column as the family's `distribution` writes it."""
+    cells = column.astype(object) if labels is not None else column
+    if labels is not None and not all(type(label) is int for label in labels):
+        cells = cells.map({label: place for place, label in enumerate(labels)})
+    return pd.to_numeric(cells).to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def _bind_without_data(name: str, family: Family) -> tuple[Binding, bool]:
+    """The family bound to made-up rows, and whether its prior is free of them."""
+    if family.prior is not None:
+        return Binding(family), True
+    if isinstance(family, Product | DirichletFamily):
+        raise ValueError(
+            f"Site {name!r} has no obs, so {type(family).__name__} does not know its columns and "
+            "categories. Pass family.bind(frame), with the data as a DataFrame."
+        )
+    by_row = ("exposure", "total_count")
+    shapes = [np.shape(value) for key, value in family.settings().items() if key not in by_row]
+    columns = max((shape[-1] for shape in shapes if shape), default=1)
+    stored = {key: value for key, value in family.settings().items() if key in by_row}
+    plain = family.replace(**dict.fromkeys(stored, 2))
+    rows = np.vstack([np.eye(columns), np.zeros((2, columns))])
+    first, second = (plain.bind(as_frame(table)) for table in (rows, 2 - 2 * rows))
+    pairs = zip(first.settings().values(), second.settings().values(), strict=True)
+    return Binding(first.replace(**stored)), all(np.array_equal(*pair) for pair in pairs)
+
+
+def _rows_to_draw(name: str, num_observations: int | None) -> int:
+    if num_observations is None:
+        raise ValueError(f"Site {name!r} has no obs. Pass the data, or num_observations to draw.")
+    return inputs.count("num_observations", num_observations)

@@ -1,0 +1,121 @@
+"""From a finished `MCMC` run to a `Posterior`."""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from numpyro.infer import MCMC
+
+from nlpmix_jax.families.base import Family
+from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood
+from nlpmix_jax.infer.kernels.state import raise_if_failed
+from nlpmix_jax.infer.kernels.targets import BuiltIn, HandWritten, Target
+from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
+from nlpmix_jax.posterior.likelihood import Likelihood
+from nlpmix_jax.posterior.posterior import Posterior
+
+# How many draws get allocations when the run collected none.
+_REDRAWN = 400
+
+
+def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
+    """The posterior of a run whose arguments gave `target`."""
+    record = mcmc.get_extra_fields(group_by_chain=True)["record"]
+    record = record._make([*jax.device_get(record[:-1]), record.watch])
+    raise_if_failed(record.status)
+    if not record.num_components.all():
+        raise ValueError("This MCMC has only warmed up. Call mcmc.run first.")
+    samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    if absent := [n for n in (target.survey.weights, *target.survey.latent()) if n not in samples]:
+        raise ValueError(f"The run did not keep the sites {absent}, and a Posterior needs them.")
+
+    def read(name: str) -> np.ndarray:
+        return np.asarray(samples[name], np.float64)
+
+    counts, data = record.num_components, target.data
+    present = np.arange(target.weights.max_components) < counts[..., None]
+    draws = {name: read(name) for name, _ in target.weights.recipe.sites}
+    log_likelihood = record.log_likelihood.astype(np.float64)
+    attrs = {"sampler": sampler, "num_warmup": mcmc.num_warmup, "thinning": mcmc.thinning}
+    family: Family | None = None
+    likelihood: Likelihood
+    if isinstance(target, BuiltIn):
+        family, prefix, axes = target.family, target.survey.observed, None
+        parameters = {name: read(f"{prefix}_{name}")[present] for name in family.parameter_dims}
+        draws |= {name: read(f"{prefix}_{name}") for name in family.shared_dims}
+        log_likelihood += family.log_jacobian(data).sum()
+        attrs |= {} if target.repulsion is None else {"repulsion": target.repulsion.kind}
+        likelihood = FamilyLikelihood(family, data)
+    else:
+        assert isinstance(target, HandWritten)
+        layout = target.layout
+        parameters = {
+            name: np.moveaxis(read(name), 2 + axis, 2)[present]
+            for name, axis in _slot_axes(target, samples).items()
+        }
+        shared = {site.name: read(site.name) for site in layout.shared}
+        draws |= shared
+        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in shared.items()}
+        likelihood, axes = ModelLikelihood(target.call, layout, flat, data), Axes({}, {})
+
+    weights = read(target.survey.weights)
+    weights /= weights.sum(axis=-1, keepdims=True)
+    components = Components(counts, weights[present], record.sizes[present], parameters)
+    allocations, stride = record.labels, 1
+    if allocations.shape[-1] == 0:
+        stride = min(-(-counts.size // _REDRAWN), counts.shape[1])
+        allocations = _redraw_allocations(components, likelihood, stride, len(data))
+    filled = np.add.reduceat(components.sizes > 0, components.starts.ravel(), dtype=np.int32)
+    summary = {"num_clusters": filled.reshape(counts.shape), "num_components": counts}
+    return Posterior(
+        draws=summary | draws | {"data_log_likelihood": log_likelihood},
+        components=components,
+        allocations=allocations,
+        allocation_stride=stride,
+        data=data,
+        family=family,
+        likelihood=likelihood,
+        weights=functools.partial(target.weights.recipe.build, None),
+        attrs=attrs,
+        axes=axes,
+    )
+
+
+def _slot_axes(target: HandWritten, samples: dict[str, np.ndarray]) -> dict[str, int]:
+    """The slot axis of each site in the component plate, deterministic ones included."""
+    layout = target.layout
+    axes = {site.name: site.axis or 0 for site in layout.slot}
+    for name, frames in target.survey.deterministic.items():
+        in_plate = len(frames) == 1 and frames[0].name in layout.component_plates
+        # A deterministic site declares no event axes, so take it only if its shape leaves no doubt.
+        shape = samples[name].shape[2:] if name in samples else ()
+        if in_plate and shape.count(layout.max_components) == 1:
+            axes[name] = shape.index(layout.max_components)
+    return axes
+
+
+def _redraw_allocations(
+    components: Components, likelihood: Likelihood, stride: int, num_rows: int
+) -> Int[np.ndarray, "chain kept n"]:
+    """New labels for every `stride`-th draw, given all its K components: one more Gibbs step.
+
+    Those draws' sizes are replaced to match, in place, and their filled components moved first.
+    """
+    generator = np.random.default_rng(0)
+    starts, counts = components.starts[:, ::stride], components.counts[:, ::stride]
+    labels = np.empty((*counts.shape, num_rows), np.min_scalar_type(-int(counts.max())))
+    for at in np.ndindex(counts.shape):
+        own = starts[at] + np.arange(counts[at])
+        parameters = {name: value[own] for name, value in components.parameters.items()}
+        logits = likelihood.log_density(parameters, components.owners[own])
+        logits += np.log(components.weights[own])[:, None] + generator.gumbel(size=logits.shape)
+        drawn = np.argmax(logits, axis=0)
+        components.sizes[own] = np.bincount(drawn, minlength=len(own))
+        order = np.argsort(components.sizes[own] == 0, kind="stable")
+        for array in (components.weights, components.sizes, *components.parameters.values()):
+            array[own] = array[own[order]]
+        labels[at] = np.argsort(order)[drawn]
+    return labels
