@@ -83,7 +83,7 @@ def decode(node: Any, group: Group) -> Any:
         case "array":
             return get(group, node["variable"])
         case "family" if node["name"] in _built_in():
-            return _rebuild(_built_in()[node["name"]], decode(node["settings"], group))
+            return _built_in()[node["name"]](**decode(node["settings"], group))
         case "family" | "user_family":
             raise ForeignFamily(node["name"])
         case "series":
@@ -101,10 +101,6 @@ def decode(node: Any, group: Group) -> Any:
                 return pd.MultiIndex.from_arrays(levels, names=names)
             return pd.Index(levels[0], name=names[0], tupleize_cols=False)
     raise ValueError(f"unknown kind of value {node['type']!r}")
-
-
-def _rebuild(kind: type[families.Family], settings: dict[str, Any]) -> families.Family:
-    return kind(**settings)
 
 
 def encode_table(table: pd.DataFrame, group: Group, dim: str | None = None) -> Any:
@@ -161,7 +157,8 @@ def _encode_column(column: pd.Series, group: Group, name: str, dim: str | None) 
         node |= {"kind": "text", "variable": store(column.to_numpy(dtype=object, na_value=""))}
     else:
         codes, labels = pd.factorize(column)
-        return {"kind": "objects", "variable": store(codes), "labels": encode(list(labels), group)}
+        node = {"kind": "objects", "intervals": isinstance(dtype, pd.IntervalDtype)}
+        return node | {"variable": store(codes), "labels": encode(list(labels), group)}
     return node | ({"missing": store(missing, "_missing")} if missing.any() else {})
 
 
@@ -188,5 +185,6 @@ def _decode_column(node: dict[str, Any], group: Group) -> pd.Series:
         case "objects":
             # Code -1, for a missing cell, picks the None at the end.
             labels = pd.Series([*decode(node["labels"], group), None], dtype=object)
-            return labels.iloc[values].reset_index(drop=True)
+            column = labels.iloc[values].reset_index(drop=True)
+            return column.astype("interval") if node["intervals"] else column
     raise ValueError(f"unknown kind of column {node['kind']!r}")

@@ -50,7 +50,7 @@ def as_series(posterior: Posterior, labels: Labels) -> pd.Series:
 
 
 def given_labels(posterior: Posterior, partition: Any, loss: str = "vi") -> Labels:
-    """A user's partition as codes 0, 1, ..., in the order of its labels; by default the estimate."""
+    """A user's partition as codes 0, 1, ..., in its labels' order; by default the estimate."""
     if partition is None:
         return posterior.partition(loss).to_numpy()
     frame, index = as_frame(partition, "partition"), posterior.data.index

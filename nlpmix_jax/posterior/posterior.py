@@ -59,7 +59,7 @@ class Posterior:
 
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Posterior":
-        """The posterior of a finished `numpyro.infer.MCMC` run with one of this library's kernels."""
+        """The posterior of a finished `numpyro.infer.MCMC` run with a kernel of this library."""
         if not hasattr(mcmc, "sampler"):
             raise TypeError(f"mcmc must be a numpyro.infer.MCMC; got {type(mcmc).__name__}.")
         if not hasattr(mcmc.sampler, "posterior_from"):
@@ -111,7 +111,7 @@ class Posterior:
         return self._prior_pmf("num_components")
 
     def coclustering(self, rows: Any = None) -> Float[np.ndarray, "rows rows"]:
-        """The probability that two rows share a cluster, for all rows or those at positions `rows`."""
+        """The probability that two rows share a cluster, for all rows or the positions `rows`."""
         return coclustering(self.allocations, rows)
 
     def partition(self, loss: str = "vi") -> pd.Series:
@@ -133,7 +133,7 @@ class Posterior:
         return partitions.as_series(self, self._partitions[loss])
 
     def uncertainty(self, partition: Any = None) -> pd.Series:
-        """The probability that each row is not where `partition`, by default the estimate, has it."""
+        """The probability that each row is misplaced by `partition`, by default the estimate."""
         return partitions.uncertainty(self, partition)
 
     def credible_ball(
@@ -160,7 +160,7 @@ class Posterior:
         return densities.density(self, x, level, max_draws, row_settings)
 
     def predict_proba(self, x: Any, **row_settings: Any) -> pd.DataFrame:
-        """The probability of each cluster of `partition()` for new rows, given that they join one."""
+        """The probability of each cluster of `partition()` for a new row that joins one."""
         return prediction.predict_proba(self, x, row_settings)
 
     def predictive(
@@ -230,7 +230,7 @@ class Posterior:
                     f"weights with priors.{name}_pmf."
                 )
             self._prior_pmfs[name] = getattr(induced, f"{name}_pmf")(self._weights, *arguments)
-        return self._prior_pmfs[name].copy()
+        return self._prior_pmfs[name].rename("probability").copy()
 
     def _pmf(self, name: str) -> pd.Series:
         shares = np.bincount(self.draws[name].ravel())[1:] / self.draws[name].size

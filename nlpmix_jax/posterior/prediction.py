@@ -77,8 +77,8 @@ def replicates(
 
 def as_rows(posterior: Posterior, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
     """Simulated values as the data would have them: named, and with labels for categories."""
-    if hasattr(posterior.family, "label"):
-        return posterior.family.label(values)  # type: ignore[union-attr]
+    if hasattr(posterior.family, "decode_rows"):
+        return posterior.family.decode_rows(values)  # type: ignore[union-attr]
     return pd.DataFrame(values, columns=posterior.data.columns)
 
 

@@ -68,7 +68,10 @@ def relabel(posterior: Posterior, num_clusters: int | None) -> Relabeled:
         positions = np.stack([chain[spaced(len(chain), length)] for chain in chains])
     else:
         positions = positions[None]
-    values = {"weights": components.weights, "sizes": components.sizes, **components.parameters}
+    # A hand-written model may have parameters of these names.
+    own = {"weights": components.weights, "sizes": components.sizes}
+    values = {"cluster_" * (name in components.parameters) + name: own[name] for name in own}
+    values |= components.parameters
     dims = {
         name: ("cluster", *posterior.axes.names(name, value.shape[1:]))
         for name, value in values.items()

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -119,6 +120,9 @@ def _read_posterior(file: Group) -> Posterior:
     data = described("observed_data", "table")
     try:
         family = described("model", "family")
+        # What `bind` accepts can depend on the precision, and the run may have had float64.
+        with jax.enable_x64(True):
+            family = None if family is None else family.bind(data)
     except ForeignFamily:
         family = None
     group = file["components"]
@@ -139,7 +143,7 @@ def _read_posterior(file: Group) -> Posterior:
         allocations=get(file["allocations"], "labels"),
         allocation_stride=int(file["allocations"].attrs["stride"]),
         data=data,
-        family=None if family is None else family.bind(data),
+        family=family,
         attrs=described("model", "attrs"),
         axes=Axes(described("model", "dims"), described("model", "coords")),
         prior_pmfs=priors,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -35,42 +37,47 @@ def to_arviz(
     rows: Any = np.asarray(data.index) if is_plain else np.arange(len(data))
     coords = {"observation": rows} | ({"column": list(data.columns)} if data.shape[1] > 1 else {})
     dims, shape = tuple(coords), data.shape[: len(coords)]
-    groups["observed_data"] = xr.Dataset({"y": (dims, _cells(data).reshape(shape))}, coords)
+    labels: dict[str, list[str]] = {}
+    groups["observed_data"] = xr.Dataset({"y": (dims, _cells(data, labels).reshape(shape))}, coords)
     if log_likelihood:
         values = pointwise_log_likelihood(posterior, thinning)
         groups["log_likelihood"] = draws_dataset({"y": values}, Axes({"y": dims[:1]}, coords))
     if predictive:
         values = replicates(posterior, thinning, seed)
-        cells = _cells(as_rows(posterior, values.reshape(-1, data.shape[1])))
+        cells = _cells(as_rows(posterior, values.reshape(-1, data.shape[1])), labels)
         values = cells.reshape(*values.shape[:2], *shape)
         groups["posterior_predictive"] = draws_dataset({"y": values}, Axes({"y": dims}, coords))
+    if labels:
+        groups["observed_data"].attrs["labels"] = json.dumps(labels)
     return bundle(groups)
 
 
-def _cells(data: pd.DataFrame) -> np.ndarray:
-    """The table as one array: of numbers if it can be, else of text with "" where missing."""
-    try:
-        if not any(isinstance(dtype, pd.StringDtype) for dtype in data.dtypes):
-            return data.astype(np.float64).to_numpy()
-    except (TypeError, ValueError):
-        pass
-    return data.astype(object).where(data.notna(), "").to_numpy().astype(str)
+def _cells(table: pd.DataFrame, labels: dict[str, list[str]]) -> np.ndarray:
+    """The table in numbers. Text becomes its position in `labels`, which grows as needed."""
+    columns = []
+    for name, column in table.items():
+        present = [] if column.dtype.kind in "biuf" else column.dropna().unique()
+        if all(isinstance(value, numbers.Number | np.bool_) for value in present):
+            columns.append(column.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan))
+            continue
+        known = labels.setdefault(str(name), [])
+        known += sorted(set(map(str, present)) - set(known))
+        codes = {value: known.index(str(value)) for value in present}
+        columns.append(column.astype(object).map(codes).to_numpy(dtype=np.float64))
+    return np.column_stack(columns)
 
 
 def draws_dataset(draws: Mapping[str, np.ndarray], axes: Axes) -> xr.Dataset:
-    """(chain, draw, ...) arrays with their named axes."""
+    """(chain, draw, ...) arrays with their named axes. A DataTree bans / in names; it becomes _."""
     import xarray as xr
 
-    dataset = xr.Dataset(
-        {
-            name: (("chain", "draw", *axes.names(name, value.shape[2:])), value)
-            for name, value in draws.items()
-        },
-        attrs={"inference_library": "nlpmix_jax"},
-    )
-    return dataset.assign_coords(
-        {dim: axes.coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
-    )
+    variables, coords = {}, {}
+    for name, value in draws.items():
+        dims = ("chain", "draw", *axes.names(name, value.shape[2:]))
+        variables[name.replace("/", "_")] = ([dim.replace("/", "_") for dim in dims], value)
+        for dim, size in zip(dims, value.shape, strict=True):
+            coords[dim.replace("/", "_")] = axes.coords.get(dim, np.arange(size))
+    return xr.Dataset(variables, coords, {"inference_library": "nlpmix_jax"})
 
 
 def bundle(groups: dict[str, xr.Dataset]) -> Any:
