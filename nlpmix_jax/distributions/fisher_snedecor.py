@@ -42,13 +42,9 @@ class FisherSnedecor(Distribution):
     @validate_sample
     def log_prob(self, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         first, second = self.df1 / 2, self.df2 / 2
-        odds = value * first / second
-        return (
-            first * jnp.log(odds)
-            - (first + second) * jnp.log1p(odds)
-            - jnp.log(value)
-            - log_beta(first, second)
-        )
+        log_odds = jnp.log(value) + jnp.log(first / second)
+        kernel = first * jax.nn.softplus(-log_odds) + second * jax.nn.softplus(log_odds)
+        return -kernel - jnp.log(value) - log_beta(first, second)
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

@@ -18,7 +18,9 @@ class PaddedSimplex(constraints.ParameterFreeConstraint):
         ordered = (positive[..., 1:] <= positive[..., :-1]).all(axis=-1)
         return ordered & (value >= 0).all(axis=-1) & (abs(value.sum(axis=-1) - 1) < 1e-5)
 
-    def feasible_like(self, prototype: Float[Array, "*batch slots"]) -> Float[Array, "*batch slots"]:
+    def feasible_like(
+        self, prototype: Float[Array, "*batch slots"]
+    ) -> Float[Array, "*batch slots"]:
         return jnp.full_like(prototype, 1 / prototype.shape[-1])
 
 

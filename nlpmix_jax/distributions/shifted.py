@@ -6,7 +6,9 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 
-def masked_log_prob(distribution: Distribution, value: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
+def masked_log_prob(
+    distribution: Distribution, value: Int[ArrayLike, "..."]
+) -> Float[Array, "..."]:
     """`log_prob`, but -inf outside the support, where NumPyro warns or extrapolates."""
     support = distribution.support
     assert support is not None

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from nlpmix_jax.distributions.jumps import GammaJumps, JumpLaw, as_jump_law
+from nlpmix_jax.distributions.jumps.base import check_range
+from nlpmix_jax.distributions.jumps.unimodal import exp_excess, log_gamma_width
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps, padded_simplex
 from nlpmix_jax.distributions.shifted import is_count_distribution, masked_log_prob
 from nlpmix_jax.numerics.noise import Noise
@@ -42,7 +43,7 @@ class MixingWeights(Distribution):
     ) -> None:
         check_positive_int("max_components", max_components)
         if isinstance(num_components, Distribution):
-            _check_count_prior(num_components)
+            _check_count_prior(num_components, max_components)
             self._count_prior: Distribution | None = num_components
             self.max_components = int(max_components)
             batch_shape = jnp.broadcast_shapes(batch_shape, num_components.batch_shape)
@@ -82,7 +83,12 @@ class MixingWeights(Distribution):
     @validate_sample
     def log_prob(self, value: Float[ArrayLike, "*batch max_components"]) -> Float[Array, "..."]:
         """log P(K) plus the density of the first K weights on their simplex."""
-        value = jnp.asarray(value)
+        value = jnp.asarray(value, jnp.result_type(float))
+        if value.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"These weights have length {self.max_components}, with zeros after the first K; "
+                f"got shape {value.shape}."
+            )
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, self.shape()))
         count = jnp.sum(value > 0, axis=-1)
         if self._count_prior is None:
@@ -129,9 +135,11 @@ class MixingWeights(Distribution):
     ) -> Array:
         concentration = self.dirichlet_concentration(count)
         assert concentration is not None
-        log_weights = jnp.log(jnp.where(value > 0, value, 1.0)).sum(axis=-1)
-        normalizer = gammaln(count * concentration) - count * gammaln(concentration)
-        return normalizer + (concentration - 1.0) * log_weights
+        log_weights = jnp.log(jnp.where(value > 0, value, 1.0))
+        # The Dirichlet density, with its terms of order gamma log gamma cancelled by hand.
+        excess = jnp.where(value > 0, exp_excess(log_weights + jnp.log(count)[..., None]), 0.0)
+        normalizer = log_gamma_width(count * concentration) - count * log_gamma_width(concentration)
+        return normalizer - concentration * excess.sum(axis=-1) - log_weights.sum(axis=-1)
 
 
 class _MixtureOfFiniteMixtures(MixingWeights):
@@ -146,11 +154,7 @@ class _MixtureOfFiniteMixtures(MixingWeights):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        if isinstance(concentration, Distribution):
-            raise TypeError(
-                "concentration must be a number. For a hyperprior, draw it with numpyro.sample in "
-                "a function of no arguments that returns the weights, and pass that function."
-            )
+        check_range("concentration", concentration, "positive", lambda value: value > 0)
         self.concentration = concentration
         super().__init__(num_components, max_components, jnp.shape(concentration), validate_args)
 
@@ -238,14 +242,21 @@ def check_positive_int(name: str, value: object, alternative: str = "") -> None:
         raise ValueError(f"{name} must be at least 1; got {value}.")
 
 
-def _check_count_prior(prior: Distribution) -> None:
+def _check_count_prior(prior: Distribution, max_components: int) -> None:
     name = type(prior).__name__
     if not is_count_distribution(prior):
         raise TypeError(
             f"num_components must be an int or a distribution on 1, 2, ...; {name} is not one."
         )
     lower = getattr(prior.support, "lower_bound", 0)
-    if isinstance(lower, jax.core.Tracer) or np.all(np.asarray(lower) >= 1):
+    if isinstance(lower, jax.core.Tracer):
+        return
+    if np.any(np.asarray(lower) > max_components):
+        raise ValueError(
+            f"The prior on num_components has no mass at or below max_components={max_components}. "
+            "Raise max_components."
+        )
+    if np.all(np.asarray(lower) >= 1):
         return
     with jax.ensure_compile_time_eval():
         at_zero = masked_log_prob(prior, np.zeros((), int))

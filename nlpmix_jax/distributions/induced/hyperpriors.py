@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 from nlpmix_jax.distributions.induced.cases import (
     Cases,
-    DirichletProcess,
     Weights,
     check_weights,
     describe,
@@ -44,7 +43,7 @@ def log_average(
         rare: whether the far tails of the hyperprior may hold most of the answer.
     """
     with jax.enable_x64(True), np.errstate(divide="ignore", under="ignore"):
-        if callable(weights) and not isinstance(weights, Distribution | DirichletProcess):
+        if callable(weights) and not isinstance(weights, Distribution | type):
             return _integrate(weights, log_total, rare)
         check_weights(weights)
         row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _describe(widen(weights)))

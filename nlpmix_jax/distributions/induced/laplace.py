@@ -1,5 +1,6 @@
 """Partition laws of a Norm-IFPP, as integrals over its latent variable u (AD Theorem 4.1)."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -12,7 +13,9 @@ from nlpmix_jax.distributions.induced.dirichlet import log_distinct
 from nlpmix_jax.distributions.induced.series import size_moments
 from nlpmix_jax.distributions.jumps import JumpLaw
 
-_CHUNK = 128
+_CHUNK = 64
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_MAX_PANELS = 400
 _TAILS = np.array([1e-11, 1e-7, 1e-4, 0.01, 0.15])
 # Hyperparameters beyond a law's limits are left out only if they are this improbable.
 _NEGLIGIBLE = 1e-7
@@ -27,9 +30,9 @@ def log_eppf(cases: Cases, sizes: Int[np.ndarray, " clusters"]) -> Float[np.ndar
 
     def one(log_prob: np.ndarray, law: JumpLaw) -> float:
         def log_integrand(log_u: np.ndarray) -> np.ndarray:
-            log_laplace, cumulants = _evaluate(law, distinct, log_u[:, None])
-            unallocated = logsumexp(log_prob + log_falling + empty * log_laplace[:, :1], axis=1)
-            return unallocated + cumulants @ repeats
+            terms = log_prob + log_falling + empty * _evaluate(_laplace, law, log_u)[:, None]
+            cumulants = _evaluate(_cumulant, law, distinct, log_u[:, None])
+            return np.logaddexp.reduce(terms, axis=1) + cumulants @ repeats
 
         # An improbable partition peaks far out in the prior of u, so zoom in on the peak first.
         edges = _quantiles(law, cases.counts, log_prob, n)
@@ -42,12 +45,9 @@ def log_eppf(cases: Cases, sizes: Int[np.ndarray, " clusters"]) -> Float[np.ndar
             bulk = np.flatnonzero(values > values.max() - 30.0)
             low, high = grid[max(bulk[0] - 1, 0)], grid[min(bulk[-1] + 1, _CHUNK - 1)]
         peak, mode = values.max(), grid[values.argmax()]
-        area = _integrate(
-            lambda log_u: np.exp(log_integrand(np.array([log_u])) - peak),
-            np.unique([low, mode, high]),
-            absolute=0.0,
-        )
-        return peak + np.log(area[0])
+        edges = np.unique([low, (low + mode) / 2, mode, (mode + high) / 2, high])
+        area = _integrate(lambda log_u: np.exp(log_integrand(log_u) - peak), edges, 1e-9)
+        return peak + np.log(area)
 
     terms = [one(log_prob, law) for log_prob, law in _usable(cases, int(sizes.max()))]
     return logsumexp([-np.inf, *terms]) + gammaln(sizes).sum() - gammaln(n)
@@ -70,14 +70,12 @@ def balance(cases: Cases, n: int, most: int) -> Float[np.ndarray, "most 5"]:
         log_weight = logsumexp(log_prob)
         log_start = np.log(n) + (log_prob - log_weight)[:, None] + log_choose
 
-        def integrand(log_u: float) -> np.ndarray:
-            log_laplace, cumulants = _evaluate(law, sizes, np.asarray(log_u))
-            if np.isnan(cumulants).any():
-                return np.full((most, 5), np.nan)
-            log_factor = np.logaddexp.reduce(log_start + empty * log_laplace[0], axis=0)
-            return size_moments(cumulants - np.log(sizes), log_factor)
+        def integrand(log_u: np.ndarray) -> np.ndarray:
+            log_sizes = _evaluate(_cumulant, law, sizes, log_u[:, None]) - np.log(sizes)
+            terms = (log_start + empty * value for value in _evaluate(_laplace, law, log_u))
+            return np.array(list(map(size_moments, log_sizes, map(np.logaddexp.reduce, terms))))
 
-        tolerance = min(1e-3, 1e-9 * np.exp(-log_weight))
+        tolerance = min(1e-3, 1e-8 * np.exp(-log_weight))
         moments = _integrate(integrand, _quantiles(law, cases.counts, log_prob, n), tolerance)
         if abs(moments[:, 0].sum() - 1.0) > max(1e-6, 10 * tolerance):
             raise ValueError(
@@ -98,7 +96,7 @@ def _usable(cases: Cases, largest: int) -> list[tuple[np.ndarray, JumpLaw]]:
                 f"{name} allows clusters of at most {law.max_cluster_size} observations, "
                 f"but this needs {largest}."
             )
-        if np.isnan(_evaluate(law, np.ones(1, int), np.zeros(1))).any():
+        if np.isnan(_evaluate(_laplace, law, np.zeros(1))).any():
             lost += np.exp(logsumexp(log_prob))
         else:
             usable.append((log_prob, law))
@@ -111,16 +109,21 @@ def _usable(cases: Cases, largest: int) -> list[tuple[np.ndarray, JumpLaw]]:
 
 
 @jax.jit
-def _transforms(law: JumpLaw, sizes: Array, log_u: Array) -> tuple[Array, Array]:
-    return law.log_laplace(log_u), law.log_scaled_cumulant(sizes, log_u)
+def _laplace(law: JumpLaw, log_u: Array) -> Array:
+    return law.log_laplace(log_u)
 
 
-def _evaluate(law: JumpLaw, sizes: np.ndarray, log_u: np.ndarray) -> np.ndarray:
-    """The log Laplace transform and scaled cumulant, through one compiled shape."""
-    sizes, log_u = np.broadcast_arrays(sizes, log_u)
-    padded = (np.resize(part, (-(-sizes.size // _CHUNK), _CHUNK)) for part in (sizes, log_u))
-    chunks = [_transforms(law, *chunk) for chunk in zip(*padded, strict=True)]
-    return np.concatenate(chunks, axis=1)[:, : sizes.size].reshape(2, *sizes.shape)
+@jax.jit
+def _cumulant(law: JumpLaw, sizes: Array, log_u: Array) -> Array:
+    return law.log_scaled_cumulant(sizes, log_u)
+
+
+def _evaluate(method: Callable[..., Array], law: JumpLaw, *arguments: np.ndarray) -> np.ndarray:
+    """An elementwise method of the law, through one compiled shape."""
+    parts = np.broadcast_arrays(*arguments)
+    padded = (np.resize(part, (-(-part.size // _CHUNK), _CHUNK)) for part in parts)
+    chunks = [method(law, *chunk) for chunk in zip(*padded, strict=True)]
+    return np.concatenate(chunks)[: parts[0].size].reshape(parts[0].shape)
 
 
 def _quantiles(law: JumpLaw, counts: np.ndarray, log_prob: np.ndarray, n: int) -> np.ndarray:
@@ -130,23 +133,38 @@ def _quantiles(law: JumpLaw, counts: np.ndarray, log_prob: np.ndarray, n: int) -
     low, high = np.full(len(levels), -25.0), np.full(len(levels), 25.0)
     for _ in range(24):
         middle = (low + high) / 2
-        log_laplace = _evaluate(law, np.ones(1, int), np.sinh(middle))[0]
+        log_laplace = _evaluate(_laplace, law, np.sinh(middle))
         before = np.exp(log_laplace[:, None] * counts) @ prob > levels
         low, high = np.where(before, middle, low), np.where(before, high, middle)
     return np.unique(np.sinh(middle)) + np.log(n)
 
 
 def _integrate(
-    integrand: Callable[[float], np.ndarray], edges: np.ndarray, absolute: float
+    integrand: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    from scipy.integrate import quad_vec
+    """Adaptive Gauss-Legendre to a share of the largest entry, a panel of nodes to each call."""
 
-    value, error = quad_vec(
-        integrand, edges[0], edges[-1], absolute, 1e-8, "max", limit=400, points=edges[1:-1]
+    def rule(low: float, high: float, parts: int) -> np.ndarray:
+        width = (high - low) / parts
+        nodes = low + width * (np.arange(parts)[:, None] + (_NODES + 1.0) / 2)
+        values = integrand(nodes.ravel())
+        values = values.reshape(*nodes.shape, *values.shape[1:])
+        return np.tensordot(_WEIGHTS * width / 2, values, (0, 1))
+
+    panels = [(low, high, rule(low, high, 1)[0]) for low, high in itertools.pairwise(edges)]
+    total = sum(panel[2] for panel in panels)
+    for _ in range(_MAX_PANELS):
+        low, high, coarse = panels.pop()
+        left, right = rule(low, high, 2)
+        change = left + right - coarse
+        total = total + change
+        if np.isnan(total).any():
+            break
+        if np.max(abs(change)) > tolerance * np.max(total):
+            panels += [(low, (low + high) / 2, left), ((low + high) / 2, high, right)]
+        if not panels:
+            return np.maximum(total, 0.0)
+    raise ValueError(
+        "The integral over the latent variable u did not converge: the jump law returned NaN or "
+        "is too rough. Keep its parameters within the limits that it documents."
     )
-    if not error <= max(10 * absolute, 1e-6 * np.max(value)):
-        raise ValueError(
-            "The integral over the latent variable u did not converge: the jump law returned NaN "
-            "or is too rough. Keep its parameters within the limits that it documents."
-        )
-    return value

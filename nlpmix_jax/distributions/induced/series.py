@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 
 def size_moments(
@@ -16,8 +15,10 @@ def size_moments(
     from scipy import fft
 
     n, result = len(log_size), np.zeros((len(log_factor), 5))
-    log_total = logsumexp(log_size)
+    log_total = np.logaddexp.reduce(log_size)
     log_factor = log_factor + log_total * np.arange(1, len(log_factor) + 1)
+    if np.isnan(log_factor).any():
+        return result + np.nan
     if not np.any(log_factor > -45.0):
         return result
     most = np.flatnonzero(log_factor > -45.0)[-1] + 1

@@ -49,7 +49,7 @@ def tables_pmf(
     mass: Float[np.ndarray, " rows"], n: int, length: int
 ) -> Float[np.ndarray, "rows length+1"]:
     """Antoniak's P(T = 1), ..., P(T = length), then P(T > length)."""
-    stirling = _log_stirling(n, min(n, 1 << (length - 1).bit_length()))[:length]
+    stirling = log_first_kind(n, min(n, 1 << (length - 1).bit_length()))[:length]
     powers = np.log(mass)[:, None] * np.arange(1, length + 1)
     pmf = np.exp(stirling + powers - log_rising_over_gamma(mass, n)[:, None])
     beyond = np.where(most_tables(mass, n) > length, np.maximum(1.0 - pmf.sum(axis=1), 0.0), 0.0)
@@ -58,7 +58,7 @@ def tables_pmf(
 
 
 @functools.lru_cache(maxsize=8)
-def _log_stirling(n: int, length: int) -> Float[np.ndarray, " length"]:
+def log_first_kind(n: int, length: int) -> Float[np.ndarray, " length"]:
     """log(|s(n, t)| / Gamma(n)) for t = 1, ..., length: the coefficients of (x)_n / Gamma(n).
 
     Each is Cauchy's integral round the circle through its saddle point, where the integrand is a

@@ -8,7 +8,6 @@ that is linear in a, so a staircase over the angle completes a rejection sampler
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -68,8 +67,7 @@ def sample_log_tilted_stable(
     # Each cell takes its tangent on the ridge, at the end nearer the peak.
     log_e, log_v = _ridge(ratio, size, origin + jnp.clip(center, bottom, top))
     slope = -jnp.expm1(log_e)
-    slope = jnp.where(jnp.isinf(top), jnp.minimum(slope, 0.0), slope)
-    highest = jnp.where(slope > 0.0, top, bottom)
+    highest = jnp.where((slope > 0.0) & jnp.isfinite(top), top, bottom)
     tilt = jnp.where(
         size > 0, size * exp_excess(log_v - jnp.log(jnp.maximum(size, 1.0))), jnp.exp(log_v)
     )
@@ -78,12 +76,12 @@ def sample_log_tilted_stable(
     width_e = log_gamma_width(jnp.exp(log_e))
     draw_v = width_v < width_e
     log_mass = jnp.log(width) + height + jnp.where(draw_v, width_v, width_e)
-    choose = cell_chooser(log_mass)
-    tables = (start, remainder, width, log_e, log_v, slope, highest, draw_v)
+    choose = cell_chooser(log_mass, start, remainder, width, log_e, log_v, highest, draw_v)
 
     def propose(noise: Noise) -> tuple[Array, Array]:
         which, where = noise.block((2, *index.shape))
-        start, remainder, width, log_e, log_v, slope, highest, draw_v = choose(which, *tables)
+        start, remainder, width, log_e, log_v, highest, flag = choose(which)
+        draw_v = flag > 0
         rise = _rise(index, start + where * width, remainder + (1.0 - where) * width)
         drawn = log_gamma(noise, jnp.exp(jnp.where(draw_v, log_v, log_e)))
         new_v = jnp.where(draw_v, drawn, (origin + rise - drawn) / ratio)
@@ -93,7 +91,7 @@ def sample_log_tilted_stable(
             offset < 30.0, jnp.exp(log_other) * exp_excess(offset), jnp.exp(log_other + offset)
         )
         log_jump = jnp.where(draw_v, drawn - log_u, (_lowest(index) + rise - drawn) / ratio)
-        return log_jump, slope * (rise - highest) - slack
+        return log_jump, jnp.expm1(log_e) * (highest - rise) - slack
 
     return rejection(noise, propose, jnp.isfinite(log_mass).any(axis=0))
 
@@ -105,17 +103,16 @@ def _lowest(index: Array) -> Array:
 
 def _rise(index: Array, angle: Array, remainder: Array) -> Array:
     """Kanter's a less its lowest value, at an angle in half turns; `remainder` is 1 - `angle`."""
-
-    def log_sinc(share: Array | float) -> Array:
-        turn = share * angle
-        square = (math.pi * turn) ** 2
-        series = jnp.zeros_like(square)
-        for coefficient in reversed(_LOG_SINC):
-            series = (series - coefficient) * square
-        sine = jnp.sin(math.pi * jnp.minimum(turn, 1.0 - share + share * remainder))
-        return jnp.where(turn < 0.1, series, jnp.log(sine / (math.pi * turn)))
-
-    return (index * log_sinc(index) - log_sinc(1.0)) / (1.0 - index) + log_sinc(1.0 - index)
+    index = jnp.broadcast_to(index, angle.shape)
+    share = jnp.stack([index, 1.0 - index, jnp.ones_like(index)])
+    turn = share * angle
+    square = (math.pi * turn) ** 2
+    series = jnp.zeros_like(square)
+    for coefficient in reversed(_LOG_SINC):
+        series = (series - coefficient) * square
+    sine = jnp.sin(math.pi * jnp.minimum(turn, 1.0 - share + share * remainder))
+    log_sinc = jnp.where(turn < 0.1, series, jnp.log(sine / (math.pi * turn)))
+    return jnp.sum(leading([1, 1, -1], index.ndim) * share * log_sinc, axis=0) / (1.0 - index)
 
 
 def _invert_rise(index: Array, rise: Array) -> Array:
@@ -125,16 +122,15 @@ def _invert_rise(index: Array, rise: Array) -> Array:
         scaled = (1.0 - index) * rise
         return scaled + log_one_minus_exp(-scaled)
 
-    def curve(logit: Array) -> Array:
-        return straighten(_rise(index, sigmoid(logit), sigmoid(-logit)))
-
-    def newton(_: Array, logit: Array) -> Array:
-        value, slope = jax.jvp(curve, (logit,), (jnp.ones_like(logit),))
-        return jnp.clip(logit - (value - target) / jnp.clip(slope, 0.9, 2.1), -16.0, 70.0)
+    def improve(_: Array, logit: Array) -> Array:
+        # Against the logit, the straightened rise has a slope that falls from 2 to 1.
+        angle, remainder = sigmoid(logit), sigmoid(-logit)
+        error = straighten(_rise(index, angle, remainder)) - target
+        return jnp.clip(logit - error / (1.0 + remainder), -16.0, 70.0)
 
     target = straighten(jnp.maximum(rise, 1e-20))
     guess = target - jnp.log(index * (1.0 - index) * 4.0)
-    logit = lax.fori_loop(0, 3, newton, jnp.clip(jnp.maximum(guess, guess / 2), -16.0, 70.0))
+    logit = lax.fori_loop(0, 4, improve, jnp.clip(jnp.maximum(guess, guess / 2), -16.0, 70.0))
     return lax.cummax(jnp.where((rise > 0.0) & ~jnp.isnan(logit), logit, -16.0), axis=0)
 
 

@@ -87,26 +87,28 @@ def sample_offset(noise: Noise, drop: Drop, shape: tuple[int, ...]) -> Float[Arr
     edges = sides * near * jnp.sinh(fractions * jnp.arcsinh(far / near))
     inner, width = (part.reshape(-1, *shape) for part in (edges[:-1], edges[1:] - edges[:-1]))
     height = drop(inner)
-    choose = cell_chooser(height + jnp.log(abs(width)))
+    choose = cell_chooser(height + jnp.log(abs(width)), inner, width, height)
 
     def propose(noise: Noise) -> tuple[Array, Array]:
         which, where = noise.block((2, *shape))
-        start, length, bound = choose(which, inner, width, height)
+        start, length, bound = choose(which)
         return start + where * length, drop(start + where * length) - bound
 
     return rejection(noise, propose, jnp.isfinite(height).any(axis=0))
 
 
-def cell_chooser(log_mass: Float[Array, "cells *shape"]) -> Callable[..., list[Array]]:
-    """A function from a uniform and some tables to their entries at a cell drawn by its mass."""
+def cell_chooser(
+    log_mass: Float[Array, "cells *shape"], *tables: Array
+) -> Callable[[Float[Array, "*shape"]], Float[Array, "tables *shape"]]:
+    """A function from a uniform to the tables' entries at a cell drawn by its mass."""
     log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
     mass = jnp.exp(log_mass - log_mass.max(axis=0))
     running = jnp.where(mass > 0.0, jnp.cumsum(mass, axis=0), 0.0)
-    total = running.max(axis=0)
+    total, stacked = running.max(axis=0), jnp.stack(tables)
 
-    def choose(uniform: Array, *tables: Array) -> list[Array]:
-        cell = jnp.argmax(running >= uniform * total, axis=0)[None]
-        return [jnp.take_along_axis(table, cell, axis=0)[0] for table in tables]
+    def choose(uniform: Array) -> Array:
+        cell = jnp.argmax(running >= uniform * total, axis=0)
+        return jnp.take_along_axis(stacked, cell[None, None], axis=1)[:, 0]
 
     return choose
 
