@@ -113,7 +113,8 @@ class Binomial(counts.CountFamily):
         )
         if (trials != np.round(trials)).any():
             raise ValueError("total_count must hold whole numbers.")
-        return dist.Binomial(jnp.asarray(trials), probability, validate_args=False).to_event(1)
+        whole = jnp.asarray(trials.astype(np.int64))
+        return dist.Binomial(whole, probability, validate_args=False).to_event(1)
 
     def embed(self, rows: BinomialRows) -> Float[Array, "p n"]:
         # The arcsine transform evens out the variance of a proportion.

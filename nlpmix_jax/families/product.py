@@ -15,6 +15,7 @@ from pandas.api import types
 from nlpmix_jax.distributions.concatenated import Concatenated
 from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
 from nlpmix_jax.families.categorical import Categorical
+from nlpmix_jax.families.counts import log_predictive
 from nlpmix_jax.families.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.numerics.noise import Noise
 
@@ -186,7 +187,7 @@ class Product(Family):
         return sum(part.log_marginal(*own) for part, *own in self._each(shared, stats))
 
     def log_predictive(self, shared: Shared, stats: Stats, row: Stats) -> Float[Array, " slots"]:
-        return sum(part.log_predictive(*own) for part, *own in self._each(shared, stats, row))
+        return sum(log_predictive(*own) for own in self._each(shared, stats, row))
 
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         return tuple(part.propose(noise, *own) for part, *own in self._each(shared, stats))
