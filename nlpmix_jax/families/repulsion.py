@@ -7,7 +7,9 @@ import pandas as pd
 
 from nlpmix_jax.distributions.repulsive import elicitation, normalizers
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.families.binomial import Binomial
 from nlpmix_jax.families.gaussian import GaussianFamily
+from nlpmix_jax.families.normal import Normal
 from nlpmix_jax.families.penalty import Repulsion
 
 __all__ = ["KINDS", "Repulsion", "bind_repulsion", "default_concentration", "local_family"]
@@ -23,7 +25,7 @@ def bind_repulsion(
         raise ValueError(f"repulsion must be 'mom', 'emom', 'hellinger' or None; got {kind!r}.")
     p = frame.shape[1]
     bound: Any
-    if _is_location_scale(family):
+    if isinstance(family, Normal):
         if frame.isna().to_numpy().any():
             raise ValueError(
                 "Repulsion does not take missing values in real-valued data. Drop or fill those "
@@ -36,7 +38,7 @@ def bind_repulsion(
         else:
             constants = normalizers.mom_normal if kind == "mom" else normalizers.emom_normal
             table = constants(max_components, p)
-    elif _is_binomial(family):
+    elif isinstance(family, Binomial):
         if kind == "hellinger":
             raise ValueError(
                 "Hellinger repulsion is for Normal and StudentT components. With Binomial, use "
@@ -56,9 +58,9 @@ def bind_repulsion(
 def local_family(family: Family, frame: pd.DataFrame) -> Family:
     """The family bound to the data, with FSR's local g^L if g was omitted."""
     p = frame.shape[1]
-    if _is_location_scale(family):
+    if isinstance(family, Normal):
         return _bind(family, frame, elicitation.local_normal_g(p, _threshold(family, p)))
-    if _is_binomial(family):
+    if isinstance(family, Binomial):
         return _bind(family, frame, elicitation.LOCAL_BINOMIAL_G)
     return family.bind(frame)
 
@@ -68,14 +70,6 @@ def default_concentration(family: Family, frame: pd.DataFrame) -> float:
     p = frame.shape[1]
     separate = isinstance(family, GaussianFamily) and getattr(family, "covariance", "") != "shared"
     return elicitation.concentration(p, p + p * (p + 1) // 2 if separate else p)
-
-
-def _is_location_scale(family: Family) -> bool:
-    return isinstance(family, GaussianFamily) and hasattr(family, "g")
-
-
-def _is_binomial(family: Family) -> bool:
-    return hasattr(family, "total_count") and hasattr(family, "g")
 
 
 def _threshold(family: Family, p: int) -> float:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from nlpmix_jax.families.base import Params, Shared
 from nlpmix_jax.families.gaussian import Moments
 from nlpmix_jax.families.penalty import Mask, pooled_factor
+from nlpmix_jax.families.student_t import StudentShared
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.linalg import Matrices, Vectors
 from nlpmix_jax.numerics.noise import Noise
@@ -114,7 +115,8 @@ def follow_partition(family: Any, params: Params, old: Moments, new: Moments) ->
 
 def shared_of(shared: Shared, params: Params) -> Shared:
     """`shared` with the covariance that `params` hold."""
-    return params.whitener[0]
+    whitener = params.whitener[0]
+    return shared._replace(normal=whitener) if isinstance(shared, StudentShared) else whitener
 
 
 def _shared_scale(family: Any, stats: Moments) -> Matrices:

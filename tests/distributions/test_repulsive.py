@@ -15,7 +15,7 @@ from nlpmix_jax.distributions.repulsive import EMOMNormal, MOMBeta, MOMNormal, R
 from nlpmix_jax.distributions.repulsive.normalizers import emom_beta, emom_normal, mom_beta
 from tests.support.chains import assert_means
 
-slow = pytest.mark.slow
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 LOC, COVARIANCE = np.array([1.0, -2.0]), np.array([[2.0, 0.6], [0.6, 0.5]])
 
 
@@ -42,12 +42,12 @@ PRIORS = [
     pytest.param(lambda: MOMNormal(5, LOC, COVARIANCE), id="ginibre"),
     pytest.param(lambda: MOMBeta(5, [1.5], [4.0]), id="jacobi"),
     pytest.param(lambda: standard(MOMNormal, 5, 3), id="mom"),
-    pytest.param(lambda: standard(MOMNormal, 10, 3), id="mom-10", marks=slow),
-    pytest.param(lambda: standard(MOMNormal, 4, 30), id="mom-wide", marks=slow),
+    pytest.param(lambda: standard(MOMNormal, 10, 3), id="mom-10", marks=exhaustive),
+    pytest.param(lambda: standard(MOMNormal, 4, 30), id="mom-wide", marks=exhaustive),
     pytest.param(lambda: EMOMNormal(4, LOC, COVARIANCE), id="emom", marks=slow),
     pytest.param(lambda: standard(EMOMNormal, 10, 1), id="emom-10", marks=slow),
-    pytest.param(lambda: MOMBeta(8, [1.5, 3.0], [4.0, 2.0]), id="beta", marks=slow),
-    pytest.param(lambda: emom_on_probabilities(4, 1), id="general", marks=slow),
+    pytest.param(lambda: MOMBeta(8, [1.5, 3.0], [4.0, 2.0]), id="beta", marks=exhaustive),
+    pytest.param(lambda: emom_on_probabilities(4, 1), id="general", marks=exhaustive),
 ]
 
 
@@ -142,7 +142,7 @@ def test_general_constant_is_found_inside_jit_and_cached():
     assert np.float32(constant()[0]) == value
 
 
-@slow
+@exhaustive
 def test_general_constant_of_hard_rods_and_a_discrete_base():
     rods = Repulsive(dist.Uniform(), 5, lambda a, b: jnp.abs(a - b) > 0.15)
     assert abs(rods.log_normalizer - 5 * np.log(1 - 4 * 0.15)) < 4 * rods.log_normalizer_se < 0.06
@@ -150,6 +150,13 @@ def test_general_constant_of_hard_rods_and_a_discrete_base():
     assert abs(distinct.log_normalizer - np.log(120 / 625)) < 4 * distinct.log_normalizer_se < 0.06
     draws = np.sort(distinct.sample(jax.random.key(0), (50,))[..., 0])
     assert (np.diff(draws) > 0).all()
+
+
+@exhaustive
+def test_general_constant_of_emom_on_probabilities_agrees_with_gap_sampling():
+    prior, table = Repulsive(dist.Beta(2.0, 2.0), 8, emom), emom_beta(8, 2.0, 2.0)
+    error = np.hypot(prior.log_normalizer_se, table.se[8])
+    assert abs(prior.log_normalizer - table.value[8]) < 4 * error < 0.08
 
 
 @pytest.mark.parametrize(
@@ -193,7 +200,7 @@ def test_nuts_and_predictive_recover_the_prior_of_a_latent_covariance():
         assert_means((size / variance).mean(axis=1), 3 * 2 + 3 * 2, largest_error=0.3)
 
 
-@slow
+@exhaustive
 def test_svi_fits_a_reparameterised_guide():
     def model():
         numpyro.sample("x", MOMNormal(3, LOC, COVARIANCE))

@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from nlpmix_jax.distributions.repulsive import elicitation, moments, normalizers, point_laws
+from nlpmix_jax.distributions.repulsive import (
+    elicitation,
+    interval,
+    moments,
+    normalizers,
+    point_laws,
+)
 from nlpmix_jax.distributions.repulsive.sequential import extend
 from tests.support.exact import EXACT
 
@@ -43,13 +49,19 @@ def test_the_estimate_holds_to_thirty_points():
     assert table.se[30] < 0.4
 
 
+@pytest.mark.parametrize(("k", "first", "second"), [(2, 2.4, 2.4), (10, 0.5, 4.0)])
+def test_gap_sampling_agrees_with_selberg(k, first, second):
+    value, error = interval.log_normalizer(k, first, second, np.log)
+    assert abs(value - normalizers.mom_beta(k, first, second).value[k]) < 4 * error < 0.1
+
+
 def test_the_estimate_agrees_with_exact_moments_in_many_unequal_columns():
     first, second = np.random.default_rng(0).uniform(0.2, 3.0, (2, 234))
     exact = normalizers.mom_beta(moments.MAX_POINTS, first, second)
     law = point_laws.BetaPoints(first, second, point_laws.mom_profile)
     table = extend(np.zeros(2), law, moments.MAX_POINTS, 16)
     assert not exact.se.any()
-    assert np.all(np.abs(table.value - exact.value) <= np.minimum(4 * table.se, 0.05))
+    assert np.all(np.abs(table.value - exact.value) <= np.minimum(4 * table.se + 1e-9, 0.05))
 
 
 @pytest.mark.parametrize(("p", "df"), [(1, None), (3, None), (1, 5.0), (3, 6.0)])

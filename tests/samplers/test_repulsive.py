@@ -1,7 +1,5 @@
 """The sampler under repulsion, against exact evidences and an independent computation."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -11,6 +9,8 @@ from scipy import special
 
 from nlpmix_jax.distributions.weights import DynamicMFM, NormIFPP, StaticMFM
 from nlpmix_jax.families.repulsion import bind_repulsion
+from nlpmix_jax.families.student_t import StudentT
+from nlpmix_jax.samplers import repulsive
 from nlpmix_jax.samplers.model import assemble
 from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.weights_prior import weights_prior
@@ -18,7 +18,7 @@ from tests.support.chains import assert_means, assert_pmf, run_chains
 from tests.support.exact import family_of
 from tests.support.repulsive import EVIDENCES, reference_evidence
 
-slow = pytest.mark.slow
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 
 
 def model_of(case, kind, weights, family=None):
@@ -31,19 +31,38 @@ def uniform(case, cap):
     return StaticMFM(dist.DiscreteUniform(1, cap), case["q"], cap)
 
 
-def counts(model, split_merge=True):
+def counts(model, split_merge, field="num_components", num_samples=400):
     sampler = RepulsiveSampler(split_merge=split_merge)
-    return run_chains(sampler, model, num_samples=600, keep=lambda draw: draw.num_components)
+    return run_chains(sampler, model, num_samples=num_samples, keep=lambda x: getattr(x, field))
+
+
+def assert_exact(name, split_merge, **options):
+    case = EVIDENCES[name]
+    draws = counts(model_of(case, "mom", uniform(case, 4)), split_merge, **options)
+    assert_pmf(draws, special.softmax(case["result"]["log_mom"]), largest_error=0.008)
 
 
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[] if name == "normal_separate" else [slow]) for name in EVIDENCES],
+    ("name", "split_merge"),
+    [
+        ("normal_separate", True),
+        pytest.param("normal2_common", True, marks=slow),
+        pytest.param("normal_common", False, marks=slow),
+        pytest.param("binomial", False, marks=slow),
+        pytest.param("binomial2", False, marks=slow),
+    ],
 )
-def test_components_follow_the_exact_mom_evidences(name):
-    case = EVIDENCES[name]
-    draws = counts(model_of(case, "mom", uniform(case, 4)))
-    assert_pmf(draws, special.softmax(case["result"]["log_mom"]), largest_error=0.008)
+def test_components_follow_the_exact_mom_evidences(name, split_merge):
+    assert_exact(name, split_merge)
+
+
+@exhaustive
+@pytest.mark.parametrize("name", ["normal2_common", "normal_separate", "binomial2"])
+def test_splits_and_merges_alone_are_exact(name, monkeypatch):
+    """Births mix so well on tiny data that they could hide a wrong split."""
+    monkeypatch.setattr(repulsive, "births_and_deaths", lambda noise, state, *_: state)
+    monkeypatch.setattr(repulsive, "weighted_births_and_deaths", lambda *x: (x[1], x[-1]))
+    assert_exact(name, True, num_samples=1200)
 
 
 def test_the_reference_reproduces_exact_evidences():
@@ -52,30 +71,72 @@ def test_the_reference_reproduces_exact_evidences():
         assert abs(value - EVIDENCES[name]["result"]["log_mom"][2]) < 4 * error < 0.25
 
 
-def separate(case):
-    return {**case, "family": {**case["family"], "covariance": "separate"}}
+def tiny(name, **family):
+    """Half the rows of a case, on which the reference is precise."""
+    case = EVIDENCES[name]
+    return {**case, "data": case["data"][::2], "family": {**case["family"], **family}}
 
 
-def assert_follows_reference(case, kind, family=None, **options):
-    case = {**case, "data": case["data"][::2]}
-    model = model_of(case, kind, uniform(case, 3), family)
+def assert_follows_reference(case, model, split_merge=False, **options):
+    kind = model.repulsion.kind
     logs, errors = np.array([reference_evidence(case, kind, k, **options) for k in (1, 2, 3)]).T
     expected = special.softmax(logs)
     errors = np.hypot(errors, model.repulsion.log_normalizers_se[1:])
     spread = np.linalg.norm((np.diag(expected) - np.outer(expected, expected)) * errors, axis=1)
-    shares = (counts(model)[..., None] == [1, 2, 3]).mean(axis=1)
+    shares = (counts(model, split_merge)[..., None] == [1, 2, 3]).mean(axis=1)
     assert_means(shares, expected, expected_error=spread, largest_error=0.008)
 
 
-@slow
 @pytest.mark.parametrize(
-    ("case", "kind"),
+    ("name", "covariance", "kind"),
     [
-        pytest.param(separate(EVIDENCES["normal2_common"]), "emom", id="emom-separate"),
-        pytest.param(separate(EVIDENCES["normal2_common"]), "hellinger", id="hellinger-separate"),
-        pytest.param(EVIDENCES["normal_common"], "hellinger", id="hellinger-shared"),
-        pytest.param(EVIDENCES["binomial"], "emom", id="emom-binomial"),
+        pytest.param("normal2_common", "separate", "hellinger", marks=slow),
+        pytest.param("normal2_common", "separate", "emom", marks=exhaustive),
+        pytest.param("normal_common", "common", "hellinger", marks=exhaustive),
+        pytest.param("binomial", None, "emom", marks=exhaustive),
     ],
 )
-def test_other_penalties_follow_an_independent_computation(case, kind):
-    assert_follows_reference(case, kind)
+def test_other_penalties_follow_an_independent_computation(name, covariance, kind):
+    case = tiny(name, covariance=covariance)
+    assert_follows_reference(case, model_of(case, kind, uniform(case, 3)))
+
+
+@slow
+def test_dynamic_weights_with_a_hyperprior_under_emom():
+    def weights():
+        return DynamicMFM(dist.DiscreteUniform(1, 3), numpyro.sample("alpha", dist.Gamma(2.0)), 3)
+
+    case = tiny("normal_separate") | {"q": lambda rng, size, k: rng.gamma(2.0, size=size) / k}
+    assert_follows_reference(case, model_of(case, "emom", weights))
+
+
+@exhaustive
+@pytest.mark.parametrize(("covariance", "tail_df"), [("shared", None), ("separate", 3.0)])
+def test_student_components(covariance, tail_df):
+    case = tiny("normal_common", covariance=covariance)
+    prior = [case["family"][name] for name in ("loc", "g", "df", "scale")]
+    family = StudentT(covariance, *prior, tail_df=tail_df, tail_df_prior=(2.0, 1.0))
+    model = model_of(case, "mom", uniform(case, 3), family)
+    law = tail_df or (lambda rng, size: 1.0 + rng.gamma(2.0, size=size))
+    assert_follows_reference(case, model, split_merge=True, tail_df=law)
+
+
+@exhaustive
+def test_an_overfitted_mixture_with_fixed_k():
+    case = tiny("normal_separate") | {"q": 0.1}
+    both = [reference_evidence(case, "mom", 3, together=x, size=10**6) for x in (True, False)]
+    share = np.exp(both[0][0] - both[1][0])
+    clusters = counts(model_of(case, "mom", StaticMFM(3, 0.1)), True, "num_clusters")
+    error = share * np.hypot(both[0][1], both[1][1])
+    assert_means((clusters == 1).mean(axis=1), share, expected_error=error, largest_error=0.008)
+
+
+def test_unsuitable_models_are_refused():
+    case, check = EVIDENCES["binomial"], RepulsiveSampler().check
+    model = model_of(case, "mom", uniform(case, 3))
+    with pytest.raises(ValueError, match="needs a model with a repulsion"):
+        check(model.replace(repulsion=None))
+    with pytest.raises(ValueError, match="too few constants"):
+        check(model.replace(weights=weights_prior(StaticMFM(4, 1.0))))
+    with pytest.raises(ValueError, match="Dirichlet weights"):
+        check(model.replace(weights=weights_prior(NormIFPP(3, dist.Uniform(0.0, 1.0)))))

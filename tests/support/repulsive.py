@@ -10,20 +10,25 @@ from tests.support.exact import EXACT
 EVIDENCES = {case["name"]: case for case in EXACT["evidence"]}
 
 
-def reference_evidence(case, kind, k, *, tail_df=None, size=200_000, seed=0):
+def reference_evidence(case, kind, k, *, tail_df=None, together=False, size=200_000, seed=0):
     """log p(y | k) and its standard error, for a case laid out like those of `EVIDENCES`.
 
     It is E(likelihood * penalty) / E(penalty) over draws from the base law, so it needs no
     constant. That is reliable for a few rows and k <= 3. `tail_df` makes Normals Student-t: a
-    number, or a function from (rng, size) to prior draws.
+    number, or a function from (rng, size) to prior draws. `case["q"]` may likewise be a function
+    of (rng, size, k). With `together`, it is log p(y, one cluster | k).
     """
     rng, y, spec = np.random.default_rng(seed), np.array(case["data"], float), case["family"]
     if spec["kind"] == "binomial":
         densities, penalty = _binomial(rng, y, spec, kind, (size, k))
     else:
         densities, penalty = _normal(rng, y, spec, kind, (size, k), tail_df)
-    weights = rng.dirichlet(np.full(k, case["q"]), size)
-    terms = np.einsum("sk,skn->sn", weights, densities).prod(axis=1) * penalty
+    q = case["q"](rng, size, k)[:, None] if callable(case["q"]) else case["q"]
+    jumps = rng.gamma(q, size=(size, k))
+    joint = (jumps / jumps.sum(axis=1, keepdims=True))[..., None] * densities
+    terms = (
+        joint.prod(axis=2).sum(axis=1) if together else joint.sum(axis=1).prod(axis=1)
+    ) * penalty
     error = stats.sem(terms / terms.mean() - penalty / penalty.mean())
     return np.log(terms.mean() / penalty.mean()), error
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.special import gammaln, kv, multigammaln
 
-from nlpmix_jax.distributions.repulsive import moments, point_laws, sequential
+from nlpmix_jax.distributions.repulsive import interval, moments, point_laws, sequential
 from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers, PointLaw
 
 # Below this chance of any overlap, treating the pairs as independent errs by less than it.
@@ -114,6 +114,12 @@ def _emom_beta(max_points: int, columns: Columns) -> LogNormalizers:
     first, second = np.array(columns).T
     total = first + second
     unit = np.sqrt(np.mean(first * second / (total**2 * (total + 1))))
+    if len(columns) == 1:
+        rows = [
+            interval.log_normalizer(k, *columns[0], lambda squared: -(unit**2) / squared)
+            for k in range(2, max_points + 1)
+        ]
+        return LogNormalizers(*np.array([(0.0, 0.0), (0.0, 0.0), *rows]).T)
     law = point_laws.BetaPoints(first, second, point_laws.emom_profile, unit)
     return _extend(np.zeros(2), law, max_points, len(columns))
 

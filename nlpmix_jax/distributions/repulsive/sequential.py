@@ -11,11 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 _GROUPS = 16
-_CANDIDATES = 4
-_SWEEPS = 2
 # Later points cost more, and only the first ten are promised to 0.05.
-_FULL_ACCURACY = 10
-_THINNING, _FEWEST = 4, 16
+_FULL_ACCURACY, _USABLE = 10, 30
 _TARGET_ERROR, _MAX_RUNS = 0.01, 16
 _PILOT = 128
 _STRETCHES = np.array([0.0, 0.15, 0.3, 0.5, 0.75])
@@ -96,22 +93,23 @@ def _run(
     points, kernels = law.draw(rng, (_GROUPS * group_size, 1), 1.0)
     totals = np.zeros((_GROUPS, max_points + 1))
     log_weights = np.zeros((_GROUPS, group_size))
+    # In few dimensions the penalty is spiky, and candidates for the new point are cheap.
+    candidates = 16 if law.p <= 8 else 4
     for count in range(2, max_points + 1):
         # Repulsion spreads the points, so propose from the flattened base that fits them best.
         best = np.argmax(_POWERS * np.mean(kernels) - log_masses)
         power = float(_POWERS[best])
-        if count == _FULL_ACCURACY + 1:
-            group_size = max(group_size // _THINNING, _FEWEST)
+        if count - 1 in (_FULL_ACCURACY, _USABLE):
+            group_size = max(group_size // 6, 16) if count <= _USABLE else 4
         if log_weights.shape[1] != group_size or np.std(log_weights) > 0.4:
             kept = _resample(rng, log_weights, group_size)
             points, kernels = points[kept], kernels[kept]
             log_weights = np.zeros((_GROUPS, group_size))
-            for _ in range(_SWEEPS):
-                _refresh(rng, law, power, points, kernels)
+            _refresh(rng, law, power, points, kernels)
 
-        new, new_kernels = law.draw(rng, (len(points), _CANDIDATES), power)
+        new, new_kernels = law.draw(rng, (len(points), candidates), power)
         offsets = (1.0 - power) * new_kernels + log_masses[best]
-        stride = max(len(points) // _PILOT, 1)
+        stride = max(len(points) // _PILOT, 8)
         pilot = [array[::stride] for array in (points, kernels, new, offsets)]
         factors = 1.0 + _STRETCHES / (count + law.p)
         factor = max(factors, key=lambda f: np.mean(_log_mean(_grow(law, f, *pilot)[2])))
