@@ -62,7 +62,7 @@ def test_splits_and_merges_alone_are_exact(name, monkeypatch):
     """Births mix so well on tiny data that they could hide a wrong split."""
     monkeypatch.setattr(repulsive, "births_and_deaths", lambda noise, state, *_: state)
     monkeypatch.setattr(repulsive, "weighted_births_and_deaths", lambda *x: (x[1], x[-1]))
-    assert_exact(name, True, num_samples=1200)
+    assert_exact(name, True, num_samples=2500)
 
 
 def test_the_reference_reproduces_exact_evidences():

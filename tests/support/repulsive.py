@@ -24,8 +24,8 @@ def reference_evidence(case, kind, k, *, tail_df=None, together=False, size=200_
     else:
         densities, penalty = _normal(rng, y, spec, kind, (size, k), tail_df)
     q = case["q"](rng, size, k)[:, None] if callable(case["q"]) else case["q"]
-    jumps = rng.gamma(q, size=(size, k))
-    joint = (jumps / jumps.sum(axis=1, keepdims=True))[..., None] * densities
+    log_jumps = np.log(rng.gamma(q + 1, size=(size, k))) - rng.exponential(size=(size, k)) / q
+    joint = special.softmax(log_jumps, axis=1)[..., None] * densities
     terms = (
         joint.prod(axis=2).sum(axis=1) if together else joint.sum(axis=1).prod(axis=1)
     ) * penalty
