@@ -150,6 +150,10 @@ class Family:
         """What the updates need from each slot's rows. `members` is 0 or 1; a slot may be empty."""
         raise NotImplementedError
 
+    def summarize_labels(self, rows: Rows, labels: Int[Array, " n"], slots: int) -> Stats:
+        """`summarize`, for a family that has a faster way from the labels themselves."""
+        return self.summarize(rows, membership(labels, slots))
+
     def merge(self, first: Stats, second: Stats) -> Stats:
         """The stats of two sets of rows together."""
         return jax.tree.map(jnp.add, first, second)
@@ -189,6 +193,13 @@ class Family:
     def log_marginal(self, shared: Shared, stats: Stats) -> Float[Array, " slots"]:
         """log p(each slot's rows | shared), 0 if empty. Factors of single rows may be left out."""
         raise NotImplementedError
+
+    def log_predictive(self, shared: Shared, stats: Stats, row: Stats) -> Float[Array, " slots"]:
+        """log p(row | each slot's rows), up to a term that all slots share.
+
+        `row` holds one row's stats, repeated for each slot.
+        """
+        return self.log_marginal(shared, self.merge(stats, row)) - self.log_marginal(shared, stats)
 
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         """Parameters for new clusters, drawn without reference to any current ones."""

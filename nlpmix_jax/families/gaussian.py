@@ -10,9 +10,10 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.families.base import Family, Values
+from nlpmix_jax.families.base import Family, Values, membership
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.noise import Noise
 
 # Up to this many columns, the quadratic form written out is faster than a matrix product.
@@ -154,6 +155,32 @@ class GaussianFamily(Family):
         scatter = linalg.dot(weighted, products.T)[:, position]
         size = weight if rows.precision is None else members.sum(axis=1)
         return Moments(size, weight, mean, scatter)
+
+    def summarize_labels(self, rows: GaussianRows, labels: Int[Array, " n"], slots: int) -> Moments:
+        def by_product(rows: GaussianRows, labels: Array) -> Moments:
+            return self.summarize(rows, membership(labels, slots))
+
+        def by_scatter(rows: GaussianRows, labels: Array) -> Moments:
+            def total(terms: Array) -> Array:
+                sums = jnp.zeros((slots, *terms.shape[1:]), terms.dtype)
+                return sums.at[labels].add(terms, mode="drop", wrap_negative_indices=False)
+
+            values = rows.values.T
+            ones = jnp.ones_like(values[:, :1])
+            precision = ones if rows.precision is None else rows.precision[:, None]
+            sums = total(jnp.hstack([ones, precision, precision * values]))
+            size, weight = sums[:, 0], sums[:, 1]
+            mean = sums[:, 2:] / jnp.where(weight > 0, weight, 1.0)[:, None]
+            own = mean.at[labels].get(mode="clip", wrap_negative_indices=False)
+            centred = compute_once(jnp.multiply, values - own, jnp.sqrt(precision))
+            scatter = total(linalg.outer(centred))
+            return Moments(size, weight, mean, scatter)
+
+        if type(self).summarize is not GaussianFamily.summarize:
+            return by_product(rows, labels)
+        # Adding rows to their slots costs the same for any number of slots, but a GPU would do it
+        # in no fixed order.
+        return lax.platform_dependent(rows, labels, cpu=by_scatter, default=by_product)
 
     def merge(self, first: Moments, second: Moments) -> Moments:
         weight = first.weight + second.weight

@@ -26,6 +26,13 @@ _SPLIT_MERGE_ROWS = 500
 _TYPICAL_COMPONENTS = 5
 
 
+def choose_num_samples(frame: pd.DataFrame, num_samples: int | None) -> int:
+    if num_samples is not None:
+        return inputs.count("num_samples", num_samples)
+    # Few rows leave the number of clusters uncertain, and make sweeps cheap.
+    return int(np.clip(round(5e6 / len(frame), -3), 1000, 10000))
+
+
 def choose_family(frame: pd.DataFrame, family: Family | None, repulsion: str | None) -> Family:
     if family is not None:
         return inputs.check_family(family)

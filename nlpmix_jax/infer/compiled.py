@@ -1,14 +1,15 @@
 """The two compiled programs of a run: starting a batch of chains, and advancing it."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
@@ -29,11 +30,24 @@ class Span(NamedTuple):
 
     def draw_at(self, sweep: int) -> int:
         """How many draws are finished before this sweep."""
-        return (sweep > self.num_warmup) * (sweep - self.num_warmup) // self.thinning
+        return _divide((sweep > self.num_warmup) * (sweep - self.num_warmup), self.thinning)
 
     def labels_at(self, sweep: int) -> int:
         """How many of those keep their labels."""
-        return -(-self.draw_at(sweep) // self.label_stride)
+        return _divide(self.draw_at(sweep) + self.label_stride - 1, self.label_stride)
+
+
+def _divide(top: Any, bottom: Any) -> Any:
+    # Nothing here is negative, and JAX's `//` spends three kernels on signs.
+    return lax.div(top, bottom) if isinstance(top, jax.Array) else top // bottom
+
+
+class Buffers(NamedTuple):
+    """Draws packed by type, so that a sweep makes three writes whatever a draw holds."""
+
+    integers: Int[Array, "draws chains integers"]
+    reals: Float[Array, "draws chains reals"]
+    labels: Int[Array, "sets chains n"]
 
 
 def streams(words: UInt32[Array, "2"]) -> tuple[Noise, Noise, Noise]:
@@ -72,11 +86,11 @@ def advance(
     words: Words,
     states: State,
     span: Span,
-) -> tuple[State, Int[Array, " shards"], Draw]:
+) -> tuple[State, Int[Array, " shards"], Buffers, Draw]:
     """Sweep until `span.stop`, or until a chain needs more slots.
 
-    Returns the states, the sweep reached, and (draw, chain, ...) buffers with room for `capacity`
-    draws and sets of labels.
+    Returns the states, the sweep reached, buffers with room for `capacity` draws and sets of
+    labels, and their layout.
     """
 
     @jax.jit
@@ -88,35 +102,56 @@ def advance(
         )(words, states)
         return states, draws._replace(labels=draws.labels.astype(label_dtype(model)))
 
-    def run(model: Model, words: Words, states: State, span: Span) -> tuple[State, Array, Draw]:
-        def body(carry: tuple[State, Array, Draw]) -> tuple[State, Array, Draw]:
+    def run(model: Model, words: Words, states: State, span: Span) -> tuple:
+        def body(carry: tuple[State, Array, Buffers]) -> tuple[State, Array, Buffers]:
             states, index, buffers = carry
             states, draws = sweep(model, words, states, index, span)
             # Every sweep writes where the next kept draw goes, so the kept one is written last.
-            places = _per_field(
-                span.draw_at(index) - span.draw_at(span.first),  # type: ignore[arg-type]
-                span.labels_at(index) - span.labels_at(span.first),  # type: ignore[arg-type]
-                draws,
+            draw = span.draw_at(index) - span.draw_at(span.first)  # type: ignore[arg-type]
+            label = span.labels_at(index) - span.labels_at(span.first)  # type: ignore[arg-type]
+            write = functools.partial(
+                lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
             )
-            write = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
-            return states, index + 1, jax.tree.map(write, buffers, draws, places)
+            places = Buffers(draw, draw, label)  # type: ignore[arg-type]
+            return states, index + 1, jax.tree.map(write, buffers, _pack(draws), places)
 
-        def unfinished(carry: tuple[State, Array, Draw]) -> Array:
+        def unfinished(carry: tuple[State, Array, Buffers]) -> Array:
             return (carry[1] < span.stop) & has_room(carry[0], model).all()
 
-        like = sweep.eval_shape(model, words, states, span.first, span)[1]
-        buffers = jax.tree.map(
-            lambda leaf, size: jnp.zeros((size, *leaf.shape), leaf.dtype),
-            like,
-            _per_field(*capacity, like),
+        draws = sweep.eval_shape(model, words, states, span.first, span)[1]
+        like = jax.eval_shape(_pack, draws)
+        buffers = Buffers._make(
+            jnp.zeros((size, *leaf.shape), leaf.dtype)
+            for leaf, size in zip(like, (capacity[0], *capacity), strict=True)
         )
         states, reached, buffers = lax.while_loop(unfinished, body, (states, span.first, buffers))  # type: ignore[arg-type]
-        return states, reached[None], buffers
+        # An empty slice of a draw tells the host how to unpack the buffers.
+        layout = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), draws)
+        return states, reached[None], buffers, layout._replace(labels=None)
 
     inputs = (sharding.model_specs(model), sharding.CHAINS, sharding.STATE, sharding.EVERYWHERE)
-    outputs = (sharding.STATE, sharding.CHAINS, sharding.BUFFERS)
+    outputs = (sharding.STATE, sharding.CHAINS, Buffers(*sharding.BUFFERS), sharding.EVERYWHERE)
     return sharding.spread(run, mesh, inputs, outputs)(model, words, states, span)
 
 
-def _per_field(usual: object, for_labels: object, draws: Draw) -> Draw:
-    return jax.tree.map(lambda _: usual, draws)._replace(labels=for_labels)
+def _pack(draws: Draw) -> Buffers:
+    leaves = jax.tree.leaves(draws._replace(labels=None))
+
+    def gather(is_real: bool, dtype: Any) -> Array:
+        chosen = [leaf for leaf in leaves if (leaf.dtype.kind == "f") == is_real]
+        return jnp.hstack([leaf.reshape(len(leaf), -1).astype(dtype) for leaf in chosen])
+
+    return Buffers(gather(False, jnp.int32), gather(True, jnp.result_type(float)), draws.labels)
+
+
+def unpack(buffers: Buffers, layout: Draw) -> Draw:
+    """(draw, chain, ...) views of buffers on the host."""
+    used = [0, 0]
+
+    def view(leaf: np.ndarray) -> np.ndarray:
+        which, width = int(leaf.dtype.kind == "f"), math.prod(leaf.shape[1:])
+        piece = buffers[which][..., used[which] : used[which] + width]
+        used[which] += width
+        return piece.reshape(piece.shape[:2] + leaf.shape[1:]).astype(leaf.dtype, copy=False)
+
+    return jax.tree.map(view, layout)._replace(labels=buffers.labels)

@@ -175,12 +175,12 @@ class Driver:
         placed = sharding.place(state, plan.mesh, sharding.STATE)
         arguments = (self._model, self._words[batch], placed, Span(*map(np.int32, span)))  # type: ignore[arg-type]
         result = compiled.advance(plan.sampler, plan.mesh, self._capacity(state), *arguments)
-        after, reached, buffers = sharding.fetch(result, plan.mesh)
+        after, reached, buffers, layout = sharding.fetch(result, plan.mesh)
         span = span._replace(stop=int(reached.min()))
         if reached.max() > span.stop:
             # Devices do not wait for each other, so when one stops for room, all replay to there.
             return self._call(batch, state, span)
-        return after, span, buffers
+        return after, span, compiled.unpack(buffers, layout)
 
     def _compile(self, state: State) -> None:
         """Compile for this many slots once, rather than in every thread."""

@@ -31,7 +31,7 @@ def sample(
     sampler: str | None = None,
     num_chains: int = 4,
     num_warmup: int = 1000,
-    num_samples: int = 4000,
+    num_samples: int | None = None,
     thinning: int = 1,
     init_clusters: int = INIT_CLUSTERS,
     max_components: int | None = None,
@@ -57,7 +57,8 @@ def sample(
             the second for a `NormIFPP`.
         num_chains: how many chains to run, all at once.
         num_warmup: sweeps to discard at the start of each chain.
-        num_samples: draws to keep from each chain.
+        num_samples: draws to keep from each chain. By default 10,000 for up to 500 rows, falling
+            to 1,000 for 5,000 rows or more.
         thinning: sweeps to run for each draw kept.
         init_clusters: how many k-means clusters a chain starts from.
         max_components: the cap on K of the default weights: 100, or 30 under repulsion.
@@ -75,11 +76,11 @@ def sample(
     """
     num_chains = inputs.count("num_chains", num_chains)
     num_warmup = inputs.count("num_warmup", num_warmup, 0)
-    num_samples = inputs.count("num_samples", num_samples)
     thinning = inputs.count("thinning", thinning)
     init_clusters = inputs.count("init_clusters", init_clusters)
     entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
     frame = inputs.read_data(y)
+    num_samples = choices.choose_num_samples(frame, num_samples)
     family = choices.choose_family(frame, family, repulsion)
     bound = family.bind(frame)
     weights = choices.choose_weights(frame, family, weights, repulsion, max_components)

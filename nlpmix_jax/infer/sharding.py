@@ -9,21 +9,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from nlpmix_jax.samplers.model import ROW_AXIS, Model
-from nlpmix_jax.samplers.state import Draw, State
+from nlpmix_jax.samplers.state import State
 
 CHAIN_AXIS = "chains"
 
 
-def _by_field(record: Any, usual: PartitionSpec, labels: PartitionSpec) -> Any:
-    return record._make(labels if name == "labels" else usual for name in record._fields)
-
-
 EVERYWHERE = PartitionSpec()
 CHAINS = PartitionSpec(CHAIN_AXIS)
-STATE = _by_field(State, CHAINS, PartitionSpec(CHAIN_AXIS, ROW_AXIS))
-BUFFERS = _by_field(
-    Draw, PartitionSpec(None, CHAIN_AXIS), PartitionSpec(None, CHAIN_AXIS, ROW_AXIS)
+STATE = State._make(CHAINS for _ in State._fields)._replace(  # type: ignore[misc]
+    labels=PartitionSpec(CHAIN_AXIS, ROW_AXIS)  # type: ignore[arg-type]
 )
+BUFFERS = (*[PartitionSpec(None, CHAIN_AXIS)] * 2, PartitionSpec(None, CHAIN_AXIS, ROW_AXIS))
 
 
 def as_mesh(devices: Sequence[Any] | Mesh | None) -> Mesh | None:

@@ -25,22 +25,45 @@ def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array
     return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
 
 
-def compute_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, kept out of the fused kernels around it on a CPU.
+def compute_once(function: Callable[..., Array], *arguments: PyTree) -> Array:
+    """`function(*arguments)`, in a kernel of its own on a CPU.
 
-    XLA would copy a long elementwise chain into every kernel that reads its result, and compile
-    each copy. It does not fuse across a branch, and the barrier hides that this one is constant.
+    XLA would otherwise copy a long elementwise chain into every kernel that reads it, and inside
+    a reduction or a short last axis it runs unvectorised. It does not fuse across a branch, and
+    the barrier hides that this one is constant.
     """
-    function = jax.jit(function)
-    like = function.eval_shape(*arguments)  # type: ignore[attr-defined]
+    jitted = jax.jit(function)
+    like = jitted.eval_shape(*arguments)
 
-    def never(*_: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    def apart(*arguments: PyTree) -> Array:
+        always = lax.optimization_barrier(jnp.bool_(True))
+        return lax.cond(always, jitted, lambda *_: jnp.zeros(like.shape, like.dtype), *arguments)
 
-    def apart(*arguments: PyTree) -> PyTree:
-        return lax.cond(lax.optimization_barrier(jnp.bool_(True)), function, never, *arguments)
+    return lax.platform_dependent(*arguments, cpu=apart, default=jitted)
 
-    return lax.platform_dependent(*arguments, cpu=apart, default=function)
+
+@custom_vmap
+def write_rows(
+    matrix: Float[Array, "*batch rows n"],
+    block: Float[Array, "*batch size n"],
+    start: Int[Array, ""],
+) -> Float[Array, "*batch rows n"]:
+    """`matrix` with `block` from row `start` on, which must be the same across a `vmap`.
+
+    JAX batches an ordinary slice update into a scatter, which is several times slower.
+    """
+    return lax.dynamic_update_slice_in_dim(matrix, block, start, matrix.ndim - 2)
+
+
+@write_rows.def_vmap
+def _write_rows_rule(
+    size: int, batched: list[bool], matrix: Array, block: Array, start: Array
+) -> tuple[Array, bool]:
+    matrix, block = (
+        array if mapped else jnp.broadcast_to(array, (size, *array.shape))
+        for array, mapped in zip((matrix, block), batched, strict=False)
+    )
+    return write_rows(matrix, block, start[0] if batched[2] else start), True
 
 
 def sum_first(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from nlpmix_jax.numerics.batching import batch_max
+from nlpmix_jax.numerics.batching import batch_max, compute_once, write_rows
 from nlpmix_jax.numerics.noise import Noise, normal_quantile
 
 # A round accepts with probability above 0.95, so only a NaN shape gets this far.
@@ -26,12 +26,13 @@ def log_gamma(noise: Noise, shape: Float[ArrayLike, "*batch"]) -> Float[Array, "
 
 def log_gamma_above_one(noise: Noise, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """Logs of Gamma(shape, 1) draws for shape >= 1, by Marsaglia and Tsang (2000)."""
-    offset = shape - 1.0 / 3.0
+    # XLA vectorises the last axis only, so the batch is flattened.
+    offset = shape.ravel() - 1.0 / 3.0
     slope = lax.rsqrt(9.0 * offset)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rounds, found = carry
-        uniforms = noise.fork(rounds).block((2, *shape.shape))
+        uniforms = noise.fork(rounds).block((2, shape.size))
         normal = normal_quantile(uniforms[0])
         step = slope * normal
         log_cube = 3.0 * jnp.log1p(step)
@@ -46,7 +47,7 @@ def log_gamma_above_one(noise: Noise, shape: Float[Array, "*batch"]) -> Float[Ar
         return (rounds < _MAX_GAMMA_ROUNDS) & (waiting > 0)
 
     _, found = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(offset, jnp.nan)))
-    return jnp.log(offset) + found
+    return (jnp.log(offset) + found).reshape(shape.shape)
 
 
 def log_dirichlet(
@@ -62,11 +63,20 @@ def categorical(
     noise: Noise, logits: Float[Array, "*batch size"]
 ) -> tuple[Int[Array, "*batch"], Bool[Array, "*batch"]]:
     """An index along the last axis, and whether the logits were usable: no NaN, one finite."""
-    scores = logits - jnp.log(noise.exponential(logits.shape))
-    best = jnp.max(scores, axis=-1)
-    positions = jnp.arange(logits.shape[-1], dtype=jnp.int32)
-    index = jnp.max(jnp.where(scores == best[..., None], positions, 0), axis=-1)
-    return index, jnp.isfinite(best) & ~jnp.any(jnp.isnan(logits), axis=-1)
+
+    def perturb(logits: Array, uniforms: Array) -> Array:
+        # NaN becomes +inf, so that it wins and is noticed.
+        return jnp.where(jnp.isnan(logits), jnp.inf, logits) - jnp.log(-jnp.log(uniforms))
+
+    scores = compute_once(perturb, logits, noise.uniform(logits.shape))
+    positions = lax.broadcasted_iota(jnp.int32, scores.shape, scores.ndim - 1)
+
+    def better(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.max(first[0], second[0]), lax.select(second[0] > first[0], second[1], first[1])
+
+    worst = (jnp.array(-jnp.inf, scores.dtype), jnp.int32(0))
+    best, index = lax.reduce((scores, positions), worst, better, (scores.ndim - 1,))
+    return index, jnp.isfinite(best)
 
 
 def categorical_columns(
@@ -78,22 +88,20 @@ def categorical_columns(
     """
 
     def looped(uniforms: Array, logits: Array, count: Array) -> tuple[Array, Array]:
-        def accumulate(index: Array, running: Array) -> Array:
-            before = jnp.where(index > 0, running[jnp.maximum(index - 1, 0)], 0.0)
-            return lax.dynamic_update_index_in_dim(
-                running, before + jnp.exp(running[index] - peak), index, 0
-            )
+        def row(matrix: Array, index: Array) -> Array:
+            return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
 
-        peak = lax.fori_loop(
-            1, count, lambda index, top: jnp.maximum(top, logits[index]), logits[0]
-        )
-        running = lax.fori_loop(0, count, accumulate, logits)
-        total = running[count - 1]
+        def accumulate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total = carry[0] + jnp.exp(row(carry[1], index) - peak)
+            return total, write_rows(carry[1], total[None], index)
+
+        peak = lax.fori_loop(1, count, lambda at, top: jnp.maximum(top, row(logits, at)), logits[0])
+        total, running = lax.fori_loop(0, count, accumulate, (jnp.zeros_like(peak), logits))
         target = uniforms * total
         labels = lax.fori_loop(
             0,
             count - 1,
-            lambda index, below: below + (running[index] < target),
+            lambda index, below: below + (row(running, index) < target),
             jnp.zeros(uniforms.shape, jnp.int32),
         )
         return labels, peak + jnp.log(total)

@@ -20,9 +20,11 @@ from nlpmix_jax.numerics.batching import compute_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_POOL_SIZE = 192
+_POOL_SIZE = 256
 
 Words = UInt32[Array, "..."]
+# The call and the index of each fork from the root stream.
+Path = tuple[tuple[Words, ArrayLike], ...]
 
 
 @jax.jit
@@ -39,17 +41,28 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
     return left, right
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _uniforms(key: tuple[Words, Words], site: Words, size: int) -> Float[Array, " size"]:
+@functools.partial(jax.jit, static_argnums=3)
+def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, " size"]:
     dtype = jnp.result_type(float)
 
-    def generate(key: tuple[Words, Words], site: Words) -> Array:
-        high, low = threefry(key, (site, lax.iota(jnp.uint32, size)))
+    def generate(key: Words, site: Words) -> Array:
+        high, low = threefry((key[0], key[1]), (site, lax.iota(jnp.uint32, size)))
         if dtype == jnp.float32:
             return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
         return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
 
-    return compute_once(generate, key, site)
+    return compute_once(generate, _derive(words, path), site)
+
+
+def _derive(words: Words, path: Path) -> UInt32[Array, "2"]:
+    """The key of a fork. The cipher needs keys distinct, not random, so a cheap bijection does."""
+    # Both lanes compute both words, which makes this one kernel.
+    left, right = (jnp.broadcast_to(word, (2,)) for word in words)
+    for fork, index in path:
+        left = left + fork
+        right = (right ^ _scramble(left)) + jnp.asarray(index).astype(jnp.uint32)
+        left = left + _scramble(right)
+    return jnp.where(np.array([True, False]), left, right)
 
 
 def _scramble(word: Words) -> Words:
@@ -64,8 +77,8 @@ class Noise:
     `noise.fork(index)`: the body is traced once, so the parent would repeat itself.
     """
 
-    def __init__(self, words: UInt32[ArrayLike, "2"] | tuple[Words, Words]) -> None:
-        self._key = (jnp.asarray(words[0]), jnp.asarray(words[1]))  # type: ignore[index]
+    def __init__(self, words: UInt32[ArrayLike, "2"], path: Path = ()) -> None:
+        self._words, self._path = jnp.asarray(words), path
         self._sites = 0
         self._pool: Float[Array, " left"] | None = None
 
@@ -76,19 +89,16 @@ class Noise:
 
     def fork(self, index: ArrayLike = 0) -> Noise:
         """An independent stream for each call and each value of `index`, which may be traced."""
-        # The cipher needs its keys distinct, not random, so a cheap bijection derives them.
-        left = self._key[0] + self._next_site()
-        right = (self._key[1] ^ _scramble(left)) + jnp.asarray(index).astype(jnp.uint32)
-        left = left + _scramble(right)
-        return Noise((left, right ^ _scramble(left)))
+        return Noise(self._words, (*self._path, (self._next_site(), index)))
 
     def replay(self) -> Noise:
         """This stream from its start, to repeat draws rather than store them."""
-        return Noise(self._key)
+        return Noise(self._words, self._path)
 
     def key(self) -> Array:
         """A JAX key, for draws that only `jax.random` or NumPyro offer."""
-        words = threefry(self._key, (self._next_site(), jnp.uint32(0)))
+        left, right = _derive(self._words, self._path)
+        words = threefry((left, right), (self._next_site(), jnp.uint32(0)))
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -104,7 +114,7 @@ class Noise:
 
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Standard Normal draws."""
-        return normal_quantile(self.uniform(shape))
+        return compute_once(normal_quantile, self.uniform((math.prod(shape),))).reshape(shape)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Standard exponential draws."""
@@ -117,7 +127,8 @@ class Noise:
 
     def block(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Uniform draws from a run of the cipher of their own."""
-        return _uniforms(self._key, self._next_site(), math.prod(shape)).reshape(shape)
+        flat = _uniforms(self._words, self._path, self._next_site(), math.prod(shape))
+        return flat.reshape(shape)
 
     def _next_site(self) -> Words:
         self._sites += 1

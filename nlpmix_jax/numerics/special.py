@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.linalg import cholesky, log_diagonal_sum
 
 # B_2j / (2j (2j - 1)), the coefficients of Stirling's series.
@@ -21,17 +22,21 @@ def log_beta(
 
     Use it for ratios of Gamma functions, which a difference of `gammaln` ruins at large n.
     """
+    return compute_once(_log_beta, first, second)
+
+
+def _log_beta(first: Float[Array, "..."], second: Float[Array, "..."]) -> Float[Array, "..."]:
     dtype = jnp.result_type(float)
     shift, terms = (4, 3) if dtype == jnp.float32 else (10, 7)
     low = jnp.minimum(first, second).astype(dtype)
     high = jnp.maximum(first, second).astype(dtype)
 
     def correction(value: Array) -> Array:
-        inverse = 1.0 / value
-        series = jnp.zeros_like(value)
-        for coefficient in reversed(_STIRLING[:terms]):
-            series = series * inverse**2 + coefficient
-        return series * inverse
+        # Over one denominator, since each reused quotient would become a kernel of its own.
+        square, series = jnp.minimum(value, 1e6) ** 2, jnp.zeros_like(value)
+        for coefficient in _STIRLING[:terms]:
+            series = series * square + coefficient
+        return series / square ** (terms - 1) / value
 
     # Move both arguments up to where Stirling's series is exact, then divide the steps out.
     rising = low * (high / (high + low))

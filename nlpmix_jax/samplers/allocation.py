@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from nlpmix_jax.families.base import Family, Params, Rows, membership
-from nlpmix_jax.numerics.batching import batch_max, take
+from nlpmix_jax.families.base import Family, Params, Rows
+from nlpmix_jax.numerics.batching import batch_max, take, write_rows
 from nlpmix_jax.numerics.draws import categorical_columns
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
+
+_SMALL = 32
 
 
 def allocate(
@@ -63,7 +65,7 @@ def weighted_log_likelihood(
                 lambda leaf: lax.dynamic_slice_in_dim(leaf, block * size, size),
                 (params, log_weights),
             )
-            return lax.dynamic_update_slice_in_dim(logits, evaluate(*pieces), block * size, 0)
+            return write_rows(logits, evaluate(*pieces), block * size)
 
         width = jax.tree.leaves(rows)[0].shape[-1]
         empty = jnp.full((slots, width), -jnp.inf, log_weights.dtype)
@@ -74,7 +76,8 @@ def weighted_log_likelihood(
 
 def count_labels(labels: Int[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """How many rows each slot holds."""
-    return membership(labels, slots).sum(axis=1).astype(jnp.int32)
+    counts = jnp.zeros(slots, jnp.int32)
+    return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
 
 
 def filled_first(
@@ -83,9 +86,15 @@ def filled_first(
     """Relabel so that filled slots come first, keeping the order within both groups (FMG C.1)."""
     index = jnp.arange(sizes.size, dtype=jnp.int32)
     filled = sizes > 0
-    before = jnp.cumsum(filled, dtype=jnp.int32)
-    rank = jnp.where(filled, before - 1, before[-1] + index - before)
-    order = jnp.zeros_like(index).at[rank].set(index, unique_indices=True)
+    if sizes.size > _SMALL:
+        before = jnp.cumsum(filled, dtype=jnp.int32)
+        rank = jnp.where(filled, before - 1, before[-1] + index - before)
+        order = jnp.zeros_like(index).at[rank].set(index, unique_indices=True)
+    else:
+        # Comparing all pairs takes two kernels, where a cumulative sum and a scatter take eight.
+        score = index + sizes.size * ~filled
+        rank = jnp.sum(score < score[:, None], axis=1, dtype=jnp.int32)
+        order = jnp.sum(index * (rank == index[:, None]), axis=1, dtype=jnp.int32)
     labels = jnp.where(
         labels < 0, -1, rank.at[labels].get(mode="clip", wrap_negative_indices=False)
     )

@@ -7,6 +7,7 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.distributions.jumps import GammaJumps, JumpLaw
+from nlpmix_jax.numerics.batching import sum_first
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
@@ -53,9 +54,15 @@ class ConditionalSampler(BlockedSampler):
     ) -> Float[Array, "*shape"]:
         # One term of Psi in AD (7.1), as a density in log u.
         law, clusters = jump_law(prior), count_filled(sizes)
-        cumulants = law.log_scaled_cumulant(jnp.maximum(sizes, 1), log_u)
+        if isinstance(law, GammaJumps):
+            cumulants = law.log_scaled_cumulant(jnp.maximum(sizes, 1), log_u)
+            filled = jnp.sum(jnp.where(sizes > 0, cumulants, 0.0))
+        else:
+            # The other laws' cumulants are costly enough to be worth a loop.
+            filled = sum_first(
+                clusters, lambda slot: law.log_scaled_cumulant(jnp.maximum(sizes[slot], 1), log_u)
+            )
         empty = jnp.where(counts > clusters, (counts - clusters) * law.log_laplace(log_u), 0.0)
-        filled = jnp.sum(jnp.where(sizes > 0, cumulants, 0.0))
         return log_count_terms(prior, clusters, counts) + empty + filled
 
     def draw_jumps(

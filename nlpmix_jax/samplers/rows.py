@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from nlpmix_jax.families.base import Params, Rows, Stats, membership
+from nlpmix_jax.families.base import Params, Rows, Stats
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import ROW_AXIS, Model
@@ -81,7 +81,7 @@ def summarize(latent: Noise, model: Model, params: Params, labels: Int[Array, " 
 
     def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[Stats, None]:
         rows = family.complete(latent.replay().fork(chunk), params, rows, labels)
-        return family.summarize(rows, membership(labels, slots)), None
+        return family.summarize_labels(rows, labels, slots), None
 
     return map_rows(model, visit, labels, family.merge)[0]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.families.base import Params, Rows, Stats, empty_stats, membership
+from nlpmix_jax.families.base import Params, Rows, Stats, empty_stats
 from nlpmix_jax.numerics.batching import put, select, take
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
@@ -142,7 +142,7 @@ def propose_partition(
         chances = jax.nn.log_sigmoid(jnp.where(second, log_odds, -log_odds))
         log_probability = jnp.sum(jnp.where(involved & ~is_anchor, chances, 0.0))
         rows = family.complete(latent.replay().fork(chunk), state.params, rows, labels)
-        halves = family.summarize(rows, membership(sides, 2))
+        halves = family.summarize_labels(rows, sides, 2)
         return (halves, count_labels(sides, 2), log_probability), sides
 
     def combine(left: tuple, right: tuple) -> tuple:
@@ -190,7 +190,7 @@ def _fit_guide(
 
     def refit(index: Array, carry: tuple[Array, Stats, Array]) -> tuple[Array, Stats, Array]:
         stream, sides = noise.fork(index), carry[0]
-        stats, sizes = family.summarize(rows, membership(sides, 2)), count_labels(sides, 2)
+        stats, sizes = family.summarize_labels(rows, sides, 2), count_labels(sides, 2)
         # Greedy rounds with equal weights find the two groups; random ones get their overlap right.
         greedy = index < _GUIDE_ROUNDS // 2
         guide = family.estimate(stream, state.shared, stats)

@@ -47,7 +47,7 @@ def start_state(noise: Noise, model: Model, init_clusters: int, slots: int) -> S
     labels, sizes, _ = filled_first(labels, jnp.pad(sizes, (0, slots - sizes.size)), ())
 
     def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[Stats, None]:
-        return family.summarize(rows, membership(labels, slots)), None
+        return family.summarize_labels(rows, labels, slots), None
 
     stats = map_rows(model, visit, labels, family.merge)[0]
     shared = family.initial_shared()

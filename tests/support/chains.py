@@ -65,4 +65,7 @@ def assert_exact_posterior(result, num_clusters, num_components, labels=None):
     if labels is not None:
         first, second = np.triu_indices(len(result["coclustering"]), 1)
         together = (labels[..., first] == labels[..., second]).mean(axis=1)
-        assert_means(together, np.array(result["coclustering"])[first, second], largest_error=0.006)
+        expected = np.array(result["coclustering"])[first, second]
+        # A pair too rare to be seen has no spread between chains, but still has binomial error.
+        floor = np.sqrt(np.abs(expected * (1 - expected)) / labels[..., 0].size)
+        assert_means(together, expected, expected_error=floor, largest_error=0.006)

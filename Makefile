@@ -1,0 +1,41 @@
+# Every target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST = $(VENV)/bin/python -m pytest -n auto --dist worksteal
+
+.PHONY: demo test test-slow test-stack test-exhaustive lint benchmark
+
+demo: $(VENV)/.package
+	@$(VENV)/bin/python -c "import nlpmix_jax as nm; print(nm.sample(nm.datasets.galaxy()))"
+
+test: $(VENV)/.dev
+	$(PYTEST) -m "not slow and not exhaustive"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-stack: $(VENV)/.dev
+	$(PYTEST) -m "stack and not slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.dev
+	$(PYTEST) -m exhaustive
+
+lint: $(VENV)/.dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+benchmark: $(VENV)/.dev
+	$(VENV)/bin/python -m benchmarks.run --write
+
+$(VENV)/bin/python:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed: make PYTHON=python3.11')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet -e .
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet -e ".[dev]"
+	@touch $@ $(VENV)/.package

@@ -1,0 +1,106 @@
+"""The blocked samplers against posteriors found by enumerating every partition."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import nlpmix_jax as nm
+from nlpmix_jax.samplers import dormant, split_merge, sweep
+from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from tests.support.chains import assert_exact_posterior, run_chains
+from tests.support.enumeration import exact_posterior
+from tests.support.exact import POSTERIORS, family_of, weights_of
+
+SAMPLERS = {"telescoping": TelescopingSampler, "conditional": ConditionalSampler}
+CASES = [
+    (name, sampler)
+    for name, case in POSTERIORS.items()
+    for sampler in SAMPLERS
+    if case["family"]["kind"] == "normal"
+    and case["weights"].get("jumps", {"kind": "gamma"})["kind"] == "gamma"
+    and (case["weights"]["kind"], sampler) != ("dynamic", "conditional")
+]
+QUICK = {
+    ("dynamic_f_bnb_normal2", "telescoping", 32),
+    ("ifpp_gamma_hyperpriors_normal", "conditional", 32),
+}
+TINY = [-2.0, -1.6, 0.1, 0.4, 1.9, 2.6]
+PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
+
+
+def assert_matches(sampler, model, result):
+    draws = run_chains(
+        sampler,
+        model,
+        num_chains=128,
+        num_samples=2000,
+        keep=lambda draw: (draw.num_clusters, draw.num_components, draw.labels),
+    )
+    assert_exact_posterior(result, *draws)
+
+
+def assert_matches_case(sampler, name):
+    case = POSTERIORS[name]
+    model = nm.samplers.prepare(case["data"], family_of(case), weights_of(case))
+    assert_matches(sampler, model, case["result"])
+
+
+@pytest.mark.parametrize(
+    ("name", "sampler", "bits"),
+    [
+        pytest.param(*case, bits, marks=() if (*case, bits) in QUICK else pytest.mark.slow)
+        for case in CASES
+        for bits in (32, 64)
+    ],
+)
+def test_the_papers_sweeps(name, sampler, bits):
+    with jax.enable_x64(bits == 64):
+        assert_matches_case(SAMPLERS[sampler](), name)
+
+
+@pytest.mark.parametrize(
+    ("name", "sampler"),
+    [
+        ("static_bnb_normal", "telescoping"),
+        pytest.param("dynamic_f_bnb_normal2", "telescoping", marks=pytest.mark.slow),
+        pytest.param("static_uniform_normal2_common", "conditional", marks=pytest.mark.slow),
+    ],
+)
+def test_with_split_merge_and_dormant_components(name, sampler, monkeypatch):
+    # Both moves are made to matter far more than by default, so that a slip in either shows.
+    assert split_merge.PERIOD > 1
+    monkeypatch.setattr(sweep, "PERIOD", 1)
+    monkeypatch.setattr(dormant, "RATE", 1.5)
+    assert_matches_case(SAMPLERS[sampler](split_merge=True, skip_dormant=True), name)
+
+
+def test_the_enumeration_here_agrees_with_the_reference():
+    case = POSTERIORS["static_poisson_normal"]
+    pmf = stats.poisson(2.5).pmf(np.arange(30))
+    result = exact_posterior(np.ravel(case["data"]), pmf, 0.8, loc=0.0, g=5.0, df=5.0, scale=1.8)
+    for name, value in result.items():
+        np.testing.assert_allclose(value, case["result"][name], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "sampler", ["conditional", pytest.param("telescoping", marks=pytest.mark.slow)]
+)
+def test_random_rate_under_a_cap_that_binds(sampler):
+    def weights():
+        rate = numpyro.sample("rate", dist.Gamma(2.0, 0.4))
+        return nm.NormIFPP(nm.Shifted(dist.Poisson(rate)), dist.Gamma(0.7), max_components=4)
+
+    def truncated(rate):
+        pmf = np.exp(stats.poisson(rate).logpmf(np.arange(4)) + rate)
+        return pmf / pmf.sum()
+
+    law = stats.gamma(2.0, scale=2.5)
+    pmf = np.array([law.expect(lambda rate, at=at: truncated(rate)[at], ub=200) for at in range(4)])
+    result = exact_posterior(TINY, pmf, 0.7, **PRIOR)
+    assert result["components_pmf"][-1] > 0.5
+    model = nm.samplers.prepare(TINY, nm.families.Normal(**PRIOR), weights)
+    assert_matches(SAMPLERS[sampler](), model, result)

@@ -1,0 +1,42 @@
+"""Exact posteriors of tiny univariate Normal mixtures, independent of the package."""
+
+import functools
+
+import numpy as np
+from scipy import special, stats
+
+
+def partitions(n):
+    """Every partition of n items, as label vectors."""
+    found = [[0]]
+    for _ in range(n - 1):
+        found = [[*labels, new] for labels in found for new in range(max(labels) + 2)]
+    return np.array(found)
+
+
+def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale):
+    """The `result` of an enumerated case, for Dirichlet(concentration) weights."""
+    y, counts = np.asarray(y), np.arange(1, len(count_pmf) + 1)
+
+    @functools.cache
+    def log_marginal(members):
+        size = len(members)
+        shape = scale / df * (np.eye(size) + g)
+        return stats.multivariate_t(np.full(size, loc), shape, df).logpdf(y[list(members)])
+
+    labels = partitions(len(y))
+    joint = np.zeros((len(labels), len(counts)))
+    for row, own in zip(joint, labels, strict=True):
+        sizes = np.bincount(own)
+        row[:] = count_pmf * special.perm(counts, len(sizes))
+        row *= special.poch(concentration, sizes).prod() / special.poch(
+            counts * concentration, len(y)
+        )
+        row *= np.exp(sum(log_marginal(tuple(np.flatnonzero(own == j))) for j in set(own)))
+    joint /= joint.sum()
+    each = joint.sum(axis=1)
+    return {
+        "clusters_pmf": np.bincount(labels.max(axis=1), each),
+        "components_pmf": joint.sum(axis=0),
+        "coclustering": np.tensordot(each, labels[:, :, None] == labels[:, None, :], 1),
+    }
