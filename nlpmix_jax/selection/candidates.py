@@ -86,7 +86,7 @@ def _same_component(first: Mixtures, second: Mixtures) -> bool:
 
 
 def log_model_prior(prior: Any, models: list[tuple[str, int]]) -> Float[np.ndarray, " models"]:
-    """Unnormalised. A mass given to a number of components is split among the models that have it."""
+    """Unnormalised. The weight given to a k is split among the models that have it."""
     if prior is None:
         return np.zeros(len(models))
     sharing = Counter(k for _, k in models)

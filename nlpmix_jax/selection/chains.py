@@ -21,6 +21,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.rows import map_rows, positions, summarize
+from nlpmix_jax.selection.gaussian_laws import inflation
 from nlpmix_jax.selection.mixture import Mixtures, Point, on_device
 
 # Draws kept by one call of the compiled sampler.
@@ -165,7 +166,7 @@ def _pooling_tilt(
     There a covariance is stretched by the average offset of the means, not by its own.
     """
     own = family.spread_about_prior(stats) - stats.scatter
-    return own.sum(axis=0) / present.sum() - own
+    return jnp.where(present[:, None, None], own.sum(axis=0) / present.sum() - own, 0.0)
 
 
 def _accept(
@@ -181,21 +182,32 @@ def _accept(
     family: Any = model.family
     slots = present.size
     thresholds = -noise.exponential((slots + 1,))
+    is_normal = isinstance(family, Normal)
+    is_shared = is_normal and family.is_shared
     if isinstance(family, StudentT):
         params = params._replace(tail_df=proposal.tail_df)
+    if is_normal:
+        # omega grows with the distance, so a mean with few rows needs wider proposals.
+        centre, factor = family.posterior_loc(stats)
+        wider = inflation(present.sum(), centre.shape[1], family.prior.g / factor)
+        stretched = centre + jnp.sqrt(wider)[:, None] * (proposal.loc - centre)
+        proposal = proposal._replace(loc=stretched)
 
     def score(params: Params) -> Array:
-        log_omega = model.repulsion.log_weight(family, params, present)
-        if tilt is None:
-            return log_omega
-        return log_omega + 0.5 * jnp.sum(linalg.gram(params.whitener) * tilt)
+        """The log of the target over the proposal."""
+        total = model.repulsion.log_weight(family, params, present)
+        if is_normal:
+            squared = jnp.sum(linalg.apply(params.whitener, params.loc - centre) ** 2, axis=1)
+            total -= 0.5 * jnp.sum(squared / factor * (1.0 - 1.0 / wider), where=present)
+        if tilt is not None:
+            total += 0.5 * jnp.sum(linalg.gram(params.whitener) * tilt)
+        return total
 
     def attempt(index: Array, carry: tuple[Params, Array]) -> tuple[Params, Array]:
         params, current = carry
         new = proposal
         if is_shared:
             # A mean keeps its standardised error while the covariance under it changes.
-            centre = family.posterior_loc(stats)[0]
             source = select(index < 0, params, proposal)
             whitener = jnp.where(index < 0, proposal.whitener, params.whitener)
             errors = linalg.apply(source.whitener, source.loc - centre)
@@ -205,7 +217,6 @@ def _accept(
         value = score(new)
         return select(thresholds[index + 1] < value - current, (new, value), carry)
 
-    is_shared = isinstance(family, Normal) and family.is_shared
     first = jnp.int32(-1 if is_shared else 0)
     return lax.fori_loop(first, present.sum(dtype=jnp.int32), attempt, (params, score(params)))[0]
 

@@ -22,7 +22,7 @@ from nlpmix_jax.selection.estimators import Estimate
 from nlpmix_jax.selection.evidence import Plan
 from nlpmix_jax.selection.result import Selection
 
-_MLE_RESTARTS = 16
+_RESTARTS_PER_COMPONENT = 4
 _MAX_THREADS = 8
 
 # A piece of work: whether it is an MLE, the candidate's place, and k.
@@ -86,7 +86,12 @@ def select(
         mixtures = candidates[place].mixtures
         if is_mle:
             return em.maximize(
-                rng, mixtures, k, prior=False, num_restarts=_MLE_RESTARTS, finish=False
+                rng,
+                mixtures,
+                k,
+                prior=False,
+                num_restarts=_RESTARTS_PER_COMPONENT * k,
+                finish=False,
             )
         return evidence.estimate(rng, mixtures, k, plan)
 

@@ -35,7 +35,7 @@ _STRETCH = 25
 _MAX_STRETCHES = 20
 # Bounds on the squared gradient, which is about twice what one more EM step would gain.
 _EM_TOLERANCE = 1e-5
-_FINAL_TOLERANCE = 1e-14
+_FINAL_TOLERANCE = 1e-10
 _LONGEST_STEP, _SHORTEST_STEP = 16.0, 1e-4
 
 
@@ -117,7 +117,7 @@ def maximize(
     def stretch(points: list[Point]) -> list[Fit]:
         filled = [points[index % len(points)] for index in range(_WIDTH)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
-        fits = jax.device_get(climb(objective, stacked, np.int32(_STRETCH)))
+        fits = jax.device_get(climb(objective, stacked, np.int32(_STRETCH), _EM_TOLERANCE))
         return [take(fits, index) for index in range(len(points))]
 
     count = 1 if k == 1 else num_restarts
@@ -147,15 +147,15 @@ def maximize(
 
 
 def _finish(objective: Objective, fit: Fit) -> Fit:
-    for _ in range(4):
-        # New coordinates about the latest point take L-BFGS away from their edges.
-        polished = jax.device_get(_polish(objective, fit.point))
-        pair = jax.tree.map(lambda leaf: np.stack([leaf] * _WIDTH), polished)
-        new = take(jax.device_get(climb(objective, pair, np.int32(0))), 0)
-        if not new.value >= fit.value:
-            break
-        fit = new
-        if fit.slope < 1e4 * _FINAL_TOLERANCE:
+    """More EM, and L-BFGS only if that stalls or crawls: it is slow to compile."""
+    for attempt in range(5):
+        point = jax.device_get(polish(objective, fit.point)) if attempt else fit.point
+        copies = jax.tree.map(lambda leaf: np.stack([leaf] * _WIDTH), point)
+        new = climb(objective, copies, np.int32(_MAX_STRETCHES * _STRETCH), _FINAL_TOLERANCE)
+        new = take(jax.device_get(new), 0)
+        fit = new if new.value >= fit.value else fit
+        # A gain below the objective's own rounding error cannot be seen.
+        if fit.slope < max(_FINAL_TOLERANCE, 1e-14 * abs(fit.value)):
             break
     return fit
 
@@ -168,7 +168,7 @@ class _Climber(NamedTuple):
 
 
 @jax.jit
-def climb(objective: Objective, starts: Point, iterations: Int[Array, ""]) -> Fit:
+def climb(objective: Objective, starts: Point, iterations: Int[Array, ""], tolerance: float) -> Fit:
     """Run EM from each start. Steps lengthen while they succeed, and one that fails is undone."""
 
     @jax.jit
@@ -191,7 +191,7 @@ def climb(objective: Objective, starts: Point, iterations: Int[Array, ""]) -> Fi
 
     def unfinished(carry: tuple[Array, Array, _Climber]) -> Array:
         count, length, climber = carry
-        moving = (length > _SHORTEST_STEP) & (_squared_norm(climber.step) > _EM_TOLERANCE)
+        moving = (length > _SHORTEST_STEP) & (_squared_norm(climber.step) > tolerance)
         return (count < 0) | ((count < iterations) & moving)
 
     def run(start: Point) -> Fit:
@@ -205,7 +205,7 @@ def climb(objective: Objective, starts: Point, iterations: Int[Array, ""]) -> Fi
 
 
 @jax.jit
-def _polish(objective: Objective, point: Point) -> Point:
+def polish(objective: Objective, point: Point) -> Point:
     """L-BFGS with a backtracking line search, which never accepts a lower objective."""
     import optax
 
@@ -230,7 +230,11 @@ def _polish(objective: Objective, point: Point) -> Point:
         change, state = solver.update(
             gradient, state, step, value=value, grad=gradient, value_fn=loss
         )
-        going = (gradient @ gradient > _FINAL_TOLERANCE) & (change @ change > 0) & (value <= lowest)
+        going = (
+            (gradient @ gradient > _FINAL_TOLERANCE / 100)
+            & (change @ change > 0)
+            & (value <= lowest)
+        )
         return count + 1, step + change, state, best, lowest, going
 
     zero = jnp.zeros_like(flat)

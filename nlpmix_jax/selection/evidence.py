@@ -70,7 +70,7 @@ def check_family(plan: Plan, mixtures: Mixtures) -> None:
             "Chib's method needs conjugate conditionals, and a learned tail_df has none. Fix "
             "tail_df, or use the default method."
         )
-    # Each draw is held as params, stats and features, for itself and for two proposals.
+    # Each draw is held as params, stats and features, for itself and for a proposal.
     numbers = 10 * mixtures.slots * (sum(mixtures.laws.num_parameters()) + 3)
     gigabytes = 8e-9 * numbers * plan.num_chains * (plan.num_samples / plan.thinning + 4 * SEGMENT)
     if gigabytes > _MAX_GIGABYTES:
@@ -118,7 +118,8 @@ def _one_component(rng: np.random.Generator, mixtures: Mixtures) -> Estimate:
 def _sample(
     rng: np.random.Generator, mixtures: Mixtures, start: Point, repel: bool, plan: Plan
 ) -> Run:
-    stride = max(round(plan.num_warmup / (4 * SEGMENT)), 1)
+    # Chains under repulsion start from the local posterior, so half the warm-up does.
+    stride = max(round(plan.num_warmup / (4 * SEGMENT) / (1 + repel)), 1)
     scouts = run_chains(rng, mixtures, start, repel, 3 * SEGMENT, stride)
     scouts = take(scouts, np.s_[:, -SEGMENT:])
     warm = run_chains(rng, mixtures, _regroup(rng, mixtures, scouts, repel), repel, SEGMENT, stride)
@@ -144,7 +145,7 @@ def _regroup(rng: np.random.Generator, mixtures: Mixtures, scouts: Draws, repel:
     Gibbs chains rarely change mode, and those left in minor ones would bias every estimator.
     """
     num_chains, count = scouts.log_likelihood.shape
-    anchors = Anchors.of(mixtures, _flatten(take(scouts, np.s_[:, :: count // 4])), 1.0)
+    anchors = Anchors.of(mixtures, _flatten(take(scouts, np.s_[:, :: count // 4])), 1.0, repel)
     size = len(anchors.natural)
     # Every restart chooses among draws near all the chains, or near 32 of them if there are more.
     index = rng.permuted(np.tile(np.arange(size), (num_chains, 1)), axis=1)[:, :128]
@@ -157,7 +158,7 @@ def _regroup(rng: np.random.Generator, mixtures: Mixtures, scouts: Draws, repel:
 
 
 def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool) -> Estimate:
-    """Bridge each chain to a density built from other chains, so that neither flatters the other."""
+    """Bridge each chain to a density built from other chains: its own draws would flatter it."""
     laws, (num_chains, num_draws, k) = mixtures.laws, run.draws.sizes.shape
     donors = (num_chains - 1) // 2
     budget = _ANCHORS >> max(k - 6, 0) // 2
@@ -169,10 +170,10 @@ def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool)
         num_chains * each
     )
     at_draws = importance.features(laws, run.draws.point)
-    anchors = _best_anchors(mixtures, sources, index, importance.features(laws, run.before))
+    anchors = _best_anchors(mixtures, sources, index, importance.features(laws, run.before), repel)
     chosen = index[
         np.arange(num_chains)[:, None],
-        rng.integers(index.shape[1], size=(num_chains, 2 * num_draws)),
+        rng.integers(index.shape[1], size=(num_chains, num_draws)),
     ]
     proposals = anchors.sample(rng, laws, chosen)
     log_joint, log_omega = mixtures.log_densities(proposals)
@@ -185,12 +186,12 @@ def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool)
 
 
 def _best_anchors(
-    mixtures: Mixtures, sources: Draws, index: np.ndarray, held_out: np.ndarray
+    mixtures: Mixtures, sources: Draws, index: np.ndarray, held_out: np.ndarray, repel: bool
 ) -> Anchors:
     """Widen the anchors for as long as that raises their density at some warm-up draws."""
     best, best_score = None, -np.inf
     for widening in _WIDENINGS:
-        anchors = Anchors.of(mixtures, sources, widening)
+        anchors = Anchors.of(mixtures, sources, widening, repel)
         score = np.median(
             [
                 importance.log_density(points[-1::-4], anchors.natural[own])

@@ -48,6 +48,10 @@ class GaussianLaws(Laws):
             (prior.scale + spread) * (df / (prior.df + size))[..., None, None],
         )
 
+    def repelled(self, law: Any) -> Any:
+        k, p = law.mean.shape[-2:]
+        return law._replace(count=law.count / inflation(k, p, self.family.prior.g * law.count))
+
     def natural(self, law: Any) -> Float[np.ndarray, "*batch k features"]:
         k, p = law.mean.shape[-2:]
         part = 1.0 / k if self.family.is_shared else 1.0
@@ -144,6 +148,9 @@ class StudentLaws(GaussianLaws):
             rate = shape * np.exp(-(logs + logs.mean()) / 2)
         return StudentLaw(super().posterior(stats, share), shape, rate)
 
+    def repelled(self, law: StudentLaw) -> StudentLaw:
+        return law._replace(normal=super().repelled(law.normal))
+
     def natural(self, law: StudentLaw) -> Float[np.ndarray, "*batch k features"]:
         normal = super().natural(law.normal)
         if not self.family.learns_tail:
@@ -190,6 +197,14 @@ class StudentLaws(GaussianLaws):
             return params
         factor = jnp.exp(jnp.tanh(step.tail_df[0] / jnp.sqrt(information[2])))
         return params._replace(tail_df=MIN_TAIL_DF + (params.tail_df - MIN_TAIL_DF) * factor)
+
+
+def inflation(k: Any, p: int, precision: Any) -> Any:
+    """Roughly how repulsion scales the variance of a mean with this multiple of prior precision.
+
+    It is exact for an empty component under MOM, and fades as the rows take over.
+    """
+    return 1.0 + (k - 1) / p * precision**-0.5
 
 
 def _outer(vector: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p p"]:

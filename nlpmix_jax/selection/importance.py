@@ -31,7 +31,9 @@ class Anchors(NamedTuple):
     natural: Float[np.ndarray, "anchors k features"]
 
     @classmethod
-    def of(cls, mixtures: Mixtures, draws: Draws, widening: float = 0.0) -> "Anchors":
+    def of(
+        cls, mixtures: Mixtures, draws: Draws, widening: float = 0.0, repel: bool = False
+    ) -> "Anchors":
         """Where components overlap, the posterior is wider than it is given any one partition.
 
         So each component keeps only purity ** widening of its information.
@@ -39,11 +41,12 @@ class Anchors(NamedTuple):
         laws, sizes = mixtures.laws, draws.sizes
         share = (draws.purity * laws.observed_share) ** widening
         law = laws.posterior(draws.stats, share, draws.point.params)
+        law = laws.repelled(law) if repel else law
         before = mixtures.concentration * sizes.shape[-1]
         kept = np.sum(sizes * share, axis=-1, keepdims=True)
         total = before + kept
         concentration = (mixtures.concentration + sizes) * total / (before + len(mixtures.frame))
-        # The terms total * (1 / k - weight) sum to 0. They put each factor's peak at its own weight.
+        # The terms total * (1 / k - weight) sum to 0, and make each factor peak at its own weight.
         constant = (gammaln(total) + total) / sizes.shape[-1] - gammaln(concentration)
         weights = np.stack(np.broadcast_arrays(constant, concentration - 1, -total), axis=-1)
         return cls(law, concentration, np.concatenate([weights, laws.natural(law)], axis=-1))

@@ -34,6 +34,10 @@ class Laws:
         """
         raise NotImplementedError
 
+    def repelled(self, law: Law) -> Law:
+        """The law, widened to cover the components as a penalty pushes them apart."""
+        return law
+
     def natural(self, law: Law) -> Float[np.ndarray, "*batch k features"]:
         raise NotImplementedError
 
