@@ -1,5 +1,6 @@
 """The `Likelihood` of a family, evaluated in float64 and in blocks of a few fixed shapes."""
 
+import copy
 import functools
 from typing import Any
 
@@ -34,7 +35,8 @@ class FamilyLikelihood:
     """Evaluates and simulates the components of a bound family."""
 
     def __init__(self, family: Family, data: pd.DataFrame) -> None:
-        self.family, self.data = family, data
+        # JAX remembers a NumPy array at the precision of its first use, so float64 needs copies.
+        self.family, self.data = copy.deepcopy(family), data
 
     def _encode(self, frame: pd.DataFrame, **row_settings: Any) -> tuple[Rows, np.ndarray]:
         rows = jax.tree.map(np.asarray, self.family.encode(frame, **row_settings))

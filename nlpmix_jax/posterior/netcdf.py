@@ -1,10 +1,12 @@
 """Arrays in and out of netCDF groups, unchanged, and files that appear whole or not at all."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
 import secrets
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import numpy as np
 
 # An h5netcdf group. The library is imported only when a file is opened.
 Group = Any
+_ABANDONED_SECONDS = 5.0
 
 
 def safe_name(name: str) -> str:
@@ -85,7 +88,13 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Group]:
         )
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot save to {path}: it is a folder or a device. Give a file name.")
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    stem = f".nlpmix-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
+    # A killed write leaves its partial file. A write still under way would have touched it lately.
+    for leftover in target.parent.glob(f"{stem}-*.partial"):
+        with contextlib.suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
+                leftover.unlink()
+    partial = target.with_name(f"{stem}-{secrets.token_hex(4)}.partial")
     try:
         with h5netcdf.File(partial, "w") as file:
             yield file

@@ -15,6 +15,8 @@ from nlpmix_jax.posterior.partition_draws import (
 
 _EXACT_ROWS = 12
 _RECOMBINED_SETS = 9
+_EXPLORED_DRAWS = 200
+_LEAST_ROUNDS, _MOST_ROUNDS, _WORK = 5, 100, 4e9
 _TOLERANCE = 1e-12
 # Small problems may have this many clusters even if no draw does; large ones no more than a draw.
 _SPARE_CLUSTERS = 40
@@ -27,7 +29,18 @@ def best_partition(all_rows: PartitionDraws, loss: str) -> Labels:
     term, rows = loss_term(loss, len(sets)), len(draws.copies)
     if rows <= _EXACT_ROWS:
         return by_size(_exact(draws, np.arange(rows), term)[sets])
-    found = [_descend(draws, start, term) for start in _starts(draws, loss)]
+    # Starts are explored on a few draws, and only the best go on to all of them.
+    picks = spaced(len(draws.labels), _EXPLORED_DRAWS)
+    if len(picks) == len(draws.labels):
+        starts = _starts(draws, loss)
+    else:
+        few = PartitionDraws(draws.labels[picks], draws.copies)
+        starts = _starts(few, loss)
+        explored = [by_size(_descend(few, start, term, len(starts))[1]) for start in starts]
+        starts = sorted(np.unique(explored, axis=0), key=lambda start: _cost(draws, start, term))[
+            :3
+        ]
+    found = [_descend(draws, start, term, len(starts)) for start in starts]
     found.sort(key=lambda pair: pair[0])
     # Local optima often differ in a few sets of rows, whose best arrangement can be found exactly.
     best = pieces = found[0][1]
@@ -35,7 +48,7 @@ def best_partition(all_rows: PartitionDraws, loss: str) -> Labels:
         finer = _dense(pieces * (other.max() + 1) + other)
         pieces = finer if finer.max() < _RECOMBINED_SETS else pieces
     if pieces.max() > best.max():
-        best = _descend(draws, _exact(draws, pieces, term)[pieces], term)[1]
+        best = _descend(draws, _exact(draws, pieces, term)[pieces], term, len(starts))[1]
     return by_size(best[sets])
 
 
@@ -47,6 +60,10 @@ def _costs(table: Table, draws: PartitionDraws, term: Term) -> Float[np.ndarray,
     """Each cluster's part of the expected loss, which is their sum plus a constant."""
     count = len(draws.labels)
     return term(table.sum(axis=-1) / count) - 2 * term(table).sum(axis=-1) / count
+
+
+def _cost(draws: PartitionDraws, labels: Labels, term: Term) -> float:
+    return float(_costs(draws.table(labels, labels.max() + 1), draws, term).sum())
 
 
 def _exact(draws: PartitionDraws, pieces: Labels, term: Term) -> Labels:
@@ -83,24 +100,28 @@ def _starts(draws: PartitionDraws, loss: str) -> list[Labels]:
         sample = PartitionDraws(draws.labels.take(picks, axis=1), np.ones(len(picks)))
     term = loss_term(loss, sample.copies.sum())
     candidates = np.unique(np.linspace(0, count - 1, 40).astype(int))
-    losses = [
-        _costs(sample.table(labels, labels.max() + 1), sample, term).sum()
-        for labels in sample.labels[candidates].astype(np.int64)
-    ]
+    losses = [_cost(sample, labels, term) for labels in sample.labels[candidates].astype(np.int64)]
     ranked = candidates[np.argsort(losses, kind="stable")]
     # The finest draw matters because the search merges more readily than it splits.
     order = dict.fromkeys([ranked[0], draws.counts.argmax(), *ranked[1:4], *ranked[8::8]])
-    affordable = max(40_000_000 // draws.labels.size, 1)
+    affordable = max(20_000_000 // draws.labels.size, 1)
     starts = [_dense(draws.labels[draw]) for draw in list(order)[:affordable]]
     return [*starts, np.zeros(rows, int)] if affordable > 1 else starts
 
 
-def _descend(draws: PartitionDraws, labels: Labels, term: Term) -> tuple[float, Labels]:
-    """Move rows and merge clusters until neither lowers the loss, or the work runs out."""
+def _descend(
+    draws: PartitionDraws, labels: Labels, term: Term, rivals: int
+) -> tuple[float, Labels]:
+    """Move rows and merge clusters until neither lowers the loss, or its share of work is done."""
     labels = _dense(labels)
     table = draws.table(labels, labels.max() + 1)
     most = max(draws.counts.max(), _SPARE_CLUSTERS if len(labels) <= _SMALL_ROWS else 0)
-    for _ in range(int(np.clip(500_000_000 // draws.labels.size, 6, 100))):
+    work = 0
+    for rounds in range(_MOST_ROUNDS):
+        if rounds >= _LEAST_ROUNDS and work > _WORK / rivals:
+            break
+        # Roughly the numbers that a round passes over.
+        work += draws.labels.size * (8 + len(table)) + 100 * table.size
         moved = _move(draws, labels, table, term, most)
         clusters = len(table)
         labels, table = _merge(draws, *(moved or (labels, table)), term)
@@ -112,23 +133,34 @@ def _descend(draws: PartitionDraws, labels: Labels, term: Term) -> tuple[float, 
 
 def _merge(draws: PartitionDraws, labels: Labels, table: Table, term: Term) -> tuple[Labels, Table]:
     """Merge the best pair of clusters while that lowers the loss."""
-    table, names, costs = table.copy(), np.arange(len(table)), _costs(table, draws, term)
+    table, names, count = table.copy(), np.arange(len(table)), len(draws.labels)
+    sizes = table.sum(axis=1) / count
+
+    def joining(first: int, others: Labels) -> Float[np.ndarray, " others"]:
+        # Only the drawn clusters that meet both matter, and with many clusters those are few.
+        columns = np.flatnonzero(table[first])
+        theirs = table[np.ix_(others, columns)]
+        other, column = np.nonzero(theirs)
+        overlaps = growth(table[first, columns[column]], theirs[other, column])
+        shared = np.bincount(other, overlaps, len(others))
+        return growth(sizes[first], sizes[others]) - 2 * shared / count
+
+    def growth(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return term(first + second) - term(first) - term(second)
+
     changes = np.full((len(table), len(table)), np.inf)
-    for first in names:
-        later = slice(first + 1, None)
-        joined = _costs(table[first] + table[later], draws, term)
-        changes[first, later] = joined - costs[first] - costs[later]
+    for first in names[:-1]:
+        changes[first, first + 1 :] = joining(first, names[first + 1 :])
     for _ in range(len(table) - 1):
-        kept, gone = np.unravel_index(changes.argmin(), changes.shape)
+        kept, gone = divmod(int(changes.argmin()), len(table))
         if changes[kept, gone] > -_TOLERANCE:
             break
         table[kept] += table[gone]
-        costs[kept] += costs[gone] + changes[kept, gone]
+        sizes[kept] += sizes[gone]
         names[names == gone] = kept
         others = np.setdiff1d(names, kept)
         changes[[kept, gone]] = changes[:, [kept, gone]] = np.inf
-        joined = _costs(table[kept] + table[others], draws, term)
-        changes[kept, others] = joined - costs[kept] - costs[others]
+        changes[kept, others] = joining(kept, others)
     alive, names = np.unique(names, return_inverse=True)
     return names[labels], table[alive]
 

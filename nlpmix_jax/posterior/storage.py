@@ -107,7 +107,7 @@ def _write_priors(file: Group, posterior: Posterior) -> None:
     group = file.create_group("induced_prior")
     for name in ("num_clusters", "num_components"):
         # Not every prior can be computed, and that must not cost the user the draws.
-        with contextlib.suppress(ValueError, NotImplementedError):
+        with contextlib.suppress(Exception):
             pmf = getattr(posterior, f"prior_{name}_pmf")()
             put(group, name, pmf.index, [name])
             put(group, f"{name}_pmf", pmf, [name])

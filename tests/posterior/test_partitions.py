@@ -49,7 +49,9 @@ def test_partition_is_the_enumerated_optimum(loss, exact, monkeypatch):
 
 
 @pytest.mark.parametrize("loss", ["vi", "binder"])
-def test_no_draw_move_or_merge_beats_the_partition(loss):
+@pytest.mark.parametrize("explored", [10, 50])
+def test_no_draw_move_or_merge_beats_the_partition(loss, explored, monkeypatch):
+    monkeypatch.setattr(partition_search, "_EXPLORED_DRAWS", explored)
     draws = noisy_draws(0, 40, 50, noise=0.2, clusters=4)
     found = from_labels(draws[None]).partition(loss).to_numpy()
     names = range(found.max() + 2)

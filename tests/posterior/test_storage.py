@@ -143,6 +143,15 @@ def test_a_failed_write_leaves_the_old_file(path):
         example().save(path.parent / "absent" / "run.nc")
 
 
+def test_what_a_killed_write_left_is_cleared(path):
+    with netcdf.atomic_file(path):
+        (leftover,) = set(path.parent.iterdir()) - {path}
+    leftover.write_bytes(b"half a file")
+    os.utime(leftover, (0, 0))
+    example().save(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
 def test_bad_files_are_named_as_such(path):
     whole = path.read_bytes()
     for length in (0, 5, 100, len(whole) // 2, len(whole) - 1):
