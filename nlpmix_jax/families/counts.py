@@ -1,5 +1,6 @@
 """What the families for counts share: input checks, and densities that keep their digits."""
 
+import zlib
 from typing import Any
 
 import jax
@@ -108,7 +109,7 @@ def compact(setting: Float[np.ndarray, "#n #p"]) -> float | Float[np.ndarray, "#
 
 def fingerprint(values: Float[np.ndarray, "n p"]) -> int:
     """Tells the fitted rows from new ones."""
-    return hash((values.shape, np.nan_to_num(values, nan=-1.0).tobytes()))
+    return zlib.crc32(np.nan_to_num(values, nan=-1.0).tobytes())
 
 
 def stored_setting(name: str, setting: Any, is_fitted: bool) -> Any:

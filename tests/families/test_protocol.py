@@ -92,7 +92,9 @@ def test_update_and_marginal_obey_bayes_rule(name):
 
     @jax.jit
     def compute(family, rows):
-        shared, summaries = family.initial_shared(), family.summarize(rows, MEMBERS)
+        # The groups overlap, and one call may put a row in only one slot.
+        summaries = jax.vmap(lambda members: family.summarize(rows, members[None]))(MEMBERS)
+        shared, summaries = family.initial_shared(), jax.tree.map(lambda x: x[:, 0], summaries)
 
         def slots(*index):
             return jax.tree.map(lambda leaf: leaf[np.array(index)], summaries)
