@@ -33,16 +33,6 @@ class CountFamily(Family):
         return jax.vmap(gain)(stats, row, self.merge(stats, row))
 
 
-def log_predictive(
-    family: Family, shared: Shared, stats: Stats, row: Stats
-) -> Float[Array, " slots"]:
-    """log p(row | each slot's rows), up to a constant. `row` is repeated for each slot."""
-    if hasattr(family, "log_predictive"):
-        return family.log_predictive(shared, stats, row)
-    joined = family.merge(stats, row)
-    return family.log_marginal(shared, joined) - family.log_marginal(shared, stats)
-
-
 def whole_counts(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
     """The table as counts, with NaN for missing cells."""
     values = numeric_values(frame)

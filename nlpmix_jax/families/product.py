@@ -1,5 +1,6 @@
 """Columns of different types: groups that are independent given the component."""
 
+import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +16,6 @@ from pandas.api import types
 from nlpmix_jax.distributions.concatenated import Concatenated
 from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
 from nlpmix_jax.families.categorical import Categorical
-from nlpmix_jax.families.counts import log_predictive
 from nlpmix_jax.families.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.numerics.noise import Noise
 
@@ -140,7 +140,7 @@ class Product(Family):
         return jnp.concatenate([part.embed(own) for part, own in self._each(rows)])
 
     def log_likelihood(self, params: Params, rows: Rows) -> Float[Array, "slots n"]:
-        return sum(part.log_likelihood(*own) for part, *own in self._each(params, rows))
+        return _add(part.log_likelihood(*own) for part, *own in self._each(params, rows))
 
     def complete(self, noise: Noise, params: Params, rows: Rows, labels: Int[Array, " n"]) -> Rows:
         return tuple(part.complete(noise, *own, labels) for part, *own in self._each(params, rows))
@@ -184,10 +184,10 @@ class Product(Family):
         return tuple(part.update(noise, *own) for part, *own in self._each(shared, params, stats))
 
     def log_marginal(self, shared: Shared, stats: Stats) -> Float[Array, " slots"]:
-        return sum(part.log_marginal(*own) for part, *own in self._each(shared, stats))
+        return _add(part.log_marginal(*own) for part, *own in self._each(shared, stats))
 
     def log_predictive(self, shared: Shared, stats: Stats, row: Stats) -> Float[Array, " slots"]:
-        return sum(log_predictive(*own) for own in self._each(shared, stats, row))
+        return _add(part.log_predictive(*own) for part, *own in self._each(shared, stats, row))
 
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         return tuple(part.propose(noise, *own) for part, *own in self._each(shared, stats))
@@ -196,7 +196,7 @@ class Product(Family):
         self, shared: Shared, params: Params, trio: Stats, others: Stats
     ) -> Float[Array, ""]:
         each = self._each(shared, params, trio, others)
-        return sum(part.log_split_ratio(*own) for part, *own in each)
+        return _add(part.log_split_ratio(*own) for part, *own in each)
 
     def _each(self, *trees: Any) -> Iterator[Any]:
         """Each part with its share of every tree. A tree that is None is None for all parts."""
@@ -231,6 +231,10 @@ class Product(Family):
         if unknown := sorted(set(row_settings) - known):
             raise TypeError(f"No group takes the row settings {unknown}; known: {sorted(known)}.")
         return routes
+
+
+def _add(terms: Iterator[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 def _named(groups: Any) -> dict[str, list[Any]]:

@@ -124,7 +124,7 @@ class StudentT(Normal):
 
     def restore(self, values: Values) -> Any:
         loc, whitener = super().restore(values)
-        tail_df = values["tail_df"] if self.learns_tail else self.tail_df
+        tail_df = self.tail_df or values["tail_df"]
         return StudentParams(loc, whitener, tail_df + 0.0 * loc[..., 0])
 
     def decode_shared(self, shared: StudentShared) -> Values:

@@ -19,7 +19,7 @@ from scipy.special import rel_entr, roots_legendre, stdtrit
 
 from nlpmix_jax.families import Binomial, Family, Multinomial, Poisson, Product, StudentT
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.dirichlet import DirichletFamily
+from nlpmix_jax.families.dirichlet import DirichletFamily, TallyRows
 from nlpmix_jax.families.gaussian import GaussianFamily
 from nlpmix_jax.posterior.limits import spaced
 
@@ -117,7 +117,8 @@ def _dirichlet(family: DirichletFamily, data: pd.DataFrame) -> _Projection:
         return layout.host_sum(_from_pooled(values["probability"], totals[:, layout.index]))
 
     names = family.block_names if isinstance(family, Multinomial) else list(family.columns)
-    return _Projection(names, layout.host_sum(family.encode(data).tallies.T * 1.0), divergence)
+    tallies = np.asarray(TallyRows._make(family.encode(data)).tallies, float)
+    return _Projection(names, layout.host_sum(tallies.T), divergence)
 
 
 @_project.register(GaussianFamily)
@@ -137,7 +138,7 @@ def _student(family: StudentT, data: pd.DataFrame) -> _Projection:
 
     def divergence(values: Values, sizes: ByCluster) -> np.ndarray:
         # The closest t has no closed form, so EM fits it to quadrature points of the clusters.
-        df = values["tail_df"][0] if family.learns_tail else family.tail_df
+        df = family.tail_df or values["tail_df"][0]
         errors = stdtrit(df, (nodes + 1) / 2)[:, None, None]
         variance = np.diagonal(values["covariance"], axis1=1, axis2=2)
         points = values["loc"] + np.sqrt(variance) * errors

@@ -8,7 +8,6 @@ from scipy import stats
 
 from nlpmix_jax.families import Family
 from nlpmix_jax.families.base import membership
-from nlpmix_jax.families.counts import log_predictive
 from nlpmix_jax.numerics.noise import Noise
 from tests.support.family_cases import CASES
 from tests.support.references import ROWS
@@ -104,7 +103,7 @@ def test_update_and_marginal_obey_bayes_rule(name):
             shared,
             family.log_marginal(shared, summaries),
             family.log_split_ratio(shared, None, slots(0, 1, 2), slots(3)),
-            log_predictive(family, shared, slots(0, 3), slots(6, 6)),
+            family.log_predictive(shared, slots(0, 3), slots(6, 6)),
             family.update(noise, shared, None, slots(*[2, 3] * DRAWS)),
             (family.merge(slots(0, 3), slots(1, 2)), slots(2, 2), slots(3)),
         )
