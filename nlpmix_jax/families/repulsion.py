@@ -1,6 +1,7 @@
 """Non-local priors for the built-in families, with the defaults of FSR 2.3."""
 
 import math
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -51,6 +52,13 @@ def bind_repulsion(
         raise ValueError(
             f"Repulsion needs a Normal, StudentT or Binomial family; got {type(family).__name__}. "
             "Use one of those, or pass repulsion=None."
+        )
+    if not table.se[:11].max() <= 0.05:
+        warnings.warn(
+            f"The constants of the {kind!r} prior have a standard error of up to "
+            f"{table.se[:11].max():.2f} in the log, which carries over to P(K | y). Less extreme "
+            "hyperparameters in the family would lower it.",
+            stacklevel=2,
         )
     return bound, Repulsion(kind, table.value, table.se)
 

@@ -1,5 +1,7 @@
 """The moves that change the number of components or clusters under repulsion."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -144,7 +146,8 @@ def split_or_merge(
     present = present_slots(state)
     masks = (present ^ (grows & (jnp.arange(present.size) == pair[1])), present)
 
-    params, shared, around = state.params, state.shared, pair
+    params, shared = state.params, state.shared
+    around: Array | None = pair
     if shares_covariance(model):
         params = proposals.follow_partition(family, params, state.stats, stats)
         shared, around = proposals.shared_of(shared, params), None
@@ -188,7 +191,7 @@ def _renew(
     stats: Stats,
 ) -> tuple[Params, Float[Array, ""]]:
     """New parameters in `slots`, whose stats are `stats`, with their `_log_excess`."""
-    fresh = model.family.propose(noise, shared, stats)
+    fresh: Any = model.family.propose(noise, shared, stats)
     if isinstance(model.family, GaussianFamily):
         pooled = proposals.pooled_precision(model, put(params, slots, fresh), present)
         guide = proposals.mean_guide(model, fresh, stats, pooled, present.sum())

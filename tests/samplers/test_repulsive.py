@@ -31,7 +31,7 @@ def uniform(case, cap):
     return StaticMFM(dist.DiscreteUniform(1, cap), case["q"], cap)
 
 
-def counts(model, split_merge, field="num_components", num_samples=400):
+def counts(model, split_merge, field="num_components", num_samples=800):
     sampler = RepulsiveSampler(split_merge=split_merge)
     return run_chains(sampler, model, num_samples=num_samples, keep=lambda x: getattr(x, field))
 

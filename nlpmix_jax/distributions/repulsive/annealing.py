@@ -103,6 +103,7 @@ def _anneal(
         sweep = jax.vmap(lambda index, points: moves.sweep(inner.fork(index), points, power))
         return count + 1, power, sweep(jnp.arange(size), points), totals
 
+    start: tuple[Array, ...]
     start = (jnp.int32(0), jnp.zeros(()), base.sample(noise.key(), (size, k)), jnp.zeros(_GROUPS))
     _, power, points, totals = lax.while_loop(
         lambda carry: (carry[0] < _MAX_STAGES) & (carry[1] < 1.0) & jnp.isfinite(carry[3]).all(),

@@ -30,7 +30,8 @@ def normal_g(kind: str, p: int, threshold: float = 4.0) -> float:
     # Under the base law kappa / (4 g) ~ Gamma(p / 2, 1); MOM adds 1 to that shape.
     if kind == "mom":
         return float(threshold / (4.0 * gammaincinv(p / 2 + 1, _UNIMODAL_PROBABILITY)))
-    edges = np.linspace(*np.log(gammaincinv(p / 2, [1e-10, 1 - 1e-10])), 20001)
+    low, high = np.log(gammaincinv(p / 2, [1e-10, 1 - 1e-10]))
+    edges = np.linspace(low, high, 20001)
     logs = (edges[1:] + edges[:-1]) / 2
     log_masses = p / 2 * logs - np.exp(logs) + _PROFILES[kind](4.0 * np.exp(logs))
     running = np.cumsum(np.exp(log_masses - log_masses.max()))

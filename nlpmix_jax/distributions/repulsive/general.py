@@ -38,7 +38,7 @@ class Repulsive(Distribution):
             standard error `log_normalizer_se`; the base and penalty must then not be traced.
     """
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     pytree_data_fields = ("base", "log_normalizer", "log_normalizer_se")
     pytree_aux_fields = ("k", "penalty")
 
