@@ -51,7 +51,7 @@ def slice_step(
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < _MAX_SHRINKS) & (batch_max(carry[1].any().astype(jnp.int32)) > 0)
 
-    start = (jnp.int32(0), active, low, low + width, position, current)
+    start: tuple[Array, ...] = (jnp.int32(0), active, low, low + width, position, current)
     *_, found, density = lax.while_loop(unfinished, shrink, start)
     return found, density
 

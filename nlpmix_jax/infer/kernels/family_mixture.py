@@ -62,7 +62,7 @@ class FamilyMixture(Distribution):
             terms = family.log_likelihood(*jax.tree.map(jnp.asarray, (params, rows)))
             return mix(self.weights, terms.T) + family.log_jacobian(frame)
 
-        def under(one: Values) -> ArrayLike:
+        def under(one: Values) -> Any:
             return family.distribution({name: v[None] for name, v in one.items()}).log_prob(value)
 
         return mix(self.weights, jax.vmap(under, out_axes=-1)(values))

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import match_columns, numeric_values
 from nlpmix_jax.infer.kernels.arguments import digest
-from nlpmix_jax.infer.kernels.program import Call, Evaluation, Layout, Site
+from nlpmix_jax.infer.kernels.program import Call, Evaluation, Site
+from nlpmix_jax.infer.kernels.targets import HandWritten
+from nlpmix_jax.numerics.noise import Noise
 
 # Components are evaluated this many at a time, so that one compilation serves every call.
 _BLOCK = 256
@@ -28,13 +29,15 @@ class ModelLikelihood:
     so that `x_=` reaches an argument called `x`.
     """
 
-    def __init__(
-        self, call: Call, layout: Layout, shared: dict[str, np.ndarray], data: pd.DataFrame
-    ) -> None:
+    def __init__(self, target: HandWritten, shared: dict[str, np.ndarray]) -> None:
         """`shared` holds the global sites, by flat (chain, draw) index."""
-        self.call, self.layout, self.shared, self.data = call, layout, shared, data
+        self.call, self.layout, self.data = target.call, target.layout, target.data
+        self.shared, self.varies_by_row = shared, target.varies_by_row
         self.is_double = jnp.result_type(float) == jnp.float64
-        self._compiled: tuple[Any, Callable[..., Array]] | None = None
+        self._compiled: dict[str, tuple[str, Callable[..., Array]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
 
     def log_density(
         self,
@@ -53,16 +56,14 @@ class ModelLikelihood:
             run = self._run(values, row_settings, count)
             if table is None:
                 return run.log_likelihood()[0]
-            rows = table.reshape(-1, *run.mixture.event_shape)
+            rows: Any = table.reshape(-1, *run.mixture.event_shape)
             # Some distributions index by their value, and so need the dtype that they were fit on.
             fits = run.mixture.support.is_discrete and np.all(rows == np.round(rows))
             rows = jnp.asarray(rows, run.observed.dtype if fits else jnp.result_type(float))
             return jnp.where(run.mixture.support(rows), run.log_likelihood(rows)[0], -jnp.inf)
 
-        key = digest((table, row_settings))
-        if self._compiled is None or self._compiled[0] != key:
-            self._compiled = key, jax.jit(jax.vmap(one))
-        return self._in_blocks(self._compiled[1], self._values(parameters, owners))
+        compiled = self._compile("density", one, (table, row_settings))
+        return self._in_blocks(compiled, self._values(parameters, owners))
 
     def simulate(
         self,
@@ -74,17 +75,25 @@ class ModelLikelihood:
         """One row from each component. With covariates, component i goes with their row i."""
         count = len(owners)
 
-        def one(inputs: tuple[Values, Array]) -> Array:
-            values, row = inputs
+        def one(inputs: tuple[Values, Array, Array]) -> Array:
+            values, row, words = inputs
             run = self._run(values, row_settings, count if row_settings else None)
-            draws = run.components.sample(jax.random.fold_in(jax.random.key(seed), row))
+            draws = run.components.sample(Noise(words).key())
             draws = jnp.reshape(draws, (-1, self.layout.width, self.data.shape[1]))[:, 0]
             if len(draws) not in (1, count):
                 raise self._needs_covariates(count)
             return draws[row % len(draws)]
 
-        inputs = (self._values(parameters, owners), np.arange(count))
-        return self._in_blocks(jax.jit(jax.vmap(one)), inputs)
+        words = np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
+        inputs = (self._values(parameters, owners), np.arange(count), words)
+        return self._in_blocks(self._compile("simulate", one, (count, row_settings)), inputs)
+
+    def _compile(self, job: str, one: Callable[..., Array], constants: Any) -> Callable[..., Array]:
+        """`one` mapped over components, reusing the last call's code if its constants match."""
+        key = digest(constants)
+        if job not in self._compiled or self._compiled[job][0] != key:
+            self._compiled[job] = key, jax.jit(jax.vmap(one))
+        return self._compiled[job][1]
 
     def _values(self, parameters: dict[str, np.ndarray], owners: np.ndarray) -> dict[str, Any]:
         own = {site.name: parameters[site.name] for site in self.layout.slot}
@@ -104,6 +113,8 @@ class ModelLikelihood:
         def source(site: Site, *_: Any) -> Array:
             return values[site.name] if site.axis is None else values[site.name][None]
 
+        if count is not None and self.varies_by_row and not settings:
+            raise self._needs_covariates(count)
         call = self._with_arguments(settings)
         try:
             run = Evaluation(call, self.layout, source, constrained=True, num_rows=count)
@@ -111,8 +122,7 @@ class ModelLikelihood:
             if count is None:
                 raise
             raise self._needs_covariates(count) from error
-        rows = run.components.batch_shape[:-1]
-        if count is not None and np.prod(rows) > 1 and (rows != (count,) or not settings):
+        if count is not None and self.varies_by_row and run.components.batch_shape[:-1] != (count,):
             raise self._needs_covariates(count)
         return run
 

@@ -140,20 +140,19 @@ def _bind_without_data(name: str, family: Family) -> tuple[Binding, bool]:
     """The family bound to made-up rows, and whether its prior is free of them."""
     if family.prior is not None:
         return Binding(family), True
-    if isinstance(family, Product | DirichletFamily):
+    settings = family.settings()
+    by_row = {key: settings.pop(key) for key in ("exposure", "total_count") if key in settings}
+    if isinstance(family, Product | DirichletFamily) or any(map(np.ndim, by_row.values())):
         raise ValueError(
-            f"Site {name!r} has no obs, so {type(family).__name__} does not know its columns and "
-            "categories. Pass family.bind(frame), with the data as a DataFrame."
+            f"Site {name!r} has no obs, so this {type(family).__name__} does not know the layout "
+            "of its table. Pass family.bind(frame), with the data as a DataFrame."
         )
-    by_row = ("exposure", "total_count")
-    shapes = [np.shape(value) for key, value in family.settings().items() if key not in by_row]
-    columns = max((shape[-1] for shape in shapes if shape), default=1)
-    stored = {key: value for key, value in family.settings().items() if key in by_row}
-    plain = family.replace(**dict.fromkeys(stored, 2))
+    columns = max((np.shape(value)[-1] for value in settings.values() if np.ndim(value)), default=1)
+    plain = family.replace(**dict.fromkeys(by_row, 2))
     rows = np.vstack([np.eye(columns), np.zeros((2, columns))])
     first, second = (plain.bind(as_frame(table)) for table in (rows, 2 - 2 * rows))
     pairs = zip(first.settings().values(), second.settings().values(), strict=True)
-    return Binding(first.replace(**stored)), all(np.array_equal(*pair) for pair in pairs)
+    return Binding(first.replace(**by_row)), all(np.array_equal(*pair) for pair in pairs)
 
 
 def _rows_to_draw(name: str, num_observations: int | None) -> int:

@@ -83,7 +83,7 @@ def _check(call: Call, layout: Layout, structure: Structure) -> np.ndarray:
         run = evaluate(call, layout, shared, slots, width=len(slots), weights=weights)
         (together, total), (alone, totals) = terms(run), lax.map(single, slots)
         own = run.mixture.log_prob(run.observed).ravel()
-        return Probe(
+        fields = (
             together,
             alone,
             jnp.stack([total, totals[0]]),
@@ -92,13 +92,22 @@ def _check(call: Call, layout: Layout, structure: Structure) -> np.ndarray:
             run.mixture.support(run.observed).ravel(),
             run.table,
         )
+        return Probe._make(fields)
+
+    def judge(tolerance: float) -> np.ndarray:
+        compiled: Any = jax.jit(measure)
+        try:
+            return _judge(compiled, layout, structure, tolerance)
+        finally:
+            # While this trace lives, JAX reuses its float64 copies of the data in float32 code.
+            compiled.clear_cache()
 
     try:
         # Double precision tells a weak tie from rounding.
         with jax.enable_x64(True):
-            return _judge(jax.jit(measure), layout, structure, 1e-7)
+            return judge(1e-7)
     except TypeError:
-        return _judge(jax.jit(measure), layout, structure, 1e-4)
+        return judge(1e-4)
 
 
 def _judge(measure: Any, layout: Layout, structure: Structure, tolerance: float) -> np.ndarray:

@@ -11,7 +11,6 @@ from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood
 from nlpmix_jax.infer.kernels.state import raise_if_failed
 from nlpmix_jax.infer.kernels.targets import BuiltIn, HandWritten, Target
-from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.likelihood import Likelihood
@@ -43,7 +42,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
     family: Family | None = None
     likelihood: Likelihood
     if isinstance(target, BuiltIn):
-        family, prefix, axes = target.family, target.survey.observed, None
+        family, prefix = target.family, target.survey.observed
         parameters = {name: read(f"{prefix}_{name}")[present] for name in family.parameter_dims}
         draws |= {name: read(f"{prefix}_{name}") for name in family.shared_dims}
         log_likelihood += family.log_jacobian(data).sum()
@@ -59,7 +58,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         shared = {site.name: read(site.name) for site in layout.shared}
         draws |= shared
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in shared.items()}
-        likelihood, axes = ModelLikelihood(target.call, layout, flat, data), Axes({}, {})
+        likelihood = ModelLikelihood(target, flat)
 
     weights = read(target.survey.weights)
     weights /= weights.sum(axis=-1, keepdims=True)
@@ -80,7 +79,6 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         likelihood=likelihood,
         weights=functools.partial(target.weights.recipe.build, None),
         attrs=attrs,
-        axes=axes,
     )
 
 
@@ -92,7 +90,8 @@ def _slot_axes(target: HandWritten, samples: dict[str, np.ndarray]) -> dict[str,
         in_plate = len(frames) == 1 and frames[0].name in layout.component_plates
         # A deterministic site declares no event axes, so take it only if its shape leaves no doubt.
         shape = samples[name].shape[2:] if name in samples else ()
-        if in_plate and shape.count(layout.max_components) == 1:
+        by_row = target.varies_by_row and len(target.data) in shape
+        if in_plate and not by_row and shape.count(layout.max_components) == 1:
             axes[name] = shape.index(layout.max_components)
     return axes
 
@@ -108,7 +107,7 @@ def _redraw_allocations(
     starts, counts = components.starts[:, ::stride], components.counts[:, ::stride]
     labels = np.empty((*counts.shape, num_rows), np.min_scalar_type(-int(counts.max())))
     for at in np.ndindex(counts.shape):
-        own = starts[at] + np.arange(counts[at])
+        own = starts[at] + np.arange(int(counts[at]))
         parameters = {name: value[own] for name, value in components.parameters.items()}
         logits = likelihood.log_density(parameters, components.owners[own])
         logits += np.log(components.weights[own])[:, None] + generator.gumbel(size=logits.shape)

@@ -21,6 +21,7 @@ from nlpmix_jax.infer.kernels.program import (
     size_of,
     unpack,
 )
+from nlpmix_jax.infer.kernels.pruning import Trial
 from nlpmix_jax.infer.kernels.survey import refuse
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.linalg import dot
@@ -37,11 +38,13 @@ Vector = Float[Array, " size"]
 
 
 class Globals(NamedTuple):
-    """The unconstrained global sites, and the slice widths of theirs and of a slot's values."""
+    """What a chain carries beside the sampler's state."""
 
+    # The unconstrained global sites, and the slice widths of theirs and of a slot's values.
     position: Float[Array, " shared"]
     widths: Float[Array, " shared"]
     slot_widths: Vector
+    trial: Trial | None = None
 
 
 class SlotFamily(Family):
@@ -232,4 +235,4 @@ def refine(
         )
         is_finite &= jnp.isfinite(density[0])
     widths = adapt_widths(current.widths, current.position[None], position, one, ~is_finite, rate)
-    return params, Globals(position[0], widths, slot_widths), is_finite
+    return params, Globals(position[0], widths, slot_widths, current.trial), is_finite

@@ -113,7 +113,7 @@ class Survey(Messenger):
         return [(name, frame) for name, site in self.latent().items() for frame in site.frames]
 
     def process_message(self, msg: Message) -> None:
-        kind, name = msg["type"], msg.get("name", msg["type"])
+        kind, name = msg["type"], str(msg.get("name", msg["type"]))
         if kind in ("mutable", "control_flow"):
             refuse(name, f"is a {kind} site", "sites must be plain sample or deterministic sites")
         if kind == "plate" and msg["args"][1] not in (None, msg["args"][0]):
@@ -130,7 +130,8 @@ class Survey(Messenger):
 
     def _sample(self, name: str, msg: Message) -> None:
         fn, is_latent, frames = unwrap(msg["fn"]), msg["value"] is None, msg["cond_indep_stack"]
-        parameter, shape = msg["infer"].get("mixture_parameter"), ()
+        parameter = msg["infer"].get("mixture_parameter")
+        shape: tuple[int, ...] = ()
         if msg["scale"] is not None:
             refuse(name, "is scaled", NO_MASKS)
         # ImproperUniform(...).mask(False) is how NumPyro spells a flat prior.
@@ -211,6 +212,8 @@ class Structure(NamedTuple):
     hyperparameters: tuple[str, ...]
     has_fixed_support: bool
     has_fixed_count: bool
+    # Whether the components differ from row to row, as they do with covariates.
+    varies_by_row: bool
 
 
 def read_structure(call: Call, survey: Survey) -> Structure:
@@ -224,10 +227,13 @@ def read_structure(call: Call, survey: Survey) -> Structure:
     sites = tuple(Site(name, site.shape) for name, site in survey.latent().items())
     layout = Layout(weights, observed, cap, sites, row_plates=row_plates, width=cap)
 
+    row_shapes = []
+
     def terms(**free: Array) -> tuple[Any, ...]:
         run = Evaluation(call, layout, lambda site, *_: free[site.name], weights=free[weights])
         if run.mixing_weights.shape[-1] != cap:
             refuse(observed, f"does not have the {cap} components of {weights!r}", MIXING_ONLY)
+        row_shapes.append(run.components.batch_shape[:-1])
         found = {weights: run.weights_prior, observed: run.log_likelihood(), **run.shared_terms}
         return found, run.mixing_weights, run.observed, run.mixture.support(run.observed)
 
@@ -253,7 +259,8 @@ def read_structure(call: Call, survey: Survey) -> Structure:
         if fed and name not in (weights, *hyperparameters):
             refuse(fed[0], f"feeds both the weights {weights!r} and the site {name!r}", SEPARATE)
     is_fixed = isinstance(survey.sites[weights].fn.num_components, int)
-    return Structure(layout, parents, hyperparameters, not support, is_fixed)
+    varies = any(size > 1 for size in row_shapes[0])
+    return Structure(layout, parents, hyperparameters, not support, is_fixed, varies)
 
 
 def _as_arrays(terms: tuple[Any, ...]) -> tuple[Any, ...]:

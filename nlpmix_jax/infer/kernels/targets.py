@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer.choices import largest_count
-from nlpmix_jax.infer.kernels import slot_family
+from nlpmix_jax.infer.kernels import pruning, slot_family
 from nlpmix_jax.infer.kernels.arguments import digest
 from nlpmix_jax.infer.kernels.family_mixture import Binding
 from nlpmix_jax.infer.kernels.probes import find_layout
@@ -104,10 +104,13 @@ class HandWritten(Target):
         self.call, self.survey, self.sampler = call, survey, sampler_type()
         self.layout, table = find_layout(call, survey, structure)
         self.data = as_frame(table, survey.observed)
-        self.hyperparameters = structure.hyperparameters
+        self.hyperparameters, self.varies_by_row = (
+            structure.hyperparameters,
+            structure.varies_by_row,
+        )
         self.weights = from_recipe(weights_recipe(call, survey.weights, self.hyperparameters), None)
         self.identity = Identity((self.layout, len(self.data)))
-        self.sampler.check(self.model(Globals._make([None] * 3), call))
+        self.sampler.check(self.model(Globals._make([None] * 4), call))
 
     def model(self, extra: Globals, call: Call) -> Model:
         weights, count = self.weights, len(self.data)
@@ -124,12 +127,16 @@ class HandWritten(Target):
         state = self._start(noise, self.model(extra, self.call), init_clusters)
         family = SlotFamily(self.call, self.layout, position)
         params, slot_widths = slot_family.start_slots(noise, family, state)
-        return state._replace(params=params), extra._replace(slot_widths=slot_widths)
+        state = state._replace(params=params)
+        trial = pruning.no_trial(state, position) if len(self.data) >= pruning.MIN_ROWS else None
+        return state, Globals(position, widths, slot_widths, trial)
 
     def sweep(
         self, noise: Noise, state: State, extra: Globals, num_warmup: Int[Array, ""], call: Call
     ) -> tuple[State, Globals, Draw]:
         count = batch_max(state.num_sweeps)
+        if extra.trial is not None:
+            state, extra = self._prune(noise.fork(), state, extra, batch_max(num_warmup), call)
         rate = jnp.where(count == 0, _SETTLING_RATE, jnp.where(count < num_warmup, _WARMUP_RATE, 0))
         stretch = jnp.where(count % _STRETCH_PERIOD == 1, _STRETCH, 1.0)
 
@@ -148,7 +155,27 @@ class HandWritten(Target):
         state = state._replace(params=params, status=_flag(state.status, ~is_finite, BAD_DENSITY))
         state, draw = self.sampler.sweep(noise, state, self.model(extra, call))
         status = _flag(state.status, ~jnp.isfinite(draw.log_likelihood), BAD_DENSITY)
+        if extra.trial is not None:
+            extra = extra._replace(trial=extra.trial._replace(latest=draw.log_likelihood))
         return state._replace(status=status), extra, draw
+
+    def _prune(
+        self, noise: Noise, state: State, extra: Globals, num_warmup: Int[Array, ""], call: Call
+    ) -> tuple[State, Globals]:
+        """End one trial and begin the next, if it is time to."""
+        count, period = batch_max(state.num_sweeps), pruning.TRIAL_SWEEPS
+
+        def turn() -> tuple[State, Globals]:
+            assert extra.trial is not None
+            trial = pruning.conclude(state, extra.position, extra.trial)
+            family = SlotFamily(call, self.layout, trial.shared)
+            has_time = 2 * (count + period) <= num_warmup
+            pruned, is_done = pruning.dissolve(noise, family, trial.state, has_time)
+            trial = trial._replace(required=jnp.where(is_done, trial.required, -jnp.inf))
+            return pruned, extra._replace(position=trial.shared, trial=trial)
+
+        is_time = (count > 0) & (count % period == 0) & (2 * count <= num_warmup)
+        return lax.cond(is_time, turn, lambda: (state, extra))
 
     def component_values(self, draw: Draw, extra: Globals, call: Call) -> dict[str, Array]:
         return SlotFamily(call, self.layout, extra.position).values(draw.params)
@@ -232,6 +259,7 @@ class _Reader(Messenger):
     def __init__(self, survey: Survey, free: dict[str, Array]) -> None:
         super().__init__()
         self.survey, self.free = survey, free
+        self.weights: Array | None = None
         self.leaves: dict[str, list[Array]] = {}
 
     def process_message(self, msg: Message) -> None:
