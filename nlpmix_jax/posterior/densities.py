@@ -33,10 +33,14 @@ def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.Dat
     if len(frame) <= _ROWS_AT_A_TIME:
         yield frame, settings
         return
-    by_row = [name for name, value in settings.items() if np.shape(value)[:1] == (len(frame),)]
+    by_row: Settings = {
+        name: getattr(value, "iloc", value)
+        for name, value in settings.items()
+        if np.shape(value)[:1] == (len(frame),)
+    }
     for start in range(0, len(frame), _ROWS_AT_A_TIME):
         rows = slice(start, start + _ROWS_AT_A_TIME)
-        parts = {name: getattr(settings[name], "iloc", settings[name])[rows] for name in by_row}
+        parts = {name: value[rows] for name, value in by_row.items()}
         yield frame.iloc[rows], settings | parts
 
 

@@ -21,8 +21,8 @@ _DRAWS_A_CHAIN = 128
 _DISPUTED_SHARE = 0.01
 _ADVICE = (
     "The chains have not mixed, so the pooled probabilities are unreliable. Try a larger "
-    "num_warmup and num_samples, more chains or another init_clusters. If one chain has a far "
-    "lower draws['data_log_likelihood'], it is stuck in a poor mode."
+    "num_warmup and num_samples, more chains or another init_clusters. A chain with a far "
+    "lower draws['data_log_likelihood'] may be stuck in a poor mode."
 )
 
 
