@@ -132,6 +132,7 @@ def test_a_traced_constant_with_no_closed_form_must_be_given():
         assert given(np.ones(2)) == 2.0
 
 
+@pytest.mark.stack
 def test_general_constant_is_found_inside_jit_and_cached():
     def constant():
         prior = Repulsive(dist.Beta(2.0, 2.0), 4, lambda a, b: squared_distance(a, b))

@@ -1,5 +1,6 @@
 """The sampler under repulsion, against exact evidences and an independent computation."""
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -129,6 +130,20 @@ def test_an_overfitted_mixture_with_fixed_k():
     clusters = counts(model_of(case, "mom", StaticMFM(3, 0.1)), True, "num_clusters")
     error = share * np.hypot(both[0][1], both[1][1])
     assert_means((clusters == 1).mean(axis=1), share, expected_error=error, largest_error=0.008)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "weights"), [("common", None), ("separate", StaticMFM(1, 1.0))]
+)
+def test_a_float64_sweep_keeps_its_types(covariance, weights):
+    case = tiny("normal2_common", covariance=covariance)
+    with jax.enable_x64(True):
+        model = model_of(case, "mom", weights or uniform(case, 3))
+        key = jax.random.key(0)
+        state = jax.eval_shape(repulsive.init, key, model)
+        after = jax.eval_shape(lambda x: repulsive.step(key, x, model, split_merge=True)[0], state)
+    assert jax.tree.map(lambda x: x.dtype, after) == jax.tree.map(lambda x: x.dtype, state)
+    assert after.params.loc.dtype == np.float64
 
 
 def test_unsuitable_models_are_refused():

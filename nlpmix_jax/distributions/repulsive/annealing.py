@@ -22,6 +22,8 @@ _TARGET_ERROR, _TRUSTED_ERROR = 0.012, 0.05
 _EFFECTIVE_SHARE = 0.85
 _CACHE_SIZE = 256
 
+# The stages done, the penalty's power, the particles and each group's running estimate.
+_Carry = tuple[Array, Array, Array, Array]
 _cache: dict[tuple[int, bytes], tuple[float, float]] = {}
 
 
@@ -85,7 +87,7 @@ def _anneal(
     def energy(points: Array) -> Array:
         return jnp.maximum(pairs.over_pairs(log_penalty, points), pairs.FORBIDDEN).sum(axis=-1)
 
-    def stage(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def stage(carry: _Carry) -> _Carry:
         count, power, points, totals = carry
         inner, energies = noise.fork(count), energy(points)
         steps = (1.0 - power) * np.geomspace(1e-9, 1.0, 96)
@@ -103,7 +105,6 @@ def _anneal(
         sweep = jax.vmap(lambda index, points: moves.sweep(inner.fork(index), points, power))
         return count + 1, power, sweep(jnp.arange(size), points), totals
 
-    start: tuple[Array, ...]
     start = (jnp.int32(0), jnp.zeros(()), base.sample(noise.key(), (size, k)), jnp.zeros(_GROUPS))
     _, power, points, totals = lax.while_loop(
         lambda carry: (carry[0] < _MAX_STAGES) & (carry[1] < 1.0) & jnp.isfinite(carry[3]).all(),
