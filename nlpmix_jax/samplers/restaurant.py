@@ -9,7 +9,7 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.distributions.jumps import JumpLaw
-from nlpmix_jax.families.base import Family, Shared, Stats, empty_stats
+from nlpmix_jax.families.base import Stats, empty_stats
 from nlpmix_jax.numerics.batching import batch_max, put, take
 from nlpmix_jax.numerics.draws import categorical
 from nlpmix_jax.numerics.noise import Noise
@@ -103,7 +103,7 @@ def reseat_collapsed(
             parts = jax.tree.map(
                 lambda leaf: lax.dynamic_slice_in_dim(leaf, block * width, width), (seated, waiting)
             )
-            gain = _log_predictive(family, state.shared, family.merge(*parts), repeated)
+            gain = family.log_predictive(state.shared, family.merge(*parts), repeated)
             return lax.dynamic_update_slice_in_dim(gains, gain, block * width, 0)
 
         last = batch_max(jnp.max(jnp.where((sizes > 0) | offered, index, 0)))
@@ -146,12 +146,3 @@ def reseat_auxiliary(noise: Noise, state: State, model: Model, prior: Seating) -
 
     sizes, (labels, usable) = lax.scan(visit, state.sizes, jnp.arange(0, state.labels.size, size))
     return Seated(labels.ravel(), sizes, usable.all())
-
-
-def _log_predictive(family: Family, shared: Shared, stats: Stats, row: Stats) -> Array:
-    """log p(row | each slot's rows), in the family's own form if it has one that cancels less."""
-    if hasattr(family, "log_predictive"):
-        return family.log_predictive(shared, stats, row)
-    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), stats, family.merge(stats, row))
-    before, after = family.log_marginal(shared, both).reshape(2, -1)
-    return after - before

@@ -39,8 +39,10 @@ MAKERS = {
     for name, law in LAWS.items()
     if name not in ("user", "bessel_heavy")
 }
-QUADRATURE = ("gamma_mixture", "stable", "inverse_gaussian", "bessel")
-CASES = [pytest.param(name, marks=[pytest.mark.slow] * (name in QUADRATURE)) for name in MAKERS]
+MARKS = dict.fromkeys(["dynamic", "shifted", "f"], ()) | dict.fromkeys(
+    ["static", "fixed", "uniform", "gamma_mixture", "stable"], pytest.mark.slow
+)
+CASES = [pytest.param(name, marks=MARKS.get(name, pytest.mark.exhaustive)) for name in MAKERS]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -95,7 +97,13 @@ def test_traced_parameters_under_vmap_and_expand(name):
     assert draw.shape[:3] == log_prob.shape == (2, 5, 3)
 
 
-@pytest.mark.parametrize("name", ["static", "dynamic", "fixed", "gamma"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "static",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("dynamic", "fixed", "gamma")),
+    ],
+)
 def test_extreme_concentrations(name):
     @jax.jit
     def run(concentration):
@@ -178,7 +186,7 @@ def test_nuts_samples_weights_with_a_fixed_count(jumps):
     assert_means(together.reshape(20, -1).mean(axis=1), np.exp(weights.log_eppf([2])))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("make", [PositiveStable, lambda order: Bessel(order, 1.5)])
 def test_gradients_through_the_quadrature(make):
     def log_prob(point):

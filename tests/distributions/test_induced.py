@@ -166,7 +166,7 @@ def test_a_narrow_hyperprior_far_from_one_is_found():
     assert np.exp(priors.log_eppf(weights, [2])) == pytest.approx(1 / (1 + math.exp(6.0)))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hyperprior_on_the_stable_index():
     def weights():
         return NormIFPP(2, PositiveStable(numpyro.sample("index", dist.Uniform(0.2, 0.8))))

@@ -1,4 +1,4 @@
-"""The marginal sampler, and the conditional one on jumps that are not Gamma, against enumeration."""
+"""The marginal sampler, and the conditional one on other jumps than Gamma, against exact laws."""
 
 import jax
 import numpy as np
@@ -26,6 +26,13 @@ from tests.support.partitions import block_sizes, set_partitions, size_patterns
 GAMMA = {"kind": "gamma"}
 IFPP = {name: case for name, case in POSTERIORS.items() if case["weights"]["kind"] != "dynamic"}
 NOT_GAMMA = [name for name in IFPP if IFPP[name]["weights"].get("jumps", GAMMA)["kind"] != "gamma"]
+# Each case compiles a sweep of its own. These cover the marginal sampler's distinct paths.
+ROUTINE = (
+    "sparse_static_poisson",
+    "ifpp_gamma_hyperpriors_normal",
+    "static_uniform_normal2_common",
+    "ifpp_inverse_gaussian_binomial",
+)
 SUCCESSES, TRIALS = np.array([0, 1, 4, 5]), 6
 
 
@@ -52,8 +59,13 @@ def run_case(sampler, name, num_samples):
     assert_exact(case, draws)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", IFPP)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name in ROUTINE else pytest.mark.exhaustive)
+        for name in IFPP
+    ],
+)
 def test_marginal_sampler_is_exact(name):
     run_case(MarginalSampler(), name, 900 if name in NOT_GAMMA else 4000)
 
@@ -69,6 +81,7 @@ def test_marginal_sampler_is_exact_with_split_merge():
     run_case(MarginalSampler(split_merge=True), "ifpp_gamma_mixture_binomial", 1000)
 
 
+@pytest.mark.slow
 def test_auxiliary_components_are_exact_and_leave_empty_ones_to_the_prior():
     case = IFPP["ifpp_gamma_mixture_binomial"]
     spec, frame = case["family"], as_frame(np.array(case["data"]))
@@ -109,10 +122,12 @@ def users_law():
     return NormIFPP(Shifted(dist.Poisson(2.0)), ShiftedExponential(0.3), 5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "weights"),
-    [(ConditionalSampler(), random_index), (MarginalSampler(), users_law())],
+    [
+        pytest.param(ConditionalSampler(), random_index, marks=pytest.mark.exhaustive),
+        pytest.param(MarginalSampler(), users_law(), marks=pytest.mark.slow),
+    ],
     ids=["stable index", "user's law"],
 )
 def test_samplers_agree_with_the_eppf(sampler, weights):
@@ -140,7 +155,6 @@ def test_missing_cells_and_reported_parameters_agree_with_the_conditional_sample
     assert_means(first, second.mean(axis=0), expected_error=error, largest_error=0.02)
 
 
-@pytest.mark.slow
 def test_pure_functions_take_one_row_and_a_fixed_count():
     model = prepare([3], families.Binomial(TRIALS, 0.5, 2.0), StaticMFM(3, 1.0))
 

@@ -172,7 +172,7 @@ def _as_pmf(log_pmf: Float[np.ndarray, " counts"], name: str) -> pd.Series:
     import pandas as pd
 
     index = pd.RangeIndex(1, len(log_pmf) + 1, name=name)
-    return pd.Series(np.exp(log_pmf - logsumexp(log_pmf)), index=index, name="prob")
+    return pd.Series(np.exp(log_pmf - logsumexp(log_pmf)), index=index, name="probability")
 
 
 def _check_sizes(sizes: Sizes) -> Int[np.ndarray, " clusters"]:
