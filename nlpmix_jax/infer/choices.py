@@ -18,11 +18,17 @@ from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.state import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
-from nlpmix_jax.samplers.weights_prior import Weights, WeightsPrior
+from nlpmix_jax.samplers.weights_prior import (
+    Recipe,
+    Weights,
+    WeightsPrior,
+    from_recipe,
+    weights_prior,
+)
 
 _SAMPLERS = ("telescoping", "conditional", "marginal")
-# In one column with fewer rows than this, births from the prior mix as well for less.
 _SPLIT_MERGE_ROWS = 500
+_SPARSE_GAP_RATIO = 8.0
 _TYPICAL_COMPONENTS = 5
 
 
@@ -71,6 +77,13 @@ def _dynamic_weights(cap: int) -> DynamicMFM:
     return DynamicMFM(_count_prior(), numpyro.sample("alpha", FisherSnedecor(6.0, 3.0)), cap)
 
 
+def prior_of(weights: Weights) -> WeightsPrior:
+    """`weights_prior`, without tracing the default weights to learn what they are."""
+    if isinstance(weights, functools.partial) and weights.func is _dynamic_weights:
+        return from_recipe(Recipe(lambda _: weights(), weights.args, (("alpha", ()),)), None)
+    return weights_prior(weights)
+
+
 def largest_count(prior: WeightsPrior) -> int:
     """The largest K that the prior allows."""
     if prior.log_pmf is None:
@@ -78,15 +91,17 @@ def largest_count(prior: WeightsPrior) -> int:
     return 1 + int(np.flatnonzero(np.isfinite(prior.log_pmf))[-1])
 
 
-def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> tuple[str, Sampler]:
+def choose_sampler(
+    frame: pd.DataFrame, model: Model, name: str | None, split_merge: bool | None
+) -> tuple[str, Sampler]:
     """The sampler's name, and the sampler, checked against the model."""
     if name is not None and name not in _SAMPLERS:
         raise ValueError(f"sampler must be one of {_SAMPLERS} or None; got {name!r}.")
     if split_merge and not model.family.can_split:
         raise ValueError(f"split_merge=True, but {type(model.family).__name__} has no such move.")
     if split_merge is None:
-        is_small = len(model.family.columns) == 1 and model.num_rows < _SPLIT_MERGE_ROWS
-        split_merge = model.family.can_split and not (is_small and model.repulsion is None)
+        pays = model.repulsion is not None or not _births_suffice(frame)
+        split_merge = model.family.can_split and pays
     split_merge = bool(split_merge)
 
     sampler: Sampler
@@ -109,6 +124,16 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
         sampler = blocked(split_merge, skip_dormant=model.weights.max_components > 12)
     sampler.check(model)
     return name, sampler
+
+
+def _births_suffice(frame: pd.DataFrame) -> bool:
+    """Whether components drawn from the prior land on rows often enough to need no splits."""
+    if frame.shape[1] > 1 or len(frame) >= _SPLIT_MERGE_ROWS:
+        return False
+    values = pd.to_numeric(frame.iloc[:, 0].astype(object), errors="coerce").dropna()
+    gaps = np.diff(np.unique(values.to_numpy(float)))
+    # An outlier or a far group leaves most of the prior's range empty.
+    return gaps.size == 0 or gaps.mean() < _SPARSE_GAP_RATIO * np.median(gaps)
 
 
 def check_names(prior: WeightsPrior, family: Family) -> None:

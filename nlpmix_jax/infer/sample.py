@@ -19,7 +19,7 @@ from nlpmix_jax.posterior.diagnostics import warn_if_chains_disagree
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, assemble
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
-from nlpmix_jax.samplers.weights_prior import Weights, weights_prior
+from nlpmix_jax.samplers.weights_prior import Weights
 
 
 def sample(
@@ -85,7 +85,7 @@ def sample(
     bound = family.bind(frame)
     weights = choices.choose_weights(frame, family, weights, repulsion, max_components)
     choices.check_size(frame, bound, num_chains, num_warmup, num_samples, thinning)
-    prior, penalty = weights_prior(weights), None
+    prior, penalty = choices.prior_of(weights), None
     choices.check_names(prior, bound)
     if repulsion is not None:
         from nlpmix_jax.families.repulsion import bind_repulsion
@@ -93,7 +93,7 @@ def sample(
         bound, penalty = bind_repulsion(family, frame, repulsion, choices.largest_count(prior))
     shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
     model = assemble(frame, bound, prior, repulsion=penalty, num_shards=shards)
-    name, chosen = choices.choose_sampler(model, sampler, split_merge)
+    name, chosen = choices.choose_sampler(frame, model, sampler, split_merge)
     plan = Plan(
         sampler=chosen,
         model=model,

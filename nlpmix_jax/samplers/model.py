@@ -54,6 +54,7 @@ def assemble(
     chunk_size: int = CHUNK_SIZE,
 ) -> Model:
     """The `Model` of a family that is already bound."""
+    _refuse_overflow(family)
     count = len(frame)
     chunks = num_shards * -(-count // (num_shards * chunk_size))
     size = -(-count // chunks)
@@ -65,3 +66,13 @@ def assemble(
 
     rows = jax.tree.map(pad, family.encode(frame))
     return Model(family, weights, rows, count, size, num_shards, repulsion)
+
+
+def _refuse_overflow(family: Family) -> None:
+    limit = np.finfo(jax.dtypes.canonicalize_dtype(float)).max
+    for path, leaf in jax.tree.leaves_with_path(family.prior):
+        if isinstance(leaf, np.ndarray | float) and np.any(np.isfinite(leaf) & (abs(leaf) > limit)):
+            raise ValueError(
+                f"The family's prior{jax.tree_util.keystr(path)} overflows float32 in the data's "
+                "units. Moderate that hyperparameter, or call numpyro.enable_x64()."
+            )

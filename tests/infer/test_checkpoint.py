@@ -1,0 +1,118 @@
+"""Interrupted, killed and extended runs end with the draws of an unbroken one."""
+
+import functools
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import nlpmix_jax as nm
+from nlpmix_jax.infer import driver, record
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
+
+SETTINGS = {"num_warmup": 40, "num_samples": 150, "thinning": 2, "progress_bar": False}
+run = functools.partial(nm.sample, y=nm.datasets.galaxy(), **SETTINGS)
+unbroken = functools.cache(run)
+
+KILLED_IN_MID_WRITE = """
+import os, signal, sys
+import nlpmix_jax as nm
+from nlpmix_jax.infer import checkpoint, driver
+
+checkpoint._SHORTEST_INTERVAL_SECONDS = checkpoint._INTERVAL_OVER_WRITE = 0.0
+driver._STRETCH_SECONDS = 1e-3
+replace = os.replace
+
+def die_once_there_are_draws(source, target):
+    if os.path.exists(target) and os.path.getsize(target) > float(sys.argv[2]):
+        os.truncate(source, os.path.getsize(source) // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+    replace(source, target)
+
+os.replace = die_once_there_are_draws
+nm.sample(nm.datasets.galaxy(), checkpoint=sys.argv[1], **{settings})
+"""
+
+
+def assert_identical(first, second):
+    def contents(posterior):
+        parts = posterior.components
+        return posterior.draws, posterior.allocations, parts.weights, parts.sizes, parts.parameters
+
+    jax.tree.map(np.testing.assert_array_equal, contents(first), contents(second))
+
+
+def interrupt_after(sweeps, monkeypatch):
+    stretches = driver.Driver.run
+
+    def interrupted(self, progress):
+        for later in stretches(self, progress):
+            yield later
+            if later.sweeps >= sweeps:
+                signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(driver, "_STRETCH_SECONDS", 1e-3)
+    monkeypatch.setattr(driver.Driver, "run", interrupted)
+
+
+@pytest.mark.stack
+def test_a_finished_run_extends_and_opens(tmp_path, monkeypatch):
+    monkeypatch.setattr(record, "_LABEL_BUDGET", 4 * 82 * 40)
+    path = tmp_path / "run.nc"
+    assert run(num_samples=70, checkpoint=path).allocation_stride == 2
+    extended = run(checkpoint=path)
+    assert extended.allocation_stride == 4
+    assert_identical(extended, run())
+    assert_identical(nm.load(path), extended)
+    assert_identical(run(checkpoint=path), extended)
+
+
+def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch):
+    path = tmp_path / "run.nc"
+    with monkeypatch.context() as patch:
+        interrupt_after(10, patch)
+        with pytest.raises(KeyboardInterrupt):
+            run(checkpoint=path, num_warmup=40)
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="Interrupted"):
+        interrupt_after(100, patch)
+        alpha = run(checkpoint=path).draws["alpha"]
+    assert 30 <= alpha.shape[1] < 150
+    np.testing.assert_array_equal(alpha, unbroken().draws["alpha"][:, : alpha.shape[1]])
+    assert_identical(run(checkpoint=path), unbroken())
+
+
+@pytest.mark.slow
+def test_a_run_killed_in_mid_write_resumes(tmp_path):
+    path, script = tmp_path / "run.nc", KILLED_IN_MID_WRITE.format(settings=SETTINGS)
+    killed = subprocess.run([sys.executable, "-c", script, path, "1e5"], timeout=600)
+    assert killed.returncode == -signal.SIGKILL
+    assert 0 < nm.load(path).draws["alpha"].shape[1] < 150
+    assert_identical(run(checkpoint=path), unbroken())
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "run.nc"
+    run(checkpoint=path)
+    before = path.read_bytes()
+    for message, change in {
+        "its data": {"y": nm.datasets.galaxy() + 1e-9},
+        "its family": {"family": nm.families.HierarchicalNormal(concentration=2.5)},
+        "its weights": {"weights": nm.DynamicMFM(nm.Shifted(dist.Poisson(1.0)), 1.0)},
+        "its sampler": {"split_merge": True},
+        "its seed": {"seed": 1},
+        "its num_chains": {"num_chains": 2},
+        "its num_warmup": {"num_warmup": 41},
+        "its thinning": {"thinning": 1},
+        "longer than num_samples=20": {"num_samples": 20},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            run(checkpoint=path, **change)
+    assert path.read_bytes() == before
+    unbroken().save(path)
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        run(checkpoint=path)
