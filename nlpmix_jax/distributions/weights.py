@@ -169,7 +169,7 @@ class StaticMFM(_MixtureOfFiniteMixtures):
     """
 
     def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
-        return self.concentration * jnp.ones(jnp.shape(count))
+        return jnp.ones(jnp.shape(count)) * self.concentration
 
     def jump_law(self) -> JumpLaw:
         return GammaJumps(self.concentration, 1.0)
@@ -185,7 +185,7 @@ class DynamicMFM(_MixtureOfFiniteMixtures):
     """
 
     def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
-        return self.concentration / jnp.asarray(count, jnp.result_type(float))
+        return jnp.divide(self.concentration, jnp.asarray(count, jnp.result_type(float)))
 
     def jump_law(self) -> None:
         return None
@@ -217,7 +217,7 @@ class NormIFPP(MixingWeights):
     def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
         law = self.jump_law()
         if isinstance(law, GammaJumps):
-            return law.concentration * jnp.ones(jnp.shape(count))
+            return jnp.ones(jnp.shape(count)) * law.concentration
         return None
 
     def jump_law(self) -> JumpLaw:

@@ -144,5 +144,6 @@ def reseat_auxiliary(noise: Noise, state: State, model: Model, prior: Seating) -
         )
         return lax.scan(reseat, sizes, (start + jnp.arange(size), old, matrix.T))
 
-    sizes, (labels, usable) = lax.scan(visit, state.sizes, jnp.arange(0, state.labels.size, size))
+    sizes, outcomes = lax.scan(visit, state.sizes, jnp.arange(0, state.labels.size, size))
+    labels, usable = outcomes
     return Seated(labels.ravel(), sizes, usable.all())

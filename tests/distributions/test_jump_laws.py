@@ -39,7 +39,7 @@ def reference(name, value, size, log_u):
 @pytest.mark.parametrize("double", [False, pytest.param(True, marks=slow)])
 @pytest.mark.parametrize("name", LAWS)
 def test_laplace_transform_and_cumulants(name, double):
-    value, size, log_u = grid(name, (1, 2, 7, 300, 10_000 if double or name != "stable" else 2000))
+    value, size, log_u = grid(name, (1, 2, 7, 300, 10_000))
 
     def both(value, size, log_u):
         law = as_jump_law(LAWS[name].make(value))

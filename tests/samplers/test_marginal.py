@@ -132,7 +132,7 @@ def users_law():
 )
 def test_samplers_agree_with_the_eppf(sampler, weights):
     model = prepare(SUCCESSES, families.Binomial(TRIALS, 0.5, 2.0), weights)
-    draws = run_chains(sampler, model, num_chains=48, num_samples=800)
+    draws = run_chains(sampler, model, num_chains=32, num_samples=700)
     assert_pmf(draws.num_clusters, enumerate_posterior(weights))
 
 

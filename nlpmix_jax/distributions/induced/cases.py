@@ -57,7 +57,7 @@ def describe(weights: object) -> tuple[Array, Array, Array | None, JumpLaw | Non
     """The fields of one row of `Cases`, as JAX values."""
     check_weights(weights)
     if isinstance(weights, DirichletProcess):
-        return jnp.full(1, jnp.inf), jnp.zeros(1), weights.concentration * jnp.ones(1), None
+        return jnp.full(1, jnp.inf), jnp.zeros(1), jnp.ones(1) * weights.concentration, None
     assert isinstance(weights, MixingWeights)
     counts = jnp.arange(1.0, weights.max_components + 1)
     log_prob = weights.num_components_log_pmf()

@@ -47,8 +47,8 @@ class Bessel(JumpLaw):
             (jnp.log(self.rate - 1.0) + jnp.log1p(self.rate)) / 2,
         )
         log_slope = softplus(jnp.logaddexp(log_u, jnp.log(2.0 * self.rate)) - log_roots)
-        value = -self.order * softplus(log_u + log_slope - jnp.arccosh(self.rate))
-        return jnp.where(self.order > 0, value, jnp.nan)
+        value = -softplus(log_u + log_slope - jnp.arccosh(self.rate)) * self.order
+        return jnp.where(jnp.greater(self.order, 0), value, jnp.nan)
 
     def log_scaled_cumulant(
         self, size: Int[Array, "..."], log_u: Float[Array, "..."]

@@ -24,7 +24,7 @@ class GammaJumps(JumpLaw):
         return jnp.broadcast_shapes(jnp.shape(self.concentration), jnp.shape(self.rate))
 
     def log_laplace(self, log_u: Float[Array, "..."]) -> Float[Array, "..."]:
-        return -self.concentration * softplus(log_u - jnp.log(self.rate))
+        return -softplus(log_u - jnp.log(self.rate)) * self.concentration
 
     def log_scaled_cumulant(
         self, size: Int[Array, "..."], log_u: Float[Array, "..."]

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.jumps.base import JumpLaw
 from nlpmix_jax.distributions.jumps.gamma import GammaJumps
@@ -37,7 +37,7 @@ class GammaMixtureJumps(JumpLaw):
         logits = self.log_weights + jnp.where(size > 0, filled, self.terms.log_laplace(log_u))
         term, usable = categorical(noise, logits)
 
-        def chosen(values: Array) -> Array:
+        def chosen(values: ArrayLike) -> Array:
             values = jnp.broadcast_to(values, logits.shape)
             return jnp.take_along_axis(values, term[..., None], axis=-1)[..., 0]
 

@@ -1,6 +1,7 @@
 """Positive stable jumps (AD Examples 4.2 and 4.4)."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +60,7 @@ class PositiveStable(JumpLaw):
         return jnp.where(_within_limits(self.index), self.index, jnp.nan)
 
 
-def _within_limits(index: ArrayLike) -> ArrayLike:
+def _within_limits(index: Any) -> Any:
     return abs(index - 0.5) <= 0.5 - _MARGIN + 1e-7
 
 

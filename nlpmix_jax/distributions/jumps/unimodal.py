@@ -5,7 +5,7 @@ Offsets arrive with extra leading axes, so the drop need only broadcast.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ def as_floats(*values: ArrayLike) -> list[Array]:
     return jnp.broadcast_arrays(*(jnp.asarray(value, jnp.result_type(float)) for value in values))
 
 
-def leading(values: ArrayLike, ndim: int) -> Array:
+def leading(values: ArrayLike | Sequence[float], ndim: int) -> Array:
     """`values` with `ndim` trailing axes of length one."""
     array = jnp.asarray(values, jnp.result_type(float))
     return array.reshape(array.shape + (1,) * ndim)
