@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from nlpmix_jax.families import Family
 from nlpmix_jax.infer import inputs
+from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection import em, evidence
 from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_candidates, read_counts
 from nlpmix_jax.selection.criteria import criteria
@@ -177,5 +178,6 @@ def _warn_of_doubts(table: pd.DataFrame, score: np.ndarray, plan: Plan) -> None:
         )
         warnings.warn(
             f"The evidence cannot be trusted for {models}. The table's `note` says why. {advice}.",
+            ConvergenceWarning,
             stacklevel=3,
         )

@@ -206,7 +206,7 @@ def climb(objective: Objective, starts: Point, iterations: Int[Array, ""], toler
 
 @jax.jit
 def polish(objective: Objective, point: Point) -> Point:
-    """L-BFGS with a backtracking line search, which never accepts a lower objective."""
+    """The highest point that L-BFGS reaches, which is never lower than the start."""
     import optax
 
     height, responsibilities = objective.evaluate(point)
@@ -217,11 +217,7 @@ def polish(objective: Objective, point: Point) -> Point:
         value = objective.evaluate(objective.move(point, unravel(step), information))[0]
         return jnp.where(jnp.isfinite(value), height - value, jnp.inf)
 
-    solver = optax.lbfgs(
-        linesearch=optax.scale_by_backtracking_linesearch(
-            30, decrease_factor=0.5, increase_factor=np.inf
-        )
-    )
+    solver = optax.lbfgs()
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, step, state, best, lowest, _ = carry

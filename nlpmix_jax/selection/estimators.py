@@ -82,6 +82,11 @@ def bridge(at_target: Terms, at_base: Terms) -> Estimate:
     Both arguments hold the log of target over base, unnormalised: at draws from the target, and at
     draws from the base.
     """
+    if not (np.isfinite(at_target).all() and np.isfinite(at_base).all()):
+        raise FloatingPointError(
+            "A density overflowed while estimating the evidence. Give the family a less extreme "
+            "prior."
+        )
     log_odds = np.log(at_target.size / at_base.size)
     # The second pass weights each side by its effective number of draws, as the first found them.
     for _ in range(2):

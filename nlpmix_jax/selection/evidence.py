@@ -45,7 +45,8 @@ class Evidence(NamedTuple):
 
 class Run(NamedTuple):
     draws: Draws
-    # The last warm-up draws.
+    # Where each chain stood before they were regrouped, and the last warm-up draws.
+    scouts: Draws
     before: Point
     log_joint: Float[np.ndarray, "chains draws"]
     log_omega: Float[np.ndarray, "chains draws"]
@@ -126,7 +127,9 @@ def _sample(
     thinning = plan.thinning
     draws = run_chains(rng, mixtures, last(warm), repel, plan.num_samples // thinning, thinning)
     log_joint, log_omega = mixtures.log_densities(draws.point)
-    return Run(draws, warm.point, log_joint, log_omega, _doubt(scouts, draws))
+    return Run(
+        draws, take(scouts, np.s_[:, -1]), warm.point, log_joint, log_omega, _doubt(scouts, draws)
+    )
 
 
 def _doubt(scouts: Draws, draws: Draws) -> str | None:
@@ -169,6 +172,10 @@ def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool)
     index = (np.arange(1, num_chains + 1)[:, None] * each + np.arange(donors * each)) % (
         num_chains * each
     )
+    # All use the scouts' too, which cover the minor modes that regrouping left with no chain.
+    scouts = np.tile(num_chains * each + np.arange(num_chains), (num_chains, 1))
+    index = np.hstack([index, scouts])
+    sources = jax.tree.map(lambda *leaves: np.concatenate(leaves), sources, run.scouts)
     at_draws = importance.features(laws, run.draws.point)
     anchors = _best_anchors(mixtures, sources, index, importance.features(laws, run.before), repel)
     chosen = index[

@@ -20,10 +20,10 @@ _COLLAPSED_VARIANCE = 1e-20
 
 
 class GaussianLaw(NamedTuple):
-    """Sigma ~ IW(df, scale) and mu ~ N(mean, Sigma / count)."""
+    """Sigma ~ IW(df, scale) and mu ~ N(mean, Sigma / weight)."""
 
     mean: Float[np.ndarray, "*batch k p"]
-    count: Float[np.ndarray, "*batch k"]
+    weight: Float[np.ndarray, "*batch k"]
     df: Float[np.ndarray, "*batch k"]
     scale: Float[np.ndarray, "*batch k p p"]
 
@@ -50,18 +50,18 @@ class GaussianLaws(Laws):
 
     def repelled(self, law: Any) -> Any:
         k, p = law.mean.shape[-2:]
-        return law._replace(count=law.count / inflation(k, p, self.family.prior.g * law.count))
+        return law._replace(weight=law.weight / inflation(k, p, self.family.prior.g * law.weight))
 
     def natural(self, law: Any) -> Float[np.ndarray, "*batch k features"]:
         k, p = law.mean.shape[-2:]
         part = 1.0 / k if self.family.is_shared else 1.0
         log_determinant = np.linalg.slogdet(law.scale / 2)[1]
         constant = part * (law.df / 2 * log_determinant - multigammaln(law.df / 2, p))
-        constant = constant + p / 2 * (np.log(law.count) - LOG_TWO_PI)
-        quadratic = part * law.scale + law.count[..., None, None] * _outer(law.mean)
-        scalars = np.stack([constant, part * (law.df + p + 1) + 1, -law.count / 2], axis=-1)
-        flat = quadratic.reshape(*law.count.shape, p * p)
-        return np.concatenate([scalars, law.count[..., None] * law.mean, -flat / 2], axis=-1)
+        constant = constant + p / 2 * (np.log(law.weight) - LOG_TWO_PI)
+        quadratic = part * law.scale + law.weight[..., None, None] * _outer(law.mean)
+        scalars = np.stack([constant, part * (law.df + p + 1) + 1, -law.weight / 2], axis=-1)
+        flat = quadratic.reshape(*law.weight.shape, p * p)
+        return np.concatenate([scalars, law.weight[..., None] * law.mean, -flat / 2], axis=-1)
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
         arrays, whitener = params.loc.__array_namespace__(), params.whitener
@@ -81,7 +81,7 @@ class GaussianLaws(Laws):
         whitener = np.tril(factor @ np.linalg.inv(np.linalg.cholesky(scale)))
         whitener = np.broadcast_to(whitener, law.scale.shape)
         errors = np.linalg.solve(whitener, rng.standard_normal((*law.mean.shape, 1)))[..., 0]
-        return GaussianParams(law.mean + errors / np.sqrt(law.count)[..., None], whitener)  # type: ignore[arg-type]
+        return GaussianParams(law.mean + errors / np.sqrt(law.weight)[..., None], whitener)  # type: ignore[arg-type]
 
     def num_parameters(self) -> tuple[int, int]:
         p = len(self.family.prior.loc)

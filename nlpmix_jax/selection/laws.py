@@ -1,6 +1,6 @@
 """What evidence and EM need from a family beyond its sampler: its conjugate laws, written out."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from nlpmix_jax.families.base import Params, Rows, Stats
 
 # The hyperparameters of one conjugate law for each slot. The last leading axis is the slot.
-Law = PyTree
+Law: TypeAlias = Any
 
 
 class Laws:

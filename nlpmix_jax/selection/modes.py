@@ -12,6 +12,7 @@ from jaxtyping import Float
 from nlpmix_jax.families import Family, Normal
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection.em import maximize
 from nlpmix_jax.selection.mixture import Mixtures
 
@@ -113,7 +114,7 @@ def find_mode(
     converged = bool(fit.slope < _STATIONARY)
     if not converged:
         message = f"The fit with k = {k} did not converge. Try a smaller k or another seed."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     order = np.argsort(-fit.point.log_weights, kind="stable")
     point = take(fit.point, order)
     log_likelihood, log_posterior = float(fit.value) + mixtures.log_jacobian, None

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from nlpmix_jax import datasets, families
+from nlpmix_jax import ConvergenceWarning, datasets, families
 from nlpmix_jax.infer.inputs import read_data
 from nlpmix_jax.selection import evidence, select
 from nlpmix_jax.selection.mixture import Mixtures
@@ -193,7 +193,7 @@ def test_real_data_in_their_own_units(name, concentration):
 
 @pytest.mark.slow
 def test_ecp_says_so_when_no_component_ever_empties():
-    with pytest.warns(UserWarning, match="cannot be trusted"):
+    with pytest.warns(ConvergenceWarning, match="cannot be trusted"):
         result = select(datasets.faithful(), k=[2, 3], method="ecp", progress_bar=False)
     assert not result.table["reliable"].any()
     assert "too rarely empty" in result.best["note"]

@@ -129,6 +129,7 @@ def test_the_safeguard_alone_reaches_the_mode_that_em_does():
         near, top = (em.climb(objective, points, np.int32(i), 1e-10) for i in (5, 2000))
         polished = jax.vmap(em.polish, (None, 0))(objective, near.point)
         found = em.climb(objective, polished, np.int32(0), 0.0)
+        near, top, found = jax.device_get((near, top, found))
     assert (near.slope > 1e-4).all() and (found.slope < 1e-9).all()
     assert found.value.max() == pytest.approx(top.value.max(), abs=1e-6)
 

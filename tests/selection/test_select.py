@@ -154,3 +154,20 @@ def test_an_unknown_model_is_refused(result):
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         select(Y, **options)
+
+
+AWKWARD = {
+    "far apart": np.array([0.0, 1.0, -0.5, 0.4, 1e4, 1e4 + 1, 1e4 - 0.7, 1e4 + 0.2]),
+    "outlier": np.r_[Y[:7, 0], 1e9],
+    "ties": np.repeat([1.0, 2.0], 4),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:The evidence cannot be trusted")
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_data_give_finite_evidence(name):
+    table = select(AWKWARD[name], num_warmup=64, num_samples=64, **QUICK).table
+    assert np.isfinite(table.filter(regex="prob|evidence")).all(axis=None)
+    assert (table["bic"].isna() == table["note"].str.contains("degenerate")).all()
+    assert name != "ties" or table.loc[table["k"] > 1, "bic"].isna().any()
