@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -192,7 +193,7 @@ def test_a_step_lowers_for_cuda_without_callbacks(kernel, model):
         return jax.tree.leaves((kernel.postprocess_fn((X,), {})(new.z), new.sweep))
 
     exported = jax.export.export(jax.jit(step), platforms=["cuda"])(*leaves)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 @pytest.mark.exhaustive

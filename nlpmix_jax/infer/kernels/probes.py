@@ -5,6 +5,7 @@ then permuting the slots permutes those terms, and perturbing one slot changes n
 """
 
 import dataclasses
+import gc
 from typing import Any, NamedTuple
 
 import jax
@@ -51,23 +52,35 @@ def find_layout(call: Call, survey: Survey, structure: Structure) -> tuple[Layou
     plates = survey.plates_of_full_size()
     # Another plate may have the size of the component plate by chance.
     choices = [(name,) for name in plates] + ([tuple(plates)] if len(plates) > 1 else [])
-    errors = []
+    # JAX remembers the float64 form of a NumPy array, and would reuse it in float32 code.
+    call = call._replace(args=_copied(call.args), kwargs=_copied(call.kwargs))
+    refusals = []
     for choice in choices:
         try:
             layout = with_plates(survey, structure, choice)
         except ValueError as error:
-            errors.append(error)
+            refusals.append(str(error))
             continue
-        try:
-            narrow = dataclasses.replace(layout, width=1)
-            return narrow, _check(call, narrow, structure)
-        except _MISFITS:
-            pass
-        try:
-            return layout, _check(call, layout, structure)
-        except ValueError as error:
-            errors.append(error)
-    raise errors[0]
+        for width in (1, layout.max_components):
+            try:
+                layout = dataclasses.replace(layout, width=width)
+                return layout, _check(call, layout, structure)
+            except _MISFITS as error:
+                if width == layout.max_components:
+                    if "Rule: " not in str(error):
+                        raise
+                    refusals.append(str(error))
+            # The failed run's frames hold its trace, which must not outlive the probes.
+            gc.collect()
+    raise ValueError(refusals[0])
+
+
+def _copied(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf,
+        tree,
+        is_leaf=lambda node: not isinstance(node, tuple | list | dict),
+    )
 
 
 def _check(call: Call, layout: Layout, structure: Structure) -> np.ndarray:
@@ -99,7 +112,7 @@ def _check(call: Call, layout: Layout, structure: Structure) -> np.ndarray:
         try:
             return _judge(compiled, layout, structure, tolerance)
         finally:
-            # While this trace lives, JAX reuses its float64 copies of the data in float32 code.
+            # Arrays that the model closes over cannot be copied, so let go of their float64 forms.
             compiled.clear_cache()
 
     try:
