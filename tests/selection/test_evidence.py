@@ -34,7 +34,10 @@ def estimates(y, family, repulsion, concentration, counts):
 
 
 @pytest.mark.parametrize("method", ["bridge", "chib", "ecp"])
-@pytest.mark.parametrize("name", EVIDENCES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] if "2" in name else []) for name in EVIDENCES],
+)
 def test_exact_evidence(name, method):
     case = EVIDENCES[name]
     table = select(
@@ -44,7 +47,7 @@ def test_exact_evidence(name, method):
         concentration=case["q"],
         method=method,
         # Components seldom empty here, so ECP needs many more draws to be as precise.
-        num_samples=8192 if method == "ecp" else 1024,
+        num_samples=(16384 if name == "binomial" else 8192) if method == "ecp" else 1024,
         progress_bar=False,
     ).table.sort_values("k")
     exact = {key: np.array(values) for key, values in case["result"].items()}
