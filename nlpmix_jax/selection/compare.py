@@ -120,7 +120,7 @@ def select(
 def _run(work: Callable[[Task], Any], tasks: list[Task], progress_bar: bool) -> dict[Task, Any]:
     """Threads keep every core busy, which one small compiled program does not."""
     # JAX's context managers reach only the thread that entered them.
-    is_double, device = jnp.result_type(float) == jnp.float64, jax.config.jax_default_device
+    is_double, device = jnp.result_type(float) == jnp.float64, jax.default_device.value
 
     def in_context(task: Task) -> Any:
         with jax.enable_x64(is_double), jax.default_device(device):

@@ -47,7 +47,7 @@ class Objective(NamedTuple):
     rows: Rows
     natural_prior: Float[Any, "slots features"]
     concentration: float
-    pull: float
+    pull: Float[Any, ""]
     k: Int[Any, ""]
 
     @classmethod

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy.special import gammaln
 
 from nlpmix_jax.numerics.batching import take
@@ -217,7 +217,7 @@ def _chib(mixtures: Mixtures, run: Run) -> Estimate:
     candidates = _flatten(run.before)
     log_joint = mixtures.log_densities(candidates)[0]
     best = np.argmax(log_joint)
-    features = importance.features(mixtures.laws, take(candidates, best[None]))
+    features = importance.features(mixtures.laws, take(candidates, np.array([best])))
     terms = [
         importance.log_permuted_densities(features, Anchors.of(mixtures, chain).natural)[0]
         for chain in (take(run.draws, index) for index in range(len(run.log_joint)))
@@ -234,5 +234,5 @@ def _ecp(mixtures: Mixtures, run: Run) -> Estimate:
     return Estimate(float(log_prior)) + -empty
 
 
-def _flatten(tree: Draws | Point) -> Draws:
+def _flatten(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)

@@ -104,7 +104,7 @@ def log_permanent(logs: Float[np.ndarray, "k k *batch"]) -> Float[np.ndarray, "*
 def _permanent(matrix: np.ndarray, add: Callable[..., Any], times: Callable[..., Any]) -> Any:
     """Expand along one column after another, keeping a sum for each set of rows used."""
     k = len(matrix)
-    minors = {(row,): matrix[row, 0] for row in range(k)}
+    minors: dict[tuple[int, ...], Any] = {(row,): matrix[row, 0] for row in range(k)}
     for column in range(1, k):
         larger = {}
         for rows in itertools.combinations(range(k), column + 1):
