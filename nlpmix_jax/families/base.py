@@ -147,7 +147,7 @@ class Family:
         return rows
 
     def summarize(self, rows: Rows, members: Float[Array, "slots n"]) -> Stats:
-        """What the updates need from each slot's rows. `members` is 0 or 1; a slot may be empty."""
+        """What the updates need from each slot's rows. A row has a 1 in one slot at most."""
         raise NotImplementedError
 
     def summarize_labels(self, rows: Rows, labels: Int[Array, " n"], slots: int) -> Stats:

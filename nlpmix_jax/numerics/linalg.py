@@ -1,5 +1,12 @@
-"""Algebra on batches of small matrices, at full precision on every device."""
+"""Algebra on batches of small matrices, at full precision on every device.
 
+The factorisations are written out because JAX's own can hang on a CPU: a large batch waits inside
+XLA's thread pool for help from that pool, so as many at once as there are cores never finish.
+"""
+
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -52,19 +59,52 @@ def log_diagonal_sum(factor: Matrices) -> Float[Array, "*batch"]:
     return jnp.sum(jnp.log(diagonal(factor)), axis=-1)
 
 
+@jax.jit
 def cholesky(matrix: Matrices) -> Matrices:
     """The lower Cholesky factor; NaN where the matrix is not positive definite."""
     if matrix.shape[-1] == 1:
         return jnp.sqrt(matrix)
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    index = np.arange(matrix.shape[-1], dtype=np.int32)[:, None]
+
+    def eliminate(step: Array, work: Array) -> Array:
+        column = _slice(work, step, 1)
+        column = jnp.where(index >= step, column * lax.rsqrt(_slice(column, step, 0)), 0.0)
+        rest = jnp.where(index > step, work - column[:, None] * column, work)
+        return jnp.where(index == step, column[:, None], rest)
+
+    return _by_columns(eliminate, _batch_last(matrix), matrix.shape)
 
 
+@jax.jit
 def invert_lower(factor: Matrices) -> Matrices:
     """The inverse of a lower triangular matrix."""
     if factor.shape[-1] == 1:
         return 1.0 / factor
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    index, lower = np.arange(factor.shape[-1], dtype=np.int32)[:, None, None], _batch_last(factor)
+
+    def substitute(step: Array, work: Array) -> Array:
+        column = _slice(lower, step, 1)
+        row = _slice(work, step, 0) / _slice(column, step, 0)
+        return jnp.where(
+            index == step, row, jnp.where(index > step, work - column[:, None] * row, work)
+        )
+
+    identity = jnp.broadcast_to(jnp.eye(len(lower), dtype=lower.dtype)[..., None], lower.shape)
+    return _by_columns(substitute, identity, factor.shape)
+
+
+def _batch_last(matrix: Matrices) -> Float[Array, "p p batch"]:
+    return jnp.moveaxis(jnp.reshape(matrix, (-1, *matrix.shape[-2:])), 0, -1)
+
+
+def _slice(array: Array, index: Array, axis: int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _by_columns(
+    step: Callable[[Array, Array], Array], work: Float[Array, "p p batch"], shape: tuple[int, ...]
+) -> Matrices:
+    return jnp.moveaxis(lax.fori_loop(0, len(work), step, work), -1, 0).reshape(shape)
 
 
 def whitener(covariance: Matrices) -> Matrices:

@@ -129,3 +129,14 @@ def test_a_batched_loop_stops_at_each_members_own_count():
 
 def test_dependence_is_found_leaf_by_leaf():
     assert depends_on(lambda value: (jnp.ones(2), 2 * value), jnp.ones(3)) == (False, True)
+
+
+@pytest.mark.parametrize("size", [1, 2, 13])
+def test_factorisations_agree_with_numpy_and_call_no_lapack(size):
+    roots = np.random.default_rng(0).normal(size=(2, 3, size, size + 4))
+    matrices = roots @ roots.mT
+    expected = np.linalg.cholesky(matrices)
+    np.testing.assert_allclose(linalg.cholesky(matrices), expected, atol=1e-4)
+    np.testing.assert_allclose(linalg.whitener(matrices), np.linalg.inv(expected), atol=1e-4)
+    assert np.isnan(linalg.cholesky(-matrices)).any(axis=(-2, -1)).all()
+    assert "lapack" not in jax.jit(linalg.whitener).lower(matrices).as_text()
