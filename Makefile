@@ -1,7 +1,9 @@
 # Every target sets up what it needs in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
-PYTEST = $(VENV)/bin/python -m pytest -n auto --dist worksteal
+# Tests mostly wait for XLA, so they share its compiled programs.
+PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
+	$(VENV)/bin/python -m pytest -n auto --dist worksteal
 
 .PHONY: demo test test-slow test-stack test-exhaustive lint benchmark
 

@@ -103,10 +103,14 @@ def s15(folders):
     print(f"The mode has weights {fit.weights.round(2)}, and probabilities within {error:.3f}.\n")
 
 
-def misspecified(folders):
+def misspecified_data():
     rng = np.random.default_rng(0)
     centres = np.array([[-1, 1], [1, -1], [6, 6]])[rng.integers(3, size=600)]
-    y = standardize(centres + stats.multivariate_t(shape=[[2, -1], [-1, 2]], df=4).rvs(600, rng))
+    return standardize(centres + stats.multivariate_t(shape=[[2, -1], [-1, 2]], df=4).rvs(600, rng))
+
+
+def misspecified(folders):
+    y = misspecified_data()
     compare("misspecified", y)
     table = run(y, [nm.families.Normal("shared"), nm.families.StudentT("shared")], k=[2, 3, 4])[1]
     show(table[["model", "k"]].assign(evidence=with_errors(table), P=table["prob"].round(3)))

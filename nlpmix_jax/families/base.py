@@ -17,12 +17,12 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.numerics.noise import Noise
 
 # Data as a sampler sees them. The last axis of every leaf is the observation.
-Rows = PyTree
+Rows = Any
 # Component parameters, and summaries of the rows in each component. The first axis is the slot.
-Params = PyTree
-Stats = PyTree
+Params = Any
+Stats = Any
 # What the components have in common and is itself random; () if nothing is.
-Shared = PyTree
+Shared = Any
 # Parameters as users see them: by name, in the data's own units.
 Values = dict[str, Any]
 
@@ -114,7 +114,7 @@ class Family:
         raise NotImplementedError
 
     def component_prior(self, name: str, values: Values) -> Distribution:
-        """The prior of one of `parameter_dims` given the shared and earlier ones, for `nm.mixture`."""
+        """The prior of a parameter given the shared and earlier ones, for `nm.mixture`."""
         raise NotImplementedError(f"{type(self).__name__} has no component_prior method.")
 
     def distribution(self, values: Values, **row_settings: Any) -> Distribution:

@@ -1,5 +1,6 @@
 """What the Normal families share: units, densities, missing values and moments."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -207,11 +208,10 @@ def mahalanobis(
         return distance, log_determinant, jnp.sum(~rows.missing, axis=0)
     if columns <= _UNROLLED_COLUMNS:
         gaps = [rows.values[column] - params.loc[:, column, None] for column in range(columns)]
-        distance = sum(  # type: ignore[assignment]
-            sum(params.whitener[:, row, column, None] * gaps[column] for column in range(row + 1))
-            ** 2
-            for row in range(columns)
-        )
+        distance = jnp.zeros(())
+        for row in range(columns):
+            terms = (params.whitener[:, row, at, None] * gaps[at] for at in range(row + 1))
+            distance = distance + functools.reduce(jnp.add, terms) ** 2
     else:
         white = linalg.dot(params.whitener, rows.values - params.loc[..., None])
         distance = jnp.sum(white**2, axis=1)

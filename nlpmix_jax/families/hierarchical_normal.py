@@ -259,5 +259,5 @@ def _refuse_collinear(values: Float[np.ndarray, "n p"], columns: pd.Index) -> No
         involved = list(columns[varies][np.abs(directions[:, 0]) > 0.01])
         raise ValueError(
             f"Columns {involved} are collinear to within rounding, so every cluster's covariance "
-            "would be singular. Drop one of them, or use families.Normal, whose prior is not learned."
+            "would be singular. Drop one of them, or use families.Normal."
         )

@@ -12,6 +12,7 @@ from nlpmix_jax.families.binomial import Binomial
 from nlpmix_jax.families.gaussian import GaussianFamily
 from nlpmix_jax.families.normal import Normal
 from nlpmix_jax.families.penalty import Repulsion
+from nlpmix_jax.families.table import refuse_cells
 
 __all__ = ["KINDS", "Repulsion", "bind_repulsion", "default_concentration", "local_family"]
 
@@ -27,12 +28,9 @@ def bind_repulsion(
     p = frame.shape[1]
     bound: Any
     if isinstance(family, Normal):
-        if frame.isna().to_numpy().any():
-            raise ValueError(
-                "Repulsion does not take missing values in real-valued data. Drop or fill those "
-                "rows, or sample with repulsion=None."
-            )
         bound = _bind(family, frame, elicitation.normal_g(kind, p, _threshold(family, p)))
+        problem = "repulsion takes no missing real values. Fill them, or pass repulsion=None."
+        refuse_cells(frame, frame.isna().to_numpy(), problem)
         if kind == "hellinger":
             df = None if bound.covariance == "shared" else float(bound.prior.df)
             table = normalizers.hellinger_normal(max_components, p, df)

@@ -42,7 +42,7 @@ def _array_frame(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, str | bytes):
         raise TypeError(f"{argument} must be the data itself, not text. Read a file with pandas.")
     if np.ma.isMaskedArray(data):
-        data = np.where(np.ma.getmaskarray(data), None, np.ma.getdata(data))
+        data = data.astype(object).filled(np.nan)
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -51,7 +51,7 @@ def _array_frame(data: Any, argument: str) -> pd.DataFrame:
         return pd.DataFrame(array)
     if array.ndim not in (1, 2):
         raise ValueError(
-            f"{argument} must have 1 or 2 dimensions, a row an observation; got shape {array.shape}."
+            f"{argument} must have 1 or 2 dimensions, a row an observation, not {array.shape}."
         )
     if array.dtype.kind in "US":
         # NumPy turns every entry to text if one is; keep the numbers, to name the right column.

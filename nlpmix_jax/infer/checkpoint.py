@@ -62,7 +62,7 @@ class Checkpoint:
         sweeps, size, stride = saved["counts"].tolist()
         if sweeps > plan.num_sweeps or stride > plan.label_stride:
             raise ValueError(
-                f"The checkpoint {self.path} is of a run longer than num_samples={plan.num_samples}. "
+                f"The checkpoint {self.path} is longer than num_samples={plan.num_samples}. "
                 "Raise num_samples, or read it with nlpmix_jax.load."
             )
         driver = Driver(plan, size)
@@ -93,8 +93,8 @@ class Checkpoint:
 
 
 def _unflatten(saved: dict[str, np.ndarray], template: PyTree) -> PyTree:
-    structure = jax.tree.structure(template)
-    return structure.unflatten(saved[f"leaf_{index}"] for index in range(structure.num_leaves))
+    leaves, structure = jax.tree.flatten(template)
+    return jax.tree.unflatten(structure, [saved[f"leaf_{at}"] for at in range(len(leaves))])
 
 
 def _identity(plan: Plan, frame: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -139,6 +139,7 @@ def _weights_signature(weights: WeightsPrior) -> Float[Array, " size"]:
             shape = prior.weights.dirichlet_concentration(probes)
         else:
             shape = law.log_laplace(probes - 2.0)
+        assert shape is not None
         return jnp.hstack([prior.log_hyperprior, prior.log_pmf, shape])
 
     offsets = jnp.array([-1.3, 0.2, 1.7])[:, None] + 0.1 * jnp.arange(weights.size)

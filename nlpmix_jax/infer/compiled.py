@@ -127,14 +127,19 @@ def advance(
         states, reached, buffers = lax.while_loop(unfinished, body, (states, span.first, buffers))  # type: ignore[arg-type]
         # An empty slice of a draw tells the host how to unpack the buffers.
         layout = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), draws)
-        return states, reached[None], buffers, layout._replace(labels=None)
+        return states, jnp.reshape(reached, 1), buffers, layout._replace(labels=None)
 
     inputs = (sharding.model_specs(model), sharding.CHAINS, sharding.STATE, sharding.EVERYWHERE)
-    outputs = (sharding.STATE, sharding.CHAINS, Buffers(*sharding.BUFFERS), sharding.EVERYWHERE)
+    outputs = (
+        sharding.STATE,
+        sharding.CHAINS,
+        Buffers._make(sharding.BUFFERS),
+        sharding.EVERYWHERE,
+    )
     return sharding.spread(run, mesh, inputs, outputs)(model, words, states, span)
 
 
-def _pack(draws: Draw) -> Buffers:
+def _pack(draws: Any) -> Buffers:
     leaves = jax.tree.leaves(draws._replace(labels=None))
 
     def gather(is_real: bool, dtype: Any) -> Array:
@@ -144,7 +149,7 @@ def _pack(draws: Draw) -> Buffers:
     return Buffers(gather(False, jnp.int32), gather(True, jnp.result_type(float)), draws.labels)
 
 
-def unpack(buffers: Buffers, layout: Draw) -> Draw:
+def unpack(buffers: Any, layout: Draw) -> Draw:
     """(draw, chain, ...) views of buffers on the host."""
     used = [0, 0]
 

@@ -155,7 +155,8 @@ class Driver:
         return plan.sampler, plan.mesh, plan.init_clusters, slots, self._model, self._words[batch]
 
     def _advance(self, batch: int, state: State, first: int, stop: int) -> tuple[State, Record]:
-        plan, records = self.plan, []
+        plan = self.plan
+        records: list[Record] = []
         with jax.enable_x64(self._x64):
             while first < stop or not records:
                 state = self._make_room(state)

@@ -1,13 +1,11 @@
 """The draws of a run on the host, without padding."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int, PyTree
-
-from nlpmix_jax.samplers.state import Draw
 
 # Labels are thinned, by a power of two, until all that are kept fit in this many entries.
 _LABEL_BUDGET = 2**27
@@ -15,8 +13,8 @@ _FEWEST_LABEL_SETS = 16
 
 
 class Record(NamedTuple):
-    # (chain, draw, ...) arrays; the fields with a slot or a row axis are None.
-    draws: Draw
+    # A `Draw` of (chain, draw, ...) NumPy arrays; the fields with a slot or a row axis are None.
+    draws: Any
     # The sizes, log jumps and params of the live components, and the chain of each. Each chain's
     # components are in the order of its draws.
     live: tuple[np.ndarray, np.ndarray, PyTree]
@@ -31,7 +29,7 @@ def label_stride(num_chains: int, num_samples: int, num_rows: int) -> int:
 
 
 def from_buffers(
-    buffers: Draw, num_draws: int, num_labels: int, chains: range, num_rows: int
+    buffers: Any, num_draws: int, num_labels: int, chains: range, num_rows: int
 ) -> Record:
     """Copy the finished draws of `chains` out of (draw, chain, ...) buffers."""
     kept = jax.tree.map(lambda leaf: leaf[:num_draws, : len(chains)], buffers._replace(labels=None))

@@ -96,8 +96,10 @@ def _dormant_components(
             given = take((raw.concentration, raw.shared), (chain, draw))
             address = (plan.words[chain], draw, places[index])
             batches.append(_draw_dormant(model.family, row, template, *address, *given))
-    drawn = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: owners.size], *batches)
-    return np.zeros(owners.size, np.int32), *drawn
+    log_jumps, params = jax.tree.map(
+        lambda *leaves: np.concatenate(leaves)[: owners.size], *batches
+    )
+    return np.zeros(owners.size, np.int32), log_jumps, params
 
 
 @jax.jit

@@ -22,7 +22,7 @@ def warn_if_cap_binds(
     at_cap = np.mean(num_components == weights.max_components)
     if at_cap > 0 and at_cap * weights.outline(position).cut_off_odds > _TOLERATED_MASS:
         warnings.warn(
-            f"The cap max_components={weights.max_components} binds: K equals it in {at_cap:.1%} of "
-            "the draws, and the prior allows more. Raise max_components.",
+            f"The cap max_components={weights.max_components} binds: K equals it in {at_cap:.1%} "
+            "of the draws, and the prior allows more. Raise max_components.",
             stacklevel=3,
         )

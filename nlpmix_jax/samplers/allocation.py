@@ -48,7 +48,7 @@ def weighted_log_likelihood(
     num_live: Int[Array, ""],
     rows: Rows,
 ) -> Float[Array, "slots n"]:
-    """log(weight * density), and -inf where the weight is 0. On a CPU the cost follows `num_live`."""
+    """log(weight * density), or -inf for weight 0. On a CPU the cost follows `num_live`."""
     slots, size = log_weights.size, family.block_size
 
     def evaluate(params: Params, log_weights: Array) -> Array:

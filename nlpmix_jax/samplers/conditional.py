@@ -35,7 +35,7 @@ class ConditionalSampler(BlockedSampler):
     def check(self, model: Model) -> None:
         if not model.weights.has_jump_law:
             raise ValueError(
-                "The conditional and marginal samplers need jumps whose law does not change with K: "
+                "The conditional and marginal samplers need a jump law that is the same for all K: "
                 "NormIFPP or StaticMFM. For a DynamicMFM use the telescoping sampler."
             )
         limit = model.weights.max_cluster_size

@@ -16,7 +16,7 @@ BAD_WEIGHTS = 2
 
 _FAILURES = {
     BAD_COMPONENTS: (
-        "a component's density became NaN, or no component could explain a row. A covariance may be "
+        "a component's density became NaN, or no component explains a row. A covariance may be "
         "singular to working precision, or a hyperparameter of the family extreme. Drop nearly "
         "collinear columns, moderate the family's hyperparameters, raise init_clusters, or work in "
         "float64 (numpyro.enable_x64())"

@@ -42,7 +42,7 @@ def with_cell(value):
         (GOOD.iloc[:1], "single observation"),
         (GOOD.set_axis(["a", "a"], axis=1), "two columns named 'a'"),
         ([], "no rows"),
-        (np.zeros((4, 3, 2)), r"shape \(4, 3, 2\)"),
+        (np.zeros((4, 3, 2)), r"dimensions.* \(4, 3, 2\)"),
         ([[1.0, 2.0], [3.0]], "differ in length"),
         ("galaxy.csv", "not text"),
     ],

@@ -1,0 +1,164 @@
+"""What `measure.run_python` times. Each job has a process to itself, so it starts cold."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.measure import timed
+
+FIXED_COMPONENTS = 5
+
+
+def cold_then_warm(run, values, sweeps=None):
+    """`run(seed, short)` is called short, to compile, and then in full."""
+    cold = timed(lambda: run(0, True))[1]
+    result, wall, cpu = timed(lambda: run(1, False))
+    return {"cold": cold, "wall": wall, "cpu": cpu, "sweeps": sweeps, "values": values(result)}
+
+
+def once(run):
+    values, wall, cpu = timed(run)
+    return {"wall": wall, "cpu": cpu, "values": values}
+
+
+def sampling(y, chains, draws, values=None, **options):
+    import nlpmix_jax as nm
+
+    def run(seed, short):
+        lengths = {"num_warmup": 1, "num_samples": 1} if short else {"num_samples": draws}
+        return nm.sample(y, num_chains=chains, seed=seed, progress_bar=False, **options, **lengths)
+
+    values = values or (lambda posterior: posterior.draws["num_clusters"])
+    return cold_then_warm(run, values, chains * (1000 + draws))
+
+
+def norm_ifpp(rate, shape, cap):
+    import numpyro.distributions as dist
+
+    import nlpmix_jax as nm
+
+    weights = nm.NormIFPP(nm.Shifted(dist.Poisson(rate)), dist.Gamma(shape), cap)
+    family = nm.families.Normal(**workloads.GALAXY_PRIOR)
+    return sampling(nm.datasets.galaxy(), 32, 20000, family=family, weights=weights)
+
+
+def defaults(name, chains, draws):
+    import nlpmix_jax as nm
+
+    return sampling(getattr(nm.datasets, name)(), chains, draws)
+
+
+def simulation(n, columns, draws, cap):
+    return sampling(workloads.eight_clusters(n, columns), 4, draws, max_components=cap)
+
+
+def whole_process(name):
+    import nlpmix_jax as nm
+
+    y = nm.datasets.galaxy() if name == "galaxy" else workloads.eight_clusters(10000, 12)
+    return once(lambda: nm.sample(y, progress_bar=False).num_clusters_pmf().idxmax())
+
+
+def many_rows(n):
+    """Four short chains and a partition, after a shorter run that compiles."""
+    import nlpmix_jax as nm
+
+    y = workloads.eight_clusters(n, 8)
+
+    def run(seed, short):
+        warmup, draws = (1, 1) if short else (200, 100)
+        posterior = nm.sample(
+            y, num_warmup=warmup, num_samples=draws, seed=seed, progress_bar=False
+        )
+        return None if short else len(np.unique(posterior.partition()))
+
+    return cold_then_warm(run, int, 4 * 300)
+
+
+def matmul_rate():
+    """GFLOP/s of a large float32 product."""
+    import jax
+
+    matrix = jax.numpy.ones((2048, 2048))
+    multiply = jax.jit(lambda left: left @ left)
+    best = min(timed(lambda: multiply(matrix).block_until_ready())[1] for _ in range(8))
+    return {"wall": best, "cpu": 0.0, "values": 2 * 2048**3 / best / 1e9}
+
+
+def fixed_components():
+    import nlpmix_jax as nm
+
+    family = nm.families.Normal(**workloads.GALAXY_PRIOR)
+    weights = nm.StaticMFM(FIXED_COMPONENTS, 1.0)
+    return sampling(
+        nm.datasets.galaxy(),
+        16,
+        20000,
+        lambda posterior: posterior.draws["data_log_likelihood"],
+        family=family,
+        weights=weights,
+    )
+
+
+def nuts_model():
+    """The model of `fixed_components`, written for NUTS."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    y = np.loadtxt(Path(__file__).parents[1] / "nlpmix_jax/datasets/galaxy.csv", skiprows=1)
+    loc, g, df, scale = workloads.GALAXY_PRIOR.values()
+
+    def model():
+        weights = numpyro.sample("weights", dist.Dirichlet(np.ones(FIXED_COMPONENTS)))
+        with numpyro.plate("component", FIXED_COMPONENTS):
+            variance = numpyro.sample("variance", dist.InverseGamma(df / 2, scale / 2))
+            mean = numpyro.sample("mean", dist.Normal(loc, (g * variance) ** 0.5))
+        mixture = dist.MixtureSameFamily(
+            dist.Categorical(weights), dist.Normal(mean, variance**0.5)
+        )
+        numpyro.factor("y", numpyro.deterministic("log_likelihood", mixture.log_prob(y).sum()))
+
+    return model
+
+
+def nuts_warm():
+    """A chain on each of two cores, compiled as one program so that the second call is warm."""
+    import jax
+    from numpyro.infer import MCMC, NUTS
+
+    jax.config.update("jax_num_cpu_devices", 2)
+
+    @jax.pmap
+    def chain(key):
+        mcmc = MCMC(NUTS(nuts_model()), num_warmup=1000, num_samples=10000, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples()["log_likelihood"]
+
+    def run(seed, short):
+        return np.asarray(chain(jax.random.split(jax.random.key(seed), jax.local_device_count())))
+
+    return cold_then_warm(run, np.asarray)
+
+
+def nuts_whole_process():
+    import jax
+    from numpyro.infer import MCMC, NUTS
+
+    def run():
+        lengths = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
+        mcmc = MCMC(NUTS(nuts_model()), **lengths, chain_method="vectorized", progress_bar=False)
+        mcmc.run(jax.random.key(0))
+        return float(mcmc.get_samples()["log_likelihood"].mean())
+
+    return once(run)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    output, job, arguments = sys.argv[1:]
+    result = globals()[job](*json.loads(arguments))
+    Path(output).write_text(json.dumps(result | {"values": np.asarray(result["values"]).tolist()}))

@@ -1,0 +1,191 @@
+"""Run every comparison against the peers that are installed, and print or write the tables.
+
+python -m benchmarks.run [--write] [--only NAME ...]
+"""
+
+import argparse
+import functools
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import nlpmix_jax as nm
+from benchmarks import measure, workloads
+from benchmarks.measure import effective_size
+
+PAGE = measure.ROOT / "docs" / "performance.md"
+DETAILS = {}
+
+
+def ours(label, job, *arguments):
+    if label not in DETAILS:
+        DETAILS[label] = measure.run_python(job, *arguments)
+    return DETAILS[label]
+
+
+def peer(label, package, y, *numbers):
+    if label not in DETAILS and measure.is_installed(package):
+        DETAILS[label] = measure.run_r(package, y, *numbers)
+    return DETAILS.get(label)
+
+
+def ess_rate(run):
+    return effective_size(run.values) / run.wall
+
+
+def sweep_rate(run):
+    return run.sweeps / run.wall
+
+
+def process_seconds(run):
+    return run.process_wall
+
+
+def row(work, against, target, score, first, second):
+    if second is None:
+        return f"| {work} | {against} | {score(first):,.4g} | not installed | | {target} |"
+    mine, theirs = score(first), score(second)
+    top, bottom = (theirs, mine) if score is process_seconds else (mine, theirs)
+    ratio = f"{top / bottom:.1f}x" if bottom else "peer frozen"
+    figures = " | ".join(f"{value:,.{0 if value >= 100 else 1}f}" for value in (mine, theirs))
+    return f"| {work} | {against} | {figures} | **{ratio}** | {target} |"
+
+
+def antman():
+    for rate, shape, cap, target, draws in (
+        (10, 0.143, 50, "3x", 200000),
+        (100, 0.01, 200, "10x", 50000),
+    ):
+        name = f"Galaxy, (Lambda, gamma) = ({rate}, {shape})"
+        first = ours(name, "norm_ifpp", float(rate), shape, cap)
+        second = peer(f"{name}: AntMAN", "AntMAN", nm.datasets.galaxy(), rate, shape, draws)
+        if rate == 10:
+            yield row(f"{name}, sweeps/s", "AntMAN's C++ core", "1x", sweep_rate, first, second)
+        yield row(f"{name}, ESS of K+/s", "AntMAN's C++ core", target, ess_rate, first, second)
+
+
+def telescope():
+    for name, chains, draws in ("galaxy", 32, 20000), ("thyroid", 8, 20000):
+        label = f"{name.title()}, default priors"
+        first = ours(label, "defaults", name, chains, draws)
+        second = peer(f"{label}: telescope", "telescope", getattr(nm.datasets, name)(), 20000)
+        yield row(f"{label}, ESS of K+/s", "telescope", "100x", ess_rate, first, second)
+
+
+def bayesm():
+    label = "N = 4000, r = 8"
+    first = ours(label, "simulation", 4000, 8, 4000, 100)
+    second = peer(f"{label}: bayesm", "bayesm", workloads.eight_clusters(4000, 8), 8, 3000)
+    yield row(f"{label}, sweeps/s", "bayesm at k = 8", "6x", sweep_rate, first, second)
+
+
+def cap():
+    large, small = (
+        ours(f"N = 4000, r = 8, cap {cap}", "simulation", 4000, 8, 1000, cap) for cap in (1000, 30)
+    )
+    yield row(
+        "N = 4000, r = 8, cap 1000, sweeps/s", "itself at cap 30", "1x", sweep_rate, large, small
+    )
+
+
+def mclust():
+    label = "N = 10000, r = 12"
+    first = ours(label, "whole_process", "simulation")
+    second = peer(f"{label}: mclust", "mclust", workloads.eight_clusters(10000, 12))
+    found = " and ".join(str(int(run.values.item())) for run in (first, second) if run)
+    work = f"{label}, seconds for the whole process (clusters found: {found})"
+    yield row(work, "mclust's default", "3x", process_seconds, first, second)
+
+
+def nuts():
+    label = "Galaxy, K = 5"
+    first, second = ours(label, "fixed_components"), ours(f"{label}: NUTS", "nuts_warm")
+    yield row(f"{label}, ESS of the log likelihood/s", "NUTS", "10x", ess_rate, first, second)
+    first = ours("`nm.sample(galaxy)`", "whole_process", "galaxy")
+    second = ours("Galaxy, K = 5, 4 x 2000 steps: NUTS", "nuts_whole_process")
+    work = "`nm.sample(galaxy)`, seconds for the whole process"
+    yield row(work, "NUTS, K = 5", "1x", process_seconds, first, second)
+
+
+def scale():
+    small, large = (
+        ours(f"n = {n:,}, p = 8, to `partition()`", "many_rows", n) for n in (10**5, 10**6)
+    )
+    peak = measure.run_python("matmul_rate").values.item()
+    # For each row: a triangular product and a sum of squares for 8 clusters, and one outer product.
+    rate = sweep_rate(large) * 10**6 * (8 * (8 * 9 + 3 * 8) + 2 * 8 * 8) / 1e9
+    return (
+        f"Four chains of 300 sweeps on 1,000,000 rows by 8, through to `partition()`, take "
+        f"{large.wall:.0f} s and {large.peak_megabytes / 1024:.1f} GB, and find {large.values} "
+        f"clusters. That is {large.wall / small.wall:.1f} times as long as 100,000 rows. Counting "
+        f"densities and moments only, it runs at {rate:.1f} GFLOP/s, {rate / peak:.0%} of this "
+        f"machine's float32 matrix product rate of {peak:.0f} GFLOP/s."
+    )
+
+
+def script(module):
+    command = [sys.executable, "-m", f"benchmarks.{module}"]
+    output = subprocess.run(
+        command, cwd=measure.ROOT, stdout=subprocess.PIPE, text=True, check=True
+    )
+    is_table = output.stdout.startswith("|")
+    return output.stdout.strip() if is_table else f"```text\n{output.stdout.strip()}\n```"
+
+
+def details():
+    yield "| Run | Compilation, s | Wall, s | CPU, s | Whole process, s | Peak memory, MB |"
+    yield "|---|---|---|---|---|---|"
+    for label, run in DETAILS.items():
+        cold = "" if run.cold is None else f"{run.cold:.1f}"
+        seconds = " | ".join(f"{value:.1f}" for value in (run.wall, run.cpu, run.process_wall))
+        yield f"| {label} | {cold} | {seconds} | {run.peak_megabytes:,.0f} |"
+
+
+COMPARISONS = {job.__name__: job for job in (antman, telescope, bayesm, cap, mclust, nuts)}
+SECTIONS = {"scale": scale} | {
+    name: functools.partial(script, name)
+    for name in ("select_speed", "induced_prior", "primitives")
+}
+
+
+def write(name, text):
+    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+    PAGE.write_text(
+        re.sub(pattern, lambda at: f"{at[1]}{text}\n{at[2]}", PAGE.read_text(), flags=re.S)
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--write", action="store_true", help=f"update {PAGE.name}")
+    parser.add_argument("--only", nargs="+", choices=[*COMPARISONS, *SECTIONS])
+    options = parser.parse_args()
+    chosen = options.only or [*COMPARISONS, *SECTIONS]
+    lines = [
+        f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, "
+        f"{np.dtype(jax.numpy.result_type(float))}.\n",
+        "| Work | Against | nlpmix_jax | Peer | Speed-up | Aim |",
+        "|---|---|---|---|---|---|",
+    ]
+    print(*lines, sep="\n")
+    for name in filter(COMPARISONS.__contains__, chosen):
+        for line in COMPARISONS[name]():
+            print(line, flush=True)
+            lines.append(line)
+    # A partial table would pass for a whole one.
+    if set(COMPARISONS) <= set(chosen) and options.write:
+        write("comparisons", "\n".join([*lines, "", *details()]))
+    print("", *details(), sep="\n")
+    for name in filter(SECTIONS.__contains__, chosen):
+        text = SECTIONS[name]()
+        print(f"\n{text}", flush=True)
+        if options.write:
+            write(name, text)
+
+
+if __name__ == "__main__":
+    main()
