@@ -134,7 +134,7 @@ def nuts_warm():
 
     @jax.pmap
     def chain(key):
-        mcmc = MCMC(NUTS(nuts_model()), num_warmup=1000, num_samples=10000, progress_bar=False)
+        mcmc = MCMC(NUTS(nuts_model()), num_warmup=1000, num_samples=2000, progress_bar=False)
         mcmc.run(key)
         return mcmc.get_samples()["log_likelihood"]
 

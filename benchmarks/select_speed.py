@@ -1,6 +1,6 @@
 """Time `select` against mombf's `bfnormmix` for k = 1..3, n = 1000 and p = 2.
 
-    python benchmarks/select_speed.py [--seeds 10]
+    python benchmarks/select_speed.py [--seeds 5]
 
 Both get the same standardised data (FSR's cases 5 and 7) and mombf's default prior: separate
 covariances, inverse Wishart scale I / 6 and q = 3. Each runs for its own default length. Times are
@@ -81,7 +81,7 @@ def summary(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     seeds = max(parser.parse_args().seeds, 2)
     print(
         "| Data | Program | First call (s) | Warm (s) | Warm CPU (s) | log BF 2:1 (sd) "

@@ -59,7 +59,7 @@ def test_defaults():
     ("family", "frame", "kind", "message"),
     [
         (Normal(), FRAME, "MOM", "repulsion must be"),
-        (Normal(), FRAME.mask(FRAME > 1), "mom", "missing values"),
+        (Normal(), FRAME.mask(FRAME > 1), "mom", "Row 3, column 0 .* missing"),
         (Binomial(), BITS, "hellinger", "Hellinger repulsion is for"),
         (Poisson(), BITS, "mom", "got Poisson"),
         (HierarchicalNormal(), FRAME, "mom", "got HierarchicalNormal"),

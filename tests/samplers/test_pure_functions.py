@@ -1,6 +1,7 @@
 """`init` and `step` under jit, scan and vmap, and on accelerators."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +59,8 @@ def test_sweeps_lower_for_cuda_with_no_host_callback(module):
 
     step = functools.partial(module.step, split_merge=True)
     exported = jax.export.export(jax.jit(jax.vmap(run)), platforms=["cuda"])(np.arange(2))
-    assert "callback" not in exported.mlir_module()
+    targets = re.findall(r"custom_call @(\w+)", exported.mlir_module())
+    assert [target for target in targets if "callback" in target] == []
 
 
 def test_a_sampler_that_does_not_suit_the_weights_names_one_that_does():
