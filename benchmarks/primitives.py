@@ -8,7 +8,7 @@ from benchmarks.measure import timed
 from nlpmix_jax.numerics import draws
 from nlpmix_jax.numerics.noise import Noise
 
-CHAINS, STEPS = 16, 300
+CHAINS, STEPS = 16, 2000
 SHAPES = np.linspace(0.1, 20.0, 48)
 LOGITS = np.random.default_rng(0).normal(size=(12, 200))
 
@@ -32,11 +32,11 @@ PAIRS = {
 
 def microseconds(draw, stream):
     def chain(words):
-        def step(shift, index):
-            values = draw(stream(words, index), shift)
-            return 1e-9 * values[0], values
+        def step(index, total):
+            return total + draw(stream(words, index), 1e-12 * total[0])
 
-        return jax.lax.scan(step, jnp.zeros(()), jnp.arange(STEPS))[1]
+        like = jax.eval_shape(lambda: draw(stream(words, 0), 0.0))
+        return jax.lax.fori_loop(0, STEPS, step, jnp.zeros(like.shape))
 
     run = jax.jit(jax.vmap(chain))
     words = np.arange(2 * CHAINS, dtype=np.uint32).reshape(CHAINS, 2)

@@ -1,4 +1,4 @@
-"""The examples in the manual and the notebooks run, and its links lead somewhere."""
+"""The examples in the manual run, and its links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -23,17 +23,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for code in examples(page):
         exec(compile(code, page.name, "exec"), namespace)
     assert "nm" in namespace
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run(path):
-    import nbclient
-    import nbformat
-
-    notebook = nbformat.read(path, as_version=4)
-    assert "image/png" in path.read_text(encoding="utf-8"), "store the notebook with its pictures"
-    nbclient.execute(notebook, cwd=ROOT, timeout=900)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

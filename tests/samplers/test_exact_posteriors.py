@@ -32,12 +32,12 @@ TINY = [-2.0, -1.6, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
 
 
-def assert_matches(sampler, model, result):
+def assert_matches(sampler, model, result, num_samples=2000):
     draws = run_chains(
         sampler,
         model,
         num_chains=128,
-        num_samples=2000,
+        num_samples=num_samples,
         keep=lambda draw: (draw.num_clusters, draw.num_components, draw.labels),
     )
     assert_exact_posterior(result, *draws)
@@ -46,7 +46,9 @@ def assert_matches(sampler, model, result):
 def assert_matches_case(sampler, name):
     case = POSTERIORS[name]
     model = nm.samplers.prepare(case["data"], family_of(case), weights_of(case))
-    assert_matches(sampler, model, case["result"])
+    # Plain sweeps mix slowly on this case, so it needs a longer run for the same error.
+    is_slow = name == "static_bnb_normal" and not sampler.split_merge
+    assert_matches(sampler, model, case["result"], 4000 if is_slow else 2000)
 
 
 @pytest.mark.parametrize(
