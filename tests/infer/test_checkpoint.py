@@ -21,6 +21,7 @@ unbroken = functools.cache(run)
 
 KILLED_IN_MID_WRITE = """
 import os, signal, sys
+import h5py
 import nlpmix_jax as nm
 from nlpmix_jax.infer import checkpoint, driver
 
@@ -28,8 +29,12 @@ checkpoint._SHORTEST_INTERVAL_SECONDS = checkpoint._INTERVAL_OVER_WRITE = 0.0
 driver._STRETCH_SECONDS = 1e-3
 replace = os.replace
 
+def has_draws(path):
+    with h5py.File(path) as file:
+        return "posterior" in file
+
 def die_once_there_are_draws(source, target):
-    if os.path.exists(target) and os.path.getsize(target) > float(sys.argv[2]):
+    if os.path.exists(target) and has_draws(target):
         os.truncate(source, os.path.getsize(source) // 2)
         os.kill(os.getpid(), signal.SIGKILL)
     replace(source, target)
@@ -89,7 +94,7 @@ def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_run_killed_in_mid_write_resumes(tmp_path):
     path, script = tmp_path / "run.nc", KILLED_IN_MID_WRITE.format(settings=SETTINGS)
-    killed = subprocess.run([sys.executable, "-c", script, path, "1e5"], timeout=600)
+    killed = subprocess.run([sys.executable, "-c", script, path], timeout=600)
     assert killed.returncode == -signal.SIGKILL
     assert 0 < nm.load(path).draws["alpha"].shape[1] < 150
     assert_identical(run(checkpoint=path), unbroken())

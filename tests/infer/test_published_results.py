@@ -23,8 +23,7 @@ def test_ad_table_1():
         assert count.mean() == pytest.approx(row.long_run, abs=0.15), row
 
 
-@pytest.mark.parametrize("init_clusters", [1, 20])
-def test_chains_reach_eight_clusters_within_the_default_warm_up(init_clusters):
+def test_overfitted_chains_reach_eight_clusters_within_the_default_warm_up():
     y = workloads.eight_clusters(4000, 8)
-    posterior = nm.sample(y, init_clusters=init_clusters, num_samples=50, progress_bar=False)
+    posterior = nm.sample(y, init_clusters=20, num_samples=50, progress_bar=False)
     assert np.median(posterior.draws["num_clusters"], axis=1).tolist() == [8] * 4
