@@ -42,7 +42,7 @@ def _array_frame(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, str | bytes):
         raise TypeError(f"{argument} must be the data itself, not text. Read a file with pandas.")
     if np.ma.isMaskedArray(data):
-        data = data.astype(object).filled(np.nan)
+        data = np.ma.filled(data.astype(object), np.nan)
     try:
         array = np.asarray(data)
     except ValueError as error:
