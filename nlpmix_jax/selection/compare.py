@@ -1,6 +1,5 @@
 """`select`: the posterior probability of each number of components, and of each family."""
 
-import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -15,6 +14,7 @@ from tqdm.auto import tqdm
 
 from nlpmix_jax.families import Family
 from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer.driver import usable_cores
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection import em, evidence
 from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_candidates, read_counts
@@ -126,8 +126,7 @@ def _run(work: Callable[[Task], Any], tasks: list[Task], progress_bar: bool) -> 
         with jax.enable_x64(is_double), jax.default_device(device):
             return work(task)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, _MAX_THREADS))
+    pool = ThreadPoolExecutor(min(usable_cores(), _MAX_THREADS))
     try:
         futures = {pool.submit(in_context, task): task for task in tasks}
         done = tqdm(as_completed(futures), "selecting", len(tasks), disable=not progress_bar)
