@@ -19,8 +19,9 @@ from nlpmix_jax.posterior import storage
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 
-# Raise this whenever the state's layout or a sweep's use of random numbers changes.
-_SWEEP_VERSION = 1
+# The layout of the saved state. Any exact sweep can continue a chain, so a change to the sweeps
+# alone leaves it be; a change to the layout needs a migration.
+_STATE_VERSION = 1
 _SHORTEST_INTERVAL_SECONDS = 2.0
 # Writing takes at most about a twentieth of a run.
 _INTERVAL_OVER_WRITE = 20.0
@@ -103,7 +104,7 @@ def _identity(plan: Plan, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     static = [getattr(family, name) for name in family.static_fields]
     table = pd.util.hash_pandas_object(frame, index=False).to_numpy()
     return {
-        "version": np.array([_SWEEP_VERSION]),
+        "version": np.array([_STATE_VERSION]),
         "precision": np.array([jnp.result_type(float).itemsize]),
         "data": _digest(list(frame.columns), table),
         "devices": np.array([1, 1] if plan.mesh is None else plan.mesh.devices.shape),

@@ -15,6 +15,7 @@ from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
+from nlpmix_jax.samplers.warmup import stage_at
 
 Words = UInt32[Array, "chains 2"]
 
@@ -95,10 +96,9 @@ def advance(
 
     @jax.jit
     def sweep(model: Model, words: Words, states: State, index: Array, span: Span) -> tuple:
-        # Splits and merges are tried every other sweep in the first half of warm-up.
-        exploring = (2 * index < span.num_warmup) & (index % 2 == 0)
+        stage = stage_at(index, span.num_warmup)
         states, draws = jax.vmap(
-            lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, exploring)
+            lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, stage)
         )(words, states)
         return states, draws._replace(labels=draws.labels.astype(label_dtype(model)))
 

@@ -18,13 +18,15 @@ from nlpmix_jax.infer.compiled import Span
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.state import Sampler, State, has_room, widen
+from nlpmix_jax.samplers.state import Sampler, State, has_room, with_slots
 
 # A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
 _STRETCH_SECONDS = 0.3
 _BUFFER_BYTES = 2**23
 # On a CPU, batching more rows than this only spills the cache.
 _BATCH_ROWS = 4096
+# Extra slots are given back, if no longer needed, at multiples of this many sweeps.
+_NARROWING_PERIOD = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Driver:
             for words in padded.reshape(-1, size, 2)
         ]
         self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
+        self._first_slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
         self._x64 = jax.enable_x64.value
         self._lock = threading.Lock()
         self._compiled_slots: set[int] = set()
@@ -150,8 +153,7 @@ class Driver:
             pool.shutdown(cancel_futures=True)
 
     def _start_arguments(self, batch: int) -> tuple:
-        plan = self.plan
-        slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
+        plan, slots = self.plan, self._first_slots
         return plan.sampler, plan.mesh, plan.init_clusters, slots, self._model, self._words[batch]
 
     def _advance(self, batch: int, state: State, first: int, stop: int) -> tuple[State, Record]:
@@ -159,7 +161,7 @@ class Driver:
         records: list[Record] = []
         with jax.enable_x64(self._x64):
             while first < stop or not records:
-                state = self._make_room(state)
+                state = self._resize(state, first)
                 self._compile(state)
                 state, span, buffers = self._call(batch, state, self._fit(state, first, stop))
                 check(state)
@@ -190,10 +192,13 @@ class Driver:
                 self._call(0, state, self.plan.span(0, 0))
                 self._compiled_slots.add(state.sizes.shape[-1])
 
-    def _make_room(self, state: State) -> State:
+    def _resize(self, state: State, sweep: int) -> State:
+        """The state with room for its live components, and not long with more than it needs."""
+        if sweep % _NARROWING_PERIOD == 0 and state.num_live.max() < self._first_slots:
+            state = with_slots(state, self._first_slots)
         while not has_room(state, self.plan.model).all():
             slots, cap = 2 * state.sizes.shape[-1], self.plan.model.weights.max_components
-            state = widen(state, cap if 1.25 * slots > cap else slots)
+            state = with_slots(state, cap if 1.25 * slots > cap else slots)
         return state
 
     def _capacity(self, state: State) -> tuple[int, int]:
@@ -205,6 +210,8 @@ class Driver:
     def _fit(self, state: State, first: int, stop: int) -> Span:
         """As much of first..stop as the buffers hold."""
         span, (draws, labels) = self.plan.span(first, stop), self._capacity(state)
+        if state.sizes.shape[-1] > self._first_slots:
+            stop = min(stop, first - first % _NARROWING_PERIOD + _NARROWING_PERIOD)
         last_label = (span.labels_at(first) + labels - 1) * span.label_stride
         last_draw = min(span.draw_at(first) + draws - 1, last_label)
         return span._replace(stop=min(stop, span.num_warmup + (last_draw + 1) * span.thinning))

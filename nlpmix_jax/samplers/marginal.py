@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.noise import Noise
@@ -15,6 +14,7 @@ from nlpmix_jax.samplers.pure import pure_functions
 from nlpmix_jax.samplers.restaurant import Seating, reseat_auxiliary, reseat_collapsed, seating
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State
 from nlpmix_jax.samplers.sweep import report
+from nlpmix_jax.samplers.warmup import EXACT, Stage
 
 __all__ = ["init", "step"]
 
@@ -54,7 +54,7 @@ class MarginalSampler(ConditionalSampler):
         return model.family.is_conjugate and is_precise
 
     def sweep(
-        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
+        self, noise: Noise, state: State, model: Model, stage: Stage = EXACT
     ) -> tuple[State, Draw]:
         if state.sizes.size < model.weights.max_components:
             raise ValueError("The marginal sampler needs a state with max_components slots.")
@@ -82,7 +82,7 @@ class MarginalSampler(ConditionalSampler):
 
         # Steps 2 to 4.
         state = state._replace(mixing=mixing, status=draw.status)
-        return self.condition(noise, state, model, exploring), draw
+        return self.condition(noise, state, model, stage), draw
 
     def _reseat(self, noise: Noise, state: State, model: Model, odds: Seating) -> State:
         """New labels, with params that are jointly from the posterior. `stats` go stale."""

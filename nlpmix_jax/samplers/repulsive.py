@@ -35,6 +35,7 @@ from nlpmix_jax.samplers.repulsive_jumps import (
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.warmup import EXACT, Stage
 
 __all__ = ["init", "step"]
 
@@ -74,7 +75,7 @@ class RepulsiveSampler(TelescopingSampler):
         # Estimates would put every empty component at one point, where the prior is 0.
         return state._replace(params=model.family.propose(noise, state.shared, state.stats))
 
-    def assign(self, noise: Noise, state: State, model: Model) -> tuple[State, Draw]:
+    def assign(self, noise: Noise, state: State, model: Model, stage: Stage) -> tuple[State, Draw]:
         state = update_components(noise, state, model)
         if shares_covariance(model):
             state = update_shared_covariance(noise, state, model)
@@ -82,16 +83,14 @@ class RepulsiveSampler(TelescopingSampler):
         log_jumps = self.dirichlet_jumps(noise, prior, state, model)
         if not model.weights.is_fixed:
             state, log_jumps = weighted_births_and_deaths(noise, state, model, prior, log_jumps)
-        return self.reallocate(noise, state, model, log_jumps)
+        return self.reallocate(noise, state, model, log_jumps, stage)
 
-    def condition(
-        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
-    ) -> State:
+    def condition(self, noise: Noise, state: State, model: Model, stage: Stage = EXACT) -> State:
         latent = noise.fork()
         state = refresh_stats(noise, latent, state, model)
         # With FSR's q a component almost never empties, so K needs this move in every sweep.
-        if self.split_merge and model.family.can_split and model.num_rows > 1:
-            state = split_or_merge(noise, latent, state, model, self.log_joint, exploring)
+        if self.splits(model):
+            state = split_or_merge(noise, latent, state, model, self.log_joint, stage)
         if not model.weights.is_fixed:
             state = births_and_deaths(noise, state, model, self.log_joint)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, logsumexp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.base import Params, Rows, Shared, Stats, empty_stats
 from nlpmix_jax.families.gaussian import GaussianFamily
@@ -19,14 +19,13 @@ from nlpmix_jax.samplers import repulsive_proposals as proposals
 from nlpmix_jax.samplers.allocation import count_filled, filled_first, weighted_log_likelihood
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
-from nlpmix_jax.samplers.split_merge import LogJoint, propose_partition
+from nlpmix_jax.samplers.split_merge import GROWTH_SHARE, LogJoint, propose_partition, verdict
 from nlpmix_jax.samplers.state import State
+from nlpmix_jax.samplers.warmup import Stage
 from nlpmix_jax.samplers.weights_prior import Realized
 
 _BIRTH_ATTEMPTS = 3
 _FEW_ROWS = 2000
-# How often a split adds a component, rather than filling an empty one.
-_GROWTH_SHARE = 0.8
 
 
 def weighted_births_and_deaths(
@@ -128,13 +127,13 @@ def split_or_merge(
     state: State,
     model: Model,
     log_joint: LogJoint,
-    exploring: Bool[Array, ""] | bool,
+    stage: Stage,
 ) -> State:
     """The move of `split_merge.py`, with new parameters drawn at once so that omega can judge."""
     family, count, clusters = model.family, state.num_live, count_filled(state.sizes)
-    proposal = propose_partition(noise, latent, state, model, exploring)
+    proposal = propose_partition(noise, latent, state, model, stage)
     is_split, (first, second) = proposal.is_split, proposal.slots
-    grows = (noise.uniform() < _GROWTH_SHARE) & (not model.weights.is_fixed)
+    grows = (noise.uniform() < GROWTH_SHARE) & (not model.weights.is_fixed)
     spare = jnp.where(grows, count, clusters + noise.integer(count - clusters))
     pair = jnp.stack([first, jnp.where(is_split, spare, second)])
 
@@ -177,8 +176,8 @@ def split_or_merge(
     split += log_beta(*proposal.sizes[:2]) + jnp.log(jnp.where(is_split, clusters, clusters - 1.0))
     split -= proposal.log_probability
     log_ratio += after - before + joints[0] - joints[1] + jnp.where(is_split, split, -split)
-    possible = proposal.is_valid & (pair[1] < jnp.where(grows, present.size, count))
-    return select(possible & (log_ratio + noise.exponential() > 0), moved, state)
+    possible = pair[1] < jnp.where(grows, present.size, count)
+    return select(possible & verdict(noise, log_ratio, proposal, state, stage), moved, state)
 
 
 def _renew(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from nlpmix_jax.families.base import Params, Shared, Stats
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.warmup import EXACT, Stage
 
 # Bits of `status`. Once set they stay set.
 BAD_COMPONENTS = 1
@@ -99,9 +100,9 @@ class Sampler(Protocol):
         """A first state."""
 
     def sweep(
-        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
+        self, noise: Noise, state: State, model: Model, stage: Stage = EXACT
     ) -> tuple[State, Draw]:
-        """One sweep. While `exploring`, early in warm-up, moves need not be reversible."""
+        """One sweep."""
 
 
 def has_room(state: State, model: Model) -> Bool[Array, "*chains"]:
@@ -110,13 +111,13 @@ def has_room(state: State, model: Model) -> Bool[Array, "*chains"]:
     return (state.num_live < slots) | (slots >= model.weights.max_components)
 
 
-def widen(states: State, slots: int) -> State:
-    """A (chain, ...) batch of states on the host, with more empty slots. Empty stats are zeros."""
-    widths = [(0, 0), (0, slots - states.sizes.shape[1])]
+def with_slots(states: State, slots: int) -> State:
+    """A (chain, ...) batch of states on the host, with empty slots added or removed."""
+    widths = [(0, 0), (0, max(slots - states.sizes.shape[1], 0))]
 
     def pad(tree: PyTree, mode: Literal["constant", "edge"]) -> PyTree:
         return jax.tree.map(
-            lambda leaf: np.pad(leaf, widths + [(0, 0)] * (leaf.ndim - 2), mode), tree
+            lambda leaf: np.pad(leaf[:, :slots], widths + [(0, 0)] * (leaf.ndim - 2), mode), tree
         )
 
     return states._replace(

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.numerics.batching import batch_max, select
 from nlpmix_jax.numerics.noise import Noise
@@ -15,6 +15,7 @@ from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.split_merge import PERIOD, split_or_merge
 from nlpmix_jax.samplers.start import start_state
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State
+from nlpmix_jax.samplers.warmup import EXACT, Stage, allocation_power
 from nlpmix_jax.samplers.weights_prior import Realized
 
 _INITIAL_SLOTS = 24
@@ -58,6 +59,9 @@ class BlockedSampler:
     def skips(self, model: Model) -> bool:
         return self.skip_dormant and model.weights.is_dirichlet
 
+    def splits(self, model: Model) -> bool:
+        return self.split_merge and model.family.can_split and model.num_rows > 1
+
     def initial_slots(self, model: Model, init_clusters: int) -> int:
         cap = model.weights.max_components
         if model.weights.is_fixed and not self.skips(model):
@@ -70,12 +74,12 @@ class BlockedSampler:
         return state._replace(num_live=count_filled(state.sizes)) if self.skips(model) else state
 
     def sweep(
-        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
+        self, noise: Noise, state: State, model: Model, stage: Stage = EXACT
     ) -> tuple[State, Draw]:
-        state, draw = self.assign(noise, state, model)
-        return self.condition(noise, state, model, exploring), draw
+        state, draw = self.assign(noise, state, model, stage)
+        return self.condition(noise, state, model, stage), draw
 
-    def assign(self, noise: Noise, state: State, model: Model) -> tuple[State, Draw]:
+    def assign(self, noise: Noise, state: State, model: Model, stage: Stage) -> tuple[State, Draw]:
         """Draw the components and their weights, then the allocations. `stats` go stale."""
         prior = model.weights.realize(state.mixing.position)
         # FMG steps 2(a) and 4(a); AD steps 7 and 9.
@@ -83,16 +87,22 @@ class BlockedSampler:
         # FMG step 4(b); AD steps 6, 8 and 1.
         log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
         return self.reallocate(
-            noise, state._replace(params=params, mixing=mixing), model, log_jumps
+            noise, state._replace(params=params, mixing=mixing), model, log_jumps, stage
         )
 
     def reallocate(
-        self, noise: Noise, state: State, model: Model, log_jumps: Float[Array, " slots"]
+        self,
+        noise: Noise,
+        state: State,
+        model: Model,
+        log_jumps: Float[Array, " slots"],
+        stage: Stage,
     ) -> tuple[State, Draw]:
         """FMG step 1; AD step 2."""
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
+        power = allocation_power(stage) if self.splits(model) else None
         labels, sizes, log_likelihood = allocate(
-            noise, model, state.params, log_jumps, state.num_live, state.labels
+            noise, model, state.params, log_jumps, state.num_live, state.labels, power
         )
         if self.skips(model):
             accepted = dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)
@@ -102,18 +112,14 @@ class BlockedSampler:
         draw = report(state, model, log_jumps, log_likelihood)
         return state._replace(status=draw.status), draw
 
-    def condition(
-        self, noise: Noise, state: State, model: Model, exploring: Bool[Array, ""] | bool = False
-    ) -> State:
+    def condition(self, noise: Noise, state: State, model: Model, stage: Stage = EXACT) -> State:
         """Update everything that depends on the partition alone or on the filled components."""
         latent = noise.fork()
         state = refresh_stats(noise, latent, state, model)
-        if self.split_merge and model.family.can_split and model.num_rows > 1:
+        if self.splits(model):
             state = lax.cond(
-                exploring | (batch_max(state.num_sweeps) % PERIOD == 0),
-                lambda: split_or_merge(
-                    noise.fork(), latent, state, model, self.log_joint, exploring
-                ),
+                (stage != EXACT) | (batch_max(state.num_sweeps) % PERIOD == 0),
+                lambda: split_or_merge(noise.fork(), latent, state, model, self.log_joint, stage),
                 lambda: state,
             )
         # FMG step 2(b).

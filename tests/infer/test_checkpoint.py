@@ -1,9 +1,11 @@
 """Interrupted, killed and extended runs end with the draws of an unbroken one."""
 
 import functools
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -121,3 +123,32 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
     unbroken().save(path)
     with pytest.raises(ValueError, match="not a checkpoint"):
         run(checkpoint=path)
+
+
+@pytest.mark.stack
+def test_a_checkpoint_of_the_first_release_continues(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "format1-checkpoint.nc", tmp_path)
+    saved, extended = nm.load(path), run(checkpoint=path)
+    assert saved.draws["alpha"].shape == (4, 20)
+    assert extended.draws["alpha"].shape == (4, 150)
+    np.testing.assert_array_equal(extended.draws["alpha"][:, :20], saved.draws["alpha"])
+    np.testing.assert_array_equal(extended.allocations[:, :20], saved.allocations)
+
+
+@pytest.mark.slow
+def test_slots_are_given_back_at_the_same_sweeps_however_a_run_is_cut(monkeypatch):
+    widths, resize = [], driver.Driver._resize
+
+    def watched(self, state, sweep):
+        state = resize(self, state, sweep)
+        widths.append(state.sizes.shape[-1])
+        return state
+
+    monkeypatch.setattr(driver.Driver, "_resize", watched)
+    monkeypatch.setattr(driver, "_NARROWING_PERIOD", 8)
+    # About 20 components are live, so the first 24 slots are often too few.
+    weights = nm.StaticMFM(nm.Shifted(dist.Poisson(30.0)), 0.2, max_components=48)
+    first = run(weights=weights, num_chains=1)
+    assert {-24, 24} <= set(np.diff(widths))
+    monkeypatch.setattr(driver, "_STRETCH_SECONDS", 1e-6)
+    assert_identical(run(weights=weights, num_chains=1), first)

@@ -37,6 +37,7 @@ from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.state import Draw, State
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.warmup import stage_at
 from nlpmix_jax.samplers.weights_prior import WeightsPrior, from_recipe
 
 # Rounds of slice updates that fit the parameters to the k-means split before the first sweep.
@@ -241,8 +242,8 @@ class BuiltIn(Target):
             same = jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all()
             state = state._replace(status=_flag(state.status, ~same, OTHER_DATA))
         count = batch_max(state.num_sweeps)
-        exploring = (2 * count < batch_max(num_warmup)) & (count % 2 == 0)
-        state, draw = self.sampler.sweep(noise, state, self._on_device(), exploring)
+        stage = stage_at(count, batch_max(num_warmup))
+        state, draw = self.sampler.sweep(noise, state, self._on_device(), stage)
         return state, extra, draw
 
     def component_values(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
