@@ -1,4 +1,4 @@
-"""The Galaxy runs and printed values of FMG (Tables 1 and D.1) and AD (Table 1)."""
+"""The Galaxy data in FMG (Tables 1 and D.1, Figure 6) and AD (Table 1, Figures 3-5)."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,9 @@ import numpyro.distributions as dist
 
 import nlpmix_jax as nm
 from benchmarks import workloads
+from benchmarks.pages import table
+from benchmarks.reproduce import fmg_priors
+from benchmarks.reproduce.run import panels
 
 # K+ = 1, ..., 11 and 12 or more; K = 1, ..., 15.
 FMG_TABLE_1 = np.array([0, 0, 70, 161, 228, 228, 159, 87, 40, 17, 6, 3]) / 1000
@@ -57,3 +60,69 @@ def binned_pmfs(posterior):
     clusters = np.minimum(posterior.draws["num_clusters"].ravel(), 12)
     components = posterior.num_components_pmf().reindex(range(1, 16), fill_value=0.0)
     return np.bincount(clusters, minlength=13)[1:] / clusters.size, components.to_numpy()
+
+
+def galaxy_tables(run):
+    draws = run.size(1000, 40_000)
+    clusters, components = binned_pmfs(richardson_green(draws))
+    pmfs = {
+        "P(K+)": clusters,
+        "Table 1": FMG_TABLE_1,
+        "P(K)": components,
+        "Table D.1": FMG_TABLE_D1,
+    }
+    rows = [[name, *(f"{chance:.3f}" for chance in pmf[2:11])] for name, pmf in pmfs.items()]
+    gap = max(np.abs(clusters - FMG_TABLE_1).max(), np.abs(components - FMG_TABLE_D1).max())
+    yield table(["", *range(3, 12)], rows)
+    yield f"From {CHAINS} chains of {draws:,} draws, thinned by 4. The largest gap is {gap:.3f}."
+
+
+def galaxy_priors(run):
+    figure, axes = panels(3, 3, sharey="row")
+    counts = list(fmg_priors.MAIN_COUNTS.items())[: run.size(1, 3)]
+    for column, (name, count) in zip(axes.T, counts, strict=False):
+        priors = {f"{kind} = 1": make(count, 1.0) for kind, make in fmg_priors.KINDS.items()}
+        priors["alpha ~ F(6, 3)"] = fmg_priors.with_random_alpha(count)
+        for ax, (kind, weights) in zip(column, priors.items(), strict=True):
+            posterior = fit(weights, run.size(1000, 20_000))
+            pmfs = posterior.num_components_pmf(), posterior.num_clusters_pmf()
+            fmg_priors.draw_counts(ax, *pmfs, f"{name}, {kind}")
+            ax.text(0.97, 0.9, f"modal K+ = {pmfs[1].idxmax()}", ha="right", transform=ax.transAxes)
+    axes[0, 0].legend(frameon=False, loc="center right")
+    yield run.save(figure, "fmg-galaxy", "Posteriors of K and K+ under nine priors")
+
+
+def galaxy_norm_ifpp(run):
+    figure, axes = panels(3, 3)
+    rows, best = [], (-np.inf, None, None)
+    for place, row in enumerate(AD_TABLE_1[: run.size(6, 9)]):
+        posterior = norm_ifpp(row.rate, row.shape, run.size(1000, 10_000))
+        clusters, components = posterior.draws["num_clusters"], posterior.draws["num_components"]
+        means, name = components.mean(axis=1), f"({row.rate:g}, {row.shape:g})"
+        lpml = posterior.lpml(thinning=clusters.shape[1] // 500)
+        best = max(best, (lpml, name, posterior))
+        found = f"{means.mean():.2f} ({means.std(ddof=1) / CHAINS**0.5:.2f})"
+        scenario = "ABC"[place // 3]
+        rows.append([scenario, name, found, row.printed, f"{clusters.mean():.2f}", f"{lpml:.1f}"])
+        for ax, counts in zip(axes[1:, place // 3], (clusters, components - clusters), strict=True):
+            pmf = np.bincount(counts.ravel()) / counts.size
+            seen = np.flatnonzero(pmf > 5e-4)
+            ax.plot(seen, pmf[seen], ".-", markersize=4, label=name)
+    for scenario, top, bottom in zip("ABC", axes[1], axes[2], strict=True):
+        top.set_title(f"Fig. 4: clusters, scenario {scenario}", size="medium")
+        bottom.set_title(f"Fig. 5: empty components, scenario {scenario}", size="medium")
+        bottom.set_xscale("symlog", linthresh=10)
+        if top.lines:
+            top.legend(frameon=False, fontsize="small")
+    grid = axes[0, 0].get_gridspec()
+    for ax in axes[0]:
+        ax.remove()
+    ax = nm.plots.density(best[2], ax=figure.add_subplot(grid[0, :]))
+    ax.set_title(f"Fig. 3: the density at the highest LPML, {best[1]}", size="medium")
+    yield table(["Scenario", "(Lambda, gamma)", "E(M) (s.e.)", "AD", "E(K+)", "LPML"], rows)
+    yield run.save(
+        figure, "ad-galaxy", "The density, and posteriors of filled and empty components"
+    )
+
+
+PARTS = (galaxy_tables, galaxy_priors, galaxy_norm_ifpp)

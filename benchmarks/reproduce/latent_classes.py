@@ -1,22 +1,17 @@
-"""Latent classes in the Fear data (FMG 6.3.2), and cattle breeds under AD section 10's model.
-
-    python benchmarks/reproduce/latent_classes.py FOLDER [FOLDER ...]
-
-The folders are searched for fear.csv and microbov.csv; docs/reproductions/latent-classes.md says
-how to get them. The results are printed as Markdown tables.
-"""
-
-import argparse
-from pathlib import Path
+"""FMG's Thyroid and Fear data (6.3), and cattle breeds under AD section 10's model."""
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 from scipy.special import gammaln
 
 import nlpmix_jax as nm
+from benchmarks.pages import table
+from benchmarks.reproduce import fmg_priors
 
+# FMG Table 2: K+ and K, for each prior of `MAIN_COUNTS`.
+THYROID_TABLE_2 = [("3 [3, 3]", "3 [3, 4]"), ("3 [3, 3]", "3 [3, 7]"), ("3 [3, 3]", "3 [4, 19]")]
+FEAR_TABLE_2 = [("2 [2, 4]", "2 [2, 5]"), ("4 [4, 7]", "5 [5, 16]"), ("6 [5, 9]", "30 [10, 24]")]
 # FMG Table D.3: each class's posterior means, then standard deviations, for F, C and M.
 TABLE_D3 = np.array(
     [
@@ -32,46 +27,53 @@ TABLE_D3 = np.array(
 )
 
 
-def show(table):
-    rows = [[table.index.name or "", *table.columns], ["---"] * (table.shape[1] + 1)]
-    rows += [[label, *cells] for label, cells in zip(table.index, table.to_numpy(), strict=True)]
-    print(
-        "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows), end="\n\n", flush=True
-    )
-
-
 def mode_and_quartiles(draws):
     low, high = np.quantile(draws, [0.25, 0.75], method="inverted_cdf")
     return f"{np.bincount(draws.ravel()).argmax()} [{low}, {high}]"
 
 
-def fear(path, seed):
-    data = pd.read_csv(path)[["F", "C", "M"]].astype("category")
-    # The defaults are FMG's: K - 1 ~ BNB(1, 4, 3), alpha ~ F(6, 3) and uniform Dirichlet priors.
-    posterior = nm.sample(data, num_samples=25_000, seed=seed, progress_bar=False)
-    counts = {"K+": posterior.draws["num_clusters"], "K": posterior.draws["num_components"]}
-    summary = {name: mode_and_quartiles(draws) for name, draws in counts.items()}
-    print("## Fear data\n")
-    show(
-        pd.DataFrame([summary, {"K+": "2 [2, 4]", "K": "2 [2, 5]"}], ["nlpmix_jax", "FMG Table 2"])
-    )
-    shares = {name: [f"{np.mean(x <= k):.3f}" for k in range(1, 7)] for name, x in counts.items()}
-    show(pd.DataFrame(shares, pd.RangeIndex(1, 7, name="P(at most)")).T)
+def _table_2(run, y, printed):
+    """The table, and the posterior under BNB(1, 4, 3)."""
+    options = {"num_chains": 8, "num_samples": run.size(1000, 20_000), "progress_bar": False}
+    counts, rows, posteriors = list(fmg_priors.MAIN_COUNTS.items())[: run.size(1, 3)], [], []
+    for (name, count), (clusters, components) in zip(counts, printed, strict=False):
+        posteriors.append(nm.sample(y, weights=fmg_priors.with_random_alpha(count), **options))
+        found = [posteriors[-1].draws[key] for key in ("num_clusters", "num_components")]
+        found = [mode_and_quartiles(draws) for draws in found]
+        rows.append([name, found[0], clusters, found[1], components])
+    return table(["Prior on K", "K+", "FMG", "K", "FMG"], rows), posteriors[0]
 
-    classes = posterior.relabel(2)
-    draws = np.concatenate(classes.draws["probability"])
+
+def thyroid(run):
+    from sklearn.metrics import adjusted_rand_score
+
+    y, diagnosis = nm.datasets.thyroid(labels=True)
+    text, posterior = _table_2(run, y, THYROID_TABLE_2)
+    labels = posterior.partition("map")
+    yield text
+    yield (
+        f'Under BNB(1, 4, 3), `partition("map")` has sizes {sorted(np.bincount(labels).tolist())} '
+        f"and an adjusted Rand index of {adjusted_rand_score(diagnosis, labels):.2f} with the "
+        "diagnosis. FMG have [28, 37, 150] and 0.88."
+    )
+
+
+def fear(run):
+    y = run.read("fear.csv")[["F", "C", "M"]].astype("category")
+    text, posterior = _table_2(run, y, FEAR_TABLE_2)
+    draws = np.concatenate(posterior.relabel(2).draws["probability"])
     # FMG's class 1 is the less fearful.
     draws = draws[:, np.argsort(-draws[:, :, 0].mean(axis=0))]
     found = np.stack([draws.mean(axis=0), draws.std(axis=0)], axis=1)
-    columns = {
-        f"{source}, class {number + 1}": [f"{mean:.2f} ({sd:.2f})" for mean, sd in each[number].T]
+    rows = [
+        [f"{source} {number + 1}", *(f"{mean:.2f}" for mean in each[number, 0])]
         for number in range(2)
-        for source, each in (("nlpmix_jax", found), ("FMG", TABLE_D3))
-    }
-    show(pd.DataFrame(columns, posterior.family.coords()["category"]))
+        for source, each in (("Class", found), ("FMG", TABLE_D3))
+    ]
     means, deviations = np.abs(found - TABLE_D3).max(axis=(0, 2))
-    print(f"Largest gap: {means:.3f} in a mean, {deviations:.3f} in a standard deviation.")
-    print(f"Draws that were no permutation: {classes.non_permutation_rate:.2%}.\n")
+    yield text
+    yield table(["Table D.3", *posterior.family.coords()["category"]], rows)
+    yield f"The largest gap is {means:.3f} in a mean, and {deviations:.3f} in a standard deviation."
 
 
 def cattle_weights():
@@ -90,56 +92,36 @@ def log_joint(counts, blocks, labels):
     return log_prior + integrals.sum() + gammaln(alleles.to_numpy() + 1).sum()
 
 
-def show_breeds(breeds, labels):
-    table = pd.crosstab(breeds, np.asarray(labels))
-    table = table[table.sum().sort_values(ascending=False).index].set_axis(
-        [f"cluster {number}" for number in range(table.shape[1])], axis=1
-    )
-    show(table.loc[table.idxmax(axis=1).sort_values(kind="stable").index].map(lambda n: n or ""))
-
-
-def cattle(path, seed):
-    data = pd.read_csv(path, index_col="id")
-    breeds = data.pop("pop").rename("breed")
+def cattle(run):
+    data = run.read("microbov.csv", index_col="id")
+    breeds = data.pop("pop")
     counts, family = nm.families.allele_counts(data)
-    run = {"num_chains": 8, "num_warmup": 2000, "num_samples": 1000, "progress_bar": False}
-    posterior = nm.sample(counts, family, cattle_weights, seed=seed, **run)
+    length = {"num_warmup": run.size(200, 2000), "num_samples": run.size(100, 1000)}
+    posterior = nm.sample(
+        counts, family, cattle_weights, num_chains=8, progress_bar=False, **length
+    )
+    sizes, rows = breeds.value_counts(), []
+    for cluster, members in breeds.groupby(posterior.partition()):
+        names = [
+            name if n == sizes[name] else f"{n} of {sizes[name]} {name}"
+            for name, n in members.value_counts().items()
+        ]
+        rows.append([cluster, len(members), ", ".join(names)])
+    yield table(["Cluster", "Animals", "Breeds"], rows)
     # Chains can settle in different modes, which their likelihoods alone would rank wrongly.
     last = posterior.allocations[:, -1].astype(int)
     scores = np.array([log_joint(counts, family.blocks, labels) for labels in last])
-    chains = {
-        "E(K+)": posterior.draws["num_clusters"].mean(axis=1).round(2),
-        "E(K)": posterior.draws["num_components"].mean(axis=1).round(2),
-        "Mean log likelihood": posterior.draws["data_log_likelihood"].mean(axis=1).astype(int),
-        "Last partition": [sorted(np.bincount(labels).tolist(), reverse=True) for labels in last],
-        "Its log posterior, less the best": (scores - scores.max()).round(1),
-    }
-    print("## Cattle genotypes\n")
-    show(pd.DataFrame(chains).rename_axis("chain"))
-    print("The most probable of those partitions:\n")
-    show_breeds(breeds, last[scores.argmax()])
-    print("partition(), from all the chains:\n")
-    show_breeds(breeds, posterior.partition())
-    show(posterior.variable_relevance().rename_axis("locus").map("{:.2f}".format))
+    rows = [
+        ["Cluster sizes", *(" ".join(map(str, np.sort(np.bincount(own))[::-1])) for own in last)],
+        ["Log posterior, less the best", *(scores - scores.max()).round().astype(int)],
+    ]
+    yield table(["Last partition of chain", *range(len(last))], rows)
+    relevance = posterior.variable_relevance().iloc[:, 0].sort_values(ascending=False)
+    most, least = (
+        ", ".join(f"{locus} ({value:.2f})" for locus, value in part.items())
+        for part in (relevance.head(5), relevance.tail(3))
+    )
+    yield f"By `variable_relevance()`, in nats an animal, {most} matter most, and {least} least."
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folders", nargs="+", type=Path)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    studies = {"fear.csv": fear, "microbov.csv": cattle}
-    paths = {
-        name: at / name for at in arguments.folders for name in studies if (at / name).exists()
-    }
-    if not paths:
-        parser.error(f"none of these folders holds {' or '.join(studies)}")
-    for name, study in studies.items():
-        if name in paths:
-            study(paths[name], arguments.seed)
-        else:
-            print(f"Skipped {name}: it is in none of the folders.\n")
-
-
-if __name__ == "__main__":
-    main()
+PARTS = (thyroid, fear, cattle)
