@@ -5,7 +5,7 @@ VENV ?= .venv
 PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	$(VENV)/bin/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-stack test-exhaustive lint benchmark
+.PHONY: demo test test-slow test-stack test-exhaustive lint benchmark reproduce
 
 demo: $(VENV)/.package
 	@$(VENV)/bin/python -c "import nlpmix_jax as nm; print(nm.sample(nm.datasets.galaxy()))"
@@ -29,6 +29,9 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(VENV)/bin/python -m benchmarks.run --write
+
+reproduce: $(VENV)/.dev
+	$(VENV)/bin/python -m benchmarks.reproduce $(OPTIONS)
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed: make PYTHON=python3.11')"

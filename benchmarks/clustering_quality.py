@@ -1,6 +1,6 @@
 """The adjusted Rand index of the default clusters on labelled public data, beside mclust's.
 
-Run as `python benchmarks/clustering_quality.py`. It needs scikit-learn. R with mclust and MASS
+Run as `python -m benchmarks.clustering_quality`. It needs scikit-learn. R with mclust and MASS
 supplies the comparison and three of the data sets; without it the script says so and runs the rest.
 """
 
@@ -8,11 +8,13 @@ import io
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 import nlpmix_jax as nm
+from benchmarks import pages
 
 # Each R expression gives the label, then the measurements.
 FROM_R = {
@@ -48,21 +50,21 @@ def main():
         for name, expression in FROM_R.items():
             table = from_r(expression)
             data_sets[name] = table.iloc[:, 1:], table.iloc[:, 0]
-    else:
-        print(f"R with mclust and MASS is not installed: no comparison, and no {list(FROM_R)}.")
 
-    rows = {}
+    rows, scores = [], []
     for name, (y, truth) in data_sets.items():
         posterior = nm.sample(y, progress_bar=False)
-        found = {loss: posterior.partition(loss) for loss in ("vi", "binder", "map")}
+        found = {f"`{loss}`": posterior.partition(loss) for loss in ("vi", "binder", "map")}
         if compares:
             found["mclust"] = from_r(MCLUST, y).iloc[:, 0]
-        rows[name] = {method: adjusted_rand_score(truth, found[method]) for method in found}
-        counts = {method: labels.nunique() for method, labels in found.items()}
-        print(f"{name}: {truth.nunique()} classes; clusters found {counts}", flush=True)
-    scores = pd.DataFrame(rows).T
-    scores.loc["mean"] = scores.mean()
-    print(scores.round(3))
+        scores.append([adjusted_rand_score(truth, labels) for labels in found.values()])
+        pairs = zip(scores[-1], found.values(), strict=True)
+        cells = [f"{score:.3f} ({labels.nunique()})" for score, labels in pairs]
+        rows.append([f"{name} ({truth.nunique()})", *cells])
+    rows.append(["Mean", *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
+    print(pages.table(["Data", *found], rows))
+    if not compares:
+        print(f"\nR with mclust and MASS is not installed: no comparison, and no {list(FROM_R)}.")
 
 
 if __name__ == "__main__":

@@ -14,9 +14,9 @@ FIXED_COMPONENTS = 5
 
 
 def cold_then_warm(run, values, sweeps=None):
-    """`run(seed, short)` is called short, to compile, and then in full."""
-    cold = timed(lambda: run(0, True))[1]
-    result, wall, cpu = timed(lambda: run(1, False))
+    """`run(seed)` twice: the first call compiles."""
+    cold = timed(lambda: run(0))[1]
+    result, wall, cpu = timed(lambda: run(1))
     return {"cold": cold, "wall": wall, "cpu": cpu, "sweeps": sweeps, "values": values(result)}
 
 
@@ -28,9 +28,10 @@ def once(run):
 def sampling(y, chains, draws, values=None, **options):
     import nlpmix_jax as nm
 
-    def run(seed, short):
-        lengths = {"num_warmup": 1, "num_samples": 1} if short else {"num_samples": draws}
-        return nm.sample(y, num_chains=chains, seed=seed, progress_bar=False, **options, **lengths)
+    def run(seed):
+        return nm.sample(
+            y, num_chains=chains, num_samples=draws, seed=seed, progress_bar=False, **options
+        )
 
     values = values or (lambda posterior: posterior.draws["num_clusters"])
     return cold_then_warm(run, values, chains * (1000 + draws))
@@ -69,14 +70,11 @@ def many_rows(n):
 
     y = workloads.eight_clusters(n, 8)
 
-    def run(seed, short):
-        warmup, draws = (1, 1) if short else (200, 100)
-        posterior = nm.sample(
-            y, num_warmup=warmup, num_samples=draws, seed=seed, progress_bar=False
-        )
-        return None if short else len(np.unique(posterior.partition()))
+    def run(warmup, draws):
+        return nm.sample(y, num_warmup=warmup, num_samples=draws, progress_bar=False)
 
-    return cold_then_warm(run, int, 4 * 300)
+    run(1, 1)
+    return once(lambda: run(200, 100).partition().nunique()) | {"sweeps": 4 * 300}
 
 
 def matmul_rate():
@@ -138,7 +136,7 @@ def nuts_warm():
         mcmc.run(key)
         return mcmc.get_samples()["log_likelihood"]
 
-    def run(seed, short):
+    def run(seed):
         return np.asarray(chain(jax.random.split(jax.random.key(seed), jax.local_device_count())))
 
     return cold_then_warm(run, np.asarray)

@@ -6,7 +6,6 @@ python -m benchmarks.run [--write] [--only NAME ...]
 import argparse
 import functools
 import os
-import re
 import subprocess
 import sys
 
@@ -14,10 +13,10 @@ import jax
 import numpy as np
 
 import nlpmix_jax as nm
-from benchmarks import measure, workloads
+from benchmarks import measure, pages, workloads
 from benchmarks.measure import effective_size
 
-PAGE = measure.ROOT / "docs" / "performance.md"
+PAGE = pages.DOCS / "performance.md"
 DETAILS = {}
 
 
@@ -137,7 +136,7 @@ def script(module):
 
 
 def details():
-    yield "| Run | Compilation, s | Wall, s | CPU, s | Whole process, s | Peak memory, MB |"
+    yield "| Run | Cold, s | Wall, s | CPU, s | Whole process, s | Peak memory, MB |"
     yield "|---|---|---|---|---|---|"
     for label, run in DETAILS.items():
         cold = "" if run.cold is None else f"{run.cold:.1f}"
@@ -148,15 +147,8 @@ def details():
 COMPARISONS = {job.__name__: job for job in (antman, telescope, bayesm, cap, mclust, nuts)}
 SECTIONS = {"scale": scale} | {
     name: functools.partial(script, name)
-    for name in ("select_speed", "induced_prior", "primitives")
+    for name in ("select_speed", "clustering_quality", "induced_prior", "primitives")
 }
-
-
-def write(name, text):
-    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-    PAGE.write_text(
-        re.sub(pattern, lambda at: f"{at[1]}{text}\n{at[2]}", PAGE.read_text(), flags=re.S)
-    )
 
 
 def main():
@@ -178,13 +170,13 @@ def main():
             lines.append(line)
     # A partial table would pass for a whole one.
     if set(COMPARISONS) <= set(chosen) and options.write:
-        write("comparisons", "\n".join([*lines, "", *details()]))
+        pages.write(PAGE, "comparisons", "\n".join([*lines, "", *details()]))
     print("", *details(), sep="\n")
     for name in filter(SECTIONS.__contains__, chosen):
         text = SECTIONS[name]()
         print(f"\n{text}", flush=True)
         if options.write:
-            write(name, text)
+            pages.write(PAGE, name, text)
 
 
 if __name__ == "__main__":

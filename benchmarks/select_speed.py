@@ -1,10 +1,11 @@
 """Time `select` against mombf's `bfnormmix` for k = 1..3, n = 1000 and p = 2.
 
-    python benchmarks/select_speed.py [--seeds 5]
+    python -m benchmarks.select_speed [--seeds 10]
 
 Both get the same standardised data (FSR's cases 5 and 7) and mombf's default prior: separate
-covariances, inverse Wishart scale I / 6 and q = 3. Each runs for its own default length. Times are
-medians of warm calls; the first call, which compiles, is shown apart. mombf uses one core.
+covariances, inverse Wishart scale I / 6 and q = 3. mombf runs for its default length. So does
+`select`, and also for a fifth of that, which brings its error nearer to mombf's. Times are medians
+of warm calls; the first call, which compiles, is shown apart. mombf uses one core.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import pandas as pd
 import nlpmix_jax as nm
 
 COLUMNS = ["wall", "cpu", "p1", "p2", "p3", "bf1", "bf2", "bf3"]
+LENGTHS = {"default": {}, "short": {"num_chains": 8, "num_warmup": 64, "num_samples": 256}}
 R_SCRIPT = """
 if (!suppressMessages(require(mombf, quietly = TRUE))) quit(status = 3)
 arguments <- commandArgs(TRUE)
@@ -40,11 +42,13 @@ def cases():
         yield name, pd.DataFrame((y - y.mean(axis=0)) / y.std(axis=0, ddof=1))
 
 
-def run_select(y, seeds):
+def run_select(y, seeds, length):
     family, rows = nm.families.Normal("separate", loc=0, scale=1 / 6), []
     for seed in range(seeds + 1):
         wall, cpu = time.perf_counter(), time.process_time()
-        result = nm.select(y, family, k=[1, 2, 3], concentration=3, seed=seed, progress_bar=False)
+        result = nm.select(
+            y, family, k=[1, 2, 3], concentration=3, seed=seed, progress_bar=False, **length
+        )
         spent = [time.perf_counter() - wall, time.process_time() - cpu]
         table = result.table.set_index("k").sort_index()
         rows.append([*spent, *table["prob"], *(table["log_evidence"] - table["log_evidence"][1])])
@@ -81,7 +85,7 @@ def summary(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     seeds = max(parser.parse_args().seeds, 2)
     print(
         "| Data | Program | First call (s) | Warm (s) | Warm CPU (s) | log BF 2:1 (sd) "
@@ -89,16 +93,18 @@ def main():
     )
     verdicts = []
     for name, y in cases():
-        ours, theirs = run_select(y, seeds), run_mombf(y, seeds)
-        print(f"| {name} | nlpmix_jax | {' | '.join(summary(ours))} |", flush=True)
+        ours = {label: run_select(y, seeds, length) for label, length in LENGTHS.items()}
+        for label, runs in ours.items():
+            print(f"| {name} | nlpmix_jax, {label} | {' | '.join(summary(runs))} |", flush=True)
+        theirs = run_mombf(y, seeds)
         if theirs is None:
             verdicts = ["R with mombf is not installed, so there is no comparison."]
             continue
         print(f"| {name} | mombf | {' | '.join(summary(theirs))} |", flush=True)
-        ratio = theirs[1:].median() / ours[1:].median()
+        default, short = (theirs[1:].median() / runs[1:].median() for runs in ours.values())
         verdicts.append(
-            f"On {name}, mombf takes {ratio['wall']:.1f} times as long, and {ratio['cpu']:.1f} "
-            "times the CPU."
+            f"On {name}, mombf takes {default['wall']:.1f} times as long as the default, and "
+            f"{short['wall']:.1f} times the short run ({short['cpu']:.1f} times its CPU)."
         )
     print("", *verdicts, sep="\n")
 

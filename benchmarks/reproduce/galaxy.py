@@ -49,11 +49,11 @@ def richardson_green(num_samples):
     return fit(nm.StaticMFM(dist.DiscreteUniform(1, 30), 1.0, 30), num_samples, thinning=4)
 
 
-def norm_ifpp(rate, shape, num_samples):
-    # K is nearly Poisson, so a large rate needs more draws for the same error in its mean.
+def norm_ifpp(rate, shape, num_samples, thinning=1):
     weights = nm.NormIFPP(nm.Shifted(dist.Poisson(rate)), dist.Gamma(shape), max_components=1300)
-    length = num_samples * (8 if rate > 500 else 1)
-    return fit(weights, length, nm.families.Normal(**workloads.GALAXY_PRIOR))
+    family = nm.families.Normal(**workloads.GALAXY_PRIOR)
+    # K is nearly Poisson, so a large rate needs a longer run for the same error in its mean.
+    return fit(weights, num_samples, family, thinning=thinning * (8 if rate > 500 else 1))
 
 
 def binned_pmfs(posterior):
@@ -64,7 +64,9 @@ def binned_pmfs(posterior):
 
 def galaxy_tables(run):
     draws = run.size(1000, 40_000)
-    clusters, components = binned_pmfs(richardson_green(draws))
+    posterior = richardson_green(draws)
+    clusters, components = binned_pmfs(posterior)
+    error = (posterior.draws["num_clusters"] == 3).mean(axis=1).std(ddof=1) / CHAINS**0.5
     pmfs = {
         "P(K+)": clusters,
         "Table 1": FMG_TABLE_1,
@@ -74,7 +76,10 @@ def galaxy_tables(run):
     rows = [[name, *(f"{chance:.3f}" for chance in pmf[2:11])] for name, pmf in pmfs.items()]
     gap = max(np.abs(clusters - FMG_TABLE_1).max(), np.abs(components - FMG_TABLE_D1).max())
     yield table(["", *range(3, 12)], rows)
-    yield f"From {CHAINS} chains of {draws:,} draws, thinned by 4. The largest gap is {gap:.3f}."
+    yield (
+        f"From {CHAINS} chains of {draws:,} draws, thinned by 4. The largest gap is {gap:.3f}, and "
+        f"the standard error of our P(K+ = 3) is {error:.3f}."
+    )
 
 
 def galaxy_priors(run):
@@ -99,8 +104,10 @@ def galaxy_norm_ifpp(run):
         posterior = norm_ifpp(row.rate, row.shape, run.size(1000, 10_000))
         clusters, components = posterior.draws["num_clusters"], posterior.draws["num_components"]
         means, name = components.mean(axis=1), f"({row.rate:g}, {row.shape:g})"
-        lpml = posterior.lpml(thinning=clusters.shape[1] // 500)
-        best = max(best, (lpml, name, posterior))
+        # Densities need all K components of a draw, so they get a run with fewer draws.
+        thinned = norm_ifpp(row.rate, row.shape, run.size(50, 500), thinning=10)
+        lpml = thinned.lpml()
+        best = max(best, (lpml, name, thinned))
         found = f"{means.mean():.2f} ({means.std(ddof=1) / CHAINS**0.5:.2f})"
         scenario = "ABC"[place // 3]
         rows.append([scenario, name, found, row.printed, f"{clusters.mean():.2f}", f"{lpml:.1f}"])

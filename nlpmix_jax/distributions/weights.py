@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -13,11 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from nlpmix_jax.distributions.arguments import check_count, check_range
 from nlpmix_jax.distributions.jumps import GammaJumps, JumpLaw, as_jump_law
-from nlpmix_jax.distributions.jumps.base import check_range
-from nlpmix_jax.distributions.jumps.unimodal import exp_excess, log_gamma_width
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps, padded_simplex
 from nlpmix_jax.distributions.shifted import is_count_distribution, masked_log_prob
+from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.noise import Noise
 
 if TYPE_CHECKING:
@@ -41,14 +40,14 @@ class MixingWeights(Distribution):
         batch_shape: tuple[int, ...],
         validate_args: bool | None,
     ) -> None:
-        check_positive_int("max_components", max_components)
+        check_count("max_components", max_components)
         if isinstance(num_components, Distribution):
             _check_count_prior(num_components, max_components)
             self._count_prior: Distribution | None = num_components
             self.max_components = int(max_components)
             batch_shape = jnp.broadcast_shapes(batch_shape, num_components.batch_shape)
         else:
-            check_positive_int("num_components", num_components, " or a NumPyro distribution")
+            check_count("num_components", num_components, alternative=" or a NumPyro distribution")
             self._count_prior = None
             self.max_components = int(num_components)
         super().__init__(batch_shape, (self.max_components,), validate_args=validate_args)
@@ -106,15 +105,15 @@ class MixingWeights(Distribution):
 
     def num_clusters_pmf(self, n: int) -> pd.Series:
         """The prior of the number of clusters among `n` observations, in float64."""
-        from nlpmix_jax.distributions import induced
+        from nlpmix_jax.distributions import priors
 
-        return induced.num_clusters_pmf(self, n)
+        return priors.num_clusters_pmf(self, n)
 
     def log_eppf(self, sizes: Sequence[int] | Int[ArrayLike, " clusters"]) -> float:
         """The log prior probability of one partition whose clusters have these sizes."""
-        from nlpmix_jax.distributions import induced
+        from nlpmix_jax.distributions import priors
 
-        return induced.log_eppf(self, sizes)
+        return priors.log_eppf(self, sizes)
 
     def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
         """FMG's gamma_K at K = `count`, or None if the weights given K are not Dirichlet."""
@@ -138,7 +137,7 @@ class MixingWeights(Distribution):
         log_weights = jnp.log(jnp.where(value > 0, value, 1.0))
         # The Dirichlet density, with its terms of order gamma log gamma cancelled by hand.
         excess = jnp.where(value > 0, exp_excess(log_weights + jnp.log(count)[..., None]), 0.0)
-        normalizer = log_gamma_width(count * concentration) - count * log_gamma_width(concentration)
+        normalizer = gamma_remainder(count * concentration) - count * gamma_remainder(concentration)
         return normalizer - concentration * excess.sum(axis=-1) - log_weights.sum(axis=-1)
 
 
@@ -233,13 +232,6 @@ class NormIFPP(MixingWeights):
         if self.dirichlet_concentration(count) is not None:
             return super()._log_density(value, count)
         return self.jump_law().log_weights_density(value, count)
-
-
-def check_positive_int(name: str, value: object, alternative: str = "") -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an int{alternative}; got {value!r}.")
-    if int(value) < 1:
-        raise ValueError(f"{name} must be at least 1; got {value}.")
 
 
 def _check_count_prior(prior: Distribution, max_components: int) -> None:

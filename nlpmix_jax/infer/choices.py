@@ -1,21 +1,25 @@
 """The defaults of `sample`, and the checks that its arguments go together."""
 
 import functools
-import os
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
 from nlpmix_jax.distributions.shifted import Shifted
 from nlpmix_jax.distributions.weights import DynamicMFM, StaticMFM
 from nlpmix_jax.families import Family, HierarchicalNormal, Normal
+from nlpmix_jax.families.repulsion import default_concentration
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
+from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.state import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.weights_prior import (
@@ -34,7 +38,7 @@ _TYPICAL_COMPONENTS = 5
 
 def choose_num_samples(frame: pd.DataFrame, num_samples: int | None) -> int:
     if num_samples is not None:
-        return inputs.count("num_samples", num_samples)
+        return check_count("num_samples", num_samples)
     # Few rows leave the number of clusters uncertain, and make sweeps cheap.
     return int(np.clip(round(5e6 / len(frame), -3), 1000, 10000))
 
@@ -60,11 +64,9 @@ def choose_weights(
             )
         return weights
     cap = (100 if repulsion is None else 30) if max_components is None else max_components
-    cap = inputs.count("max_components", cap)
+    cap = check_count("max_components", cap)
     if repulsion is None:
         return functools.partial(_dynamic_weights, cap)
-    from nlpmix_jax.families.repulsion import default_concentration
-
     return StaticMFM(_count_prior(), default_concentration(family, frame), cap)
 
 
@@ -106,16 +108,12 @@ def choose_sampler(
 
     sampler: Sampler
     if model.repulsion is not None:
-        from nlpmix_jax.samplers.repulsive import RepulsiveSampler
-
         if name not in (None, "telescoping"):
             raise ValueError(
                 f"Under repulsion, sampler must be 'telescoping' or None; got {name!r}."
             )
         name, sampler = "telescoping", RepulsiveSampler(split_merge=split_merge)
     elif name == "marginal":
-        from nlpmix_jax.samplers.marginal import MarginalSampler
-
         sampler = MarginalSampler(split_merge=split_merge)
     else:
         name = name or ("telescoping" if model.weights.is_mfm else "conditional")
@@ -158,17 +156,10 @@ def check_size(
     draw = 8 + sum(map(numbers, family.shared_dims.values())) + _TYPICAL_COMPONENTS * component
     # Each number is held raw and then in float64; each label in a few copies of the state.
     needed = chains * (12 * samples * draw + 32 * len(frame))
-    available = _physical_memory()
+    available = physical_memory()
     if needed > available:
         raise ValueError(
             f"These draws would take about {needed / 2**30:,.0f} GB, and this machine has "
             f"{available / 2**30:,.0f} GB. Lower num_samples or num_chains; thinning keeps the run "
             "as long with fewer draws."
         )
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**40

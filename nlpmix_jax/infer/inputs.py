@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax import families
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.families.table import as_frame, refuse_identifiers
 
@@ -39,19 +40,10 @@ def check_family(family: Any) -> Family:
     return family
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an int; got {value!r}.")
-    if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}; got {value}.")
-    return int(value)
-
-
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
     """The root of a run's randomness. `3` and `jax.random.key(3)` give the same one."""
     if isinstance(seed, numbers.Integral):
-        return np.random.SeedSequence(divmod(count("seed", seed, 0), 2**32))
+        return np.random.SeedSequence(divmod(check_count("seed", seed, 0), 2**32))
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if getattr(seed, "dtype", None) != np.uint32 or seed.ndim != 1:

@@ -1,6 +1,7 @@
 """From the record of a run to a `Posterior`."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +17,9 @@ from nlpmix_jax.infer.driver import Plan
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.host import in_float64
 from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.weights_prior import Weights
@@ -33,9 +36,9 @@ def to_posterior(
     draws = {
         "num_clusters": raw.num_clusters,
         "num_components": raw.num_components,
-        **_in_float64(raw.hyperparameters),
-        **family.decode_shared(_in_float64(raw.shared)),
-        "data_log_likelihood": _in_float64(raw.log_likelihood) + family.log_jacobian(frame).sum(),
+        **in_float64(raw.hyperparameters),
+        **family.decode_shared(in_float64(raw.shared)),
+        "data_log_likelihood": in_float64(raw.log_likelihood) + family.log_jacobian(frame).sum(),
     }
     return Posterior(
         draws=draws,
@@ -49,15 +52,10 @@ def to_posterior(
     )
 
 
-def _in_float64(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf, tree
-    )
-
-
 def _components(record: Record, plan: Plan) -> Components:
     raw = record.draws
     counts = raw.num_components.ravel()
+    _check_components_fit(record)
     owners = np.repeat(np.arange(counts.size), counts)
     starts = np.cumsum(counts) - counts
     places = np.arange(owners.size) - starts[owners]
@@ -77,8 +75,22 @@ def _components(record: Record, plan: Plan) -> Components:
     log_jumps = log_jumps.astype(np.float64)
     jumps = np.exp(log_jumps - np.maximum.reduceat(log_jumps, starts)[owners])
     weights = np.maximum(jumps / np.add.reduceat(jumps, starts)[owners], np.finfo(float).tiny)
-    parameters = plan.model.family.decode(_in_float64(params))
+    parameters = plan.model.family.decode(in_float64(params))
     return Components(raw.num_components, weights, sizes, parameters)
+
+
+def _check_components_fit(record: Record) -> None:
+    """A run holds only its live components, so it can be far smaller than all K of each draw."""
+    total, memory = int(record.draws.num_components.sum(dtype=np.int64)), physical_memory()
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(record.live))
+    needed = total * (32 + 16 * numbers)
+    if needed > memory:
+        raise ValueError(
+            f"The {total:,} components of these draws would take about {needed / 1e9:,.0f} GB, and "
+            f"this machine has {memory / 1e9:,.0f} GB. `draws`, the pmfs, coclustering() and "
+            "partition() do without them. For the rest, sample with a lower num_samples; thinning "
+            "keeps the run as long."
+        )
 
 
 def _dormant_components(

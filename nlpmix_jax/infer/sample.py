@@ -11,7 +11,9 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.infer import choices, inputs, record, results, sharding
 from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
 from nlpmix_jax.infer.warnings import warn_if_cap_binds
@@ -74,10 +76,10 @@ def sample(
         ValueError, TypeError: bad input, before any sweep is compiled.
         FloatingPointError: a chain failed numerically.
     """
-    num_chains = inputs.count("num_chains", num_chains)
-    num_warmup = inputs.count("num_warmup", num_warmup, 0)
-    thinning = inputs.count("thinning", thinning)
-    init_clusters = inputs.count("init_clusters", init_clusters)
+    num_chains = check_count("num_chains", num_chains)
+    num_warmup = check_count("num_warmup", num_warmup, 0)
+    thinning = check_count("thinning", thinning)
+    init_clusters = check_count("init_clusters", init_clusters)
     entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
     frame = inputs.read_data(y)
     num_samples = choices.choose_num_samples(frame, num_samples)
@@ -88,8 +90,6 @@ def sample(
     prior, penalty = choices.prior_of(weights), None
     choices.check_names(prior, bound)
     if repulsion is not None:
-        from nlpmix_jax.families.repulsion import bind_repulsion
-
         bound, penalty = bind_repulsion(family, frame, repulsion, choices.largest_count(prior))
     shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
     model = assemble(frame, bound, prior, repulsion=penalty, num_shards=shards)

@@ -99,26 +99,3 @@ def take(tree: PyTree, index: Any) -> PyTree:
 def put(tree: PyTree, index: Any, values: PyTree) -> PyTree:
     """Set entries of the leading axis of every leaf."""
     return jax.tree.map(lambda leaf, value: leaf.at[index].set(value), tree, values)
-
-
-def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
-    """For each output leaf, whether it is computed from `argument`. Nothing is run."""
-    found = []
-
-    @custom_vmap
-    def probe(outputs: PyTree, marker: PyTree) -> Array:
-        return jnp.zeros(())
-
-    @probe.def_vmap
-    def record(
-        size: int, batched: list[Any], outputs: PyTree, marker: PyTree
-    ) -> tuple[Array, bool]:
-        found.append(batched[0])
-        return jnp.zeros(()), False
-
-    def traced(value: PyTree) -> None:
-        pair = (jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], value), jnp.zeros(1))
-        jax.vmap(lambda inner, marker: probe(function(inner), marker))(*pair)
-
-    jax.eval_shape(traced, argument)
-    return found[0]

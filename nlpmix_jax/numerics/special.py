@@ -4,10 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.numerics.batching import compute_once
+from nlpmix_jax.numerics.deviance import gamma_remainder
 from nlpmix_jax.numerics.linalg import cholesky, log_diagonal_sum
 
 # B_2j / (2j (2j - 1)), the coefficients of Stirling's series.
@@ -71,14 +71,6 @@ def log_wishart_integral(
     half = df[..., None] / 2
     lag = jnp.arange(size) / 2
     shapes = half - lag
-    large = jnp.maximum(shapes, 10.0)
-    series = sum(term / large ** (2 * power + 1) for power, term in enumerate(_STIRLING))
-    # log Gamma(x) - (x log x - x)
-    remainder = jnp.where(
-        shapes > 10.0,
-        0.5 * jnp.log(2 * math.pi / large) + series,
-        gammaln(shapes) - shapes * (jnp.log(shapes) - 1),
-    )
-    gammas = remainder + shapes * (jnp.log1p(-lag / half) - 1) - lag * jnp.log(half)
+    gammas = gamma_remainder(shapes) + shapes * (jnp.log1p(-lag / half) - 1) - lag * jnp.log(half)
     log_determinant = 2 * log_diagonal_sum(cholesky(scale / df[..., None, None]))
     return gammas.sum(-1) - df / 2 * log_determinant + size * (size - 1) / 4 * math.log(math.pi)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from nlpmix_jax.distributions.weights import check_positive_int
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.posterior.limits import BLOCK_CELLS, check_fits, check_level, spaced
 
@@ -23,7 +23,7 @@ _ROWS_AT_A_TIME = 4096
 
 def thinned(posterior: Posterior, thinning: int) -> Int[np.ndarray, "chain draw"]:
     """The flat index of every `thinning`-th draw of each chain."""
-    check_positive_int("thinning", thinning)
+    check_count("thinning", thinning)
     counts = posterior.draws["num_clusters"]
     return np.arange(counts.size).reshape(counts.shape)[:, ::thinning]
 
@@ -97,7 +97,7 @@ def density(
 ) -> pd.DataFrame:
     """The posterior mean of the density at each row of `x`, with an equal-tailed band."""
     tail = (1 - check_level(level)) / 2
-    check_positive_int("max_draws", max_draws)
+    check_count("max_draws", max_draws)
     frame = match_columns(x, list(posterior.data.columns))
     draws = spaced(posterior.draws["num_clusters"].size, max_draws)
     parts = []

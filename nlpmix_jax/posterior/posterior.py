@@ -221,7 +221,7 @@ class Posterior:
         write(path, self)
 
     def _prior_pmf(self, name: str, *arguments: int) -> pd.Series:
-        from nlpmix_jax.distributions import induced
+        from nlpmix_jax.distributions import priors
 
         if name not in self._prior_pmfs:
             if self._weights is None:
@@ -229,7 +229,7 @@ class Posterior:
                     f"The prior of {name} is not known to this posterior. Compute it from the "
                     f"weights with priors.{name}_pmf."
                 )
-            self._prior_pmfs[name] = getattr(induced, f"{name}_pmf")(self._weights, *arguments)
+            self._prior_pmfs[name] = getattr(priors, f"{name}_pmf")(self._weights, *arguments)
         return self._prior_pmfs[name].rename("probability").copy()
 
     def _pmf(self, name: str) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from nlpmix_jax.distributions.weights import check_positive_int
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.limits import blocks, check_fits
@@ -48,7 +48,7 @@ def predictive(
 ) -> pd.DataFrame:
     """Independent rows from the posterior predictive law, each from a draw of its own."""
     num_rows = len(posterior.data) if num_rows is None else num_rows
-    check_positive_int("num_rows", num_rows)
+    check_count("num_rows", num_rows)
     _check_rows_fit(posterior, num_rows)
     rng, weights = _generator(seed), posterior.components.weights.astype(np.float64)
     picks = rng.choice(len(weights), num_rows, p=weights / weights.sum())
@@ -110,4 +110,10 @@ def _simulate(
     parameters = {name: value[picks] for name, value in components.parameters.items()}
     seed = int(rng.integers(2**31))
     rows = posterior.likelihood.simulate(seed, parameters, components.owners[picks], **settings)
+    if np.size(rows) != len(picks) * posterior.data.shape[1]:
+        raise ValueError(
+            f"Asked for {len(picks)} new rows, but their trials or exposure are for "
+            f"{np.size(rows) // posterior.data.shape[1]}. Pass total_count= or exposure= for the "
+            "new rows themselves."
+        )
     return np.reshape(rows, (len(picks), -1))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
-from nlpmix_jax.distributions.weights import check_positive_int
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.label_matching import Names, Points, match_labels
 from nlpmix_jax.posterior.limits import spaced
@@ -101,7 +101,7 @@ def map_partition(posterior: Posterior) -> Labels:
 def _identify(posterior: Posterior, k: int | None) -> _Identified:
     counts = posterior.draws["num_clusters"].ravel()
     k = int(np.bincount(counts).argmax()) if k is None else k
-    check_positive_int("num_clusters", k)
+    check_count("num_clusters", k)
     draws = np.flatnonzero(counts == k)
     if draws.size == 0:
         raise ValueError(f"No draw has {k} clusters; they have {np.unique(counts).tolist()}.")

@@ -12,7 +12,7 @@ from nlpmix_jax.samplers.mixing import update_count
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pure import pure_functions
 from nlpmix_jax.samplers.restaurant import Seating, reseat_auxiliary, reseat_collapsed, seating
-from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State
+from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import report
 from nlpmix_jax.samplers.warmup import EXACT, Stage
 
@@ -73,7 +73,7 @@ class MarginalSampler(ConditionalSampler):
         state = state._replace(
             mixing=state.mixing._replace(num_components=count),
             num_live=count,
-            status=state.status | jnp.where(usable, 0, BAD_WEIGHTS).astype(jnp.int32),
+            status=flag(state.status, ~usable, BAD_WEIGHTS),
         )
         log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < count, log_jumps, -jnp.inf)
@@ -99,7 +99,7 @@ class MarginalSampler(ConditionalSampler):
             order = jnp.argsort(jnp.where(sizes > 0, 0.0, noise.uniform(sizes.shape)), stable=True)
             params = take(params, order)
         cause = jnp.where(jnp.isnan(jnp.concatenate(odds)).any(), BAD_WEIGHTS, BAD_COMPONENTS)
-        status = state.status | jnp.where(seated.usable, 0, cause).astype(jnp.int32)
+        status = flag(state.status, ~seated.usable, cause)
         return state._replace(labels=labels, sizes=sizes, params=params, status=status)
 
 

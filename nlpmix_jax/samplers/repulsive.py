@@ -12,14 +12,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
-from nlpmix_jax.distributions.repulsive.pairs import is_traced
 from nlpmix_jax.families.base import Params, Stats
 from nlpmix_jax.families.gaussian import GaussianFamily
 from nlpmix_jax.families.penalty import Mask
 from nlpmix_jax.numerics.batching import batch_max, select
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.samplers import repulsive_proposals as proposals
 from nlpmix_jax.samplers.mixing import update_coordinates
 from nlpmix_jax.samplers.model import Model
@@ -33,7 +33,7 @@ from nlpmix_jax.samplers.repulsive_jumps import (
     weighted_births_and_deaths,
 )
 from nlpmix_jax.samplers.rows import refresh_stats
-from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State
+from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.warmup import EXACT, Stage
 
@@ -102,7 +102,7 @@ class RepulsiveSampler(TelescopingSampler):
         return state._replace(
             mixing=state.mixing._replace(position=position),
             num_sweeps=state.num_sweeps + 1,
-            status=_flag(state.status, ~jnp.isfinite(log_density(position)), BAD_WEIGHTS),
+            status=flag(state.status, ~jnp.isfinite(log_density(position)), BAD_WEIGHTS),
         )
 
 
@@ -137,7 +137,7 @@ def update_components(noise: Noise, state: State, model: Model) -> State:
         return lax.fori_loop(0, batch_max(state.num_live), visit, carry)
 
     params, failed = lax.fori_loop(0, len(kinds), one_pass, (state.params, jnp.bool_(False)))
-    return state._replace(params=params, status=_flag(state.status, failed, BAD_COMPONENTS))
+    return state._replace(params=params, status=flag(state.status, failed, BAD_COMPONENTS))
 
 
 def update_shared_covariance(noise: Noise, state: State, model: Model) -> State:
@@ -154,10 +154,6 @@ def update_shared_covariance(noise: Noise, state: State, model: Model) -> State:
 
     params = lax.fori_loop(0, _SHARED_ATTEMPTS, attempt, state.params)
     return state._replace(params=params, shared=proposals.shared_of(state.shared, params))
-
-
-def _flag(status: Int[Array, ""], failed: Bool[Array, ""], bit: int) -> Int[Array, ""]:
-    return status | jnp.where(failed, bit, 0).astype(jnp.int32)
 
 
 init, step = pure_functions(RepulsiveSampler)

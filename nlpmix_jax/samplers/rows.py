@@ -1,5 +1,6 @@
 """Passes over the data: a chunk at a time, and across devices when the rows are sharded."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -75,6 +76,13 @@ def gather_rows(model: Model, tree: PyTree, index: Int[Array, " picks"]) -> PyTr
     return jax.tree.map(gather, tree)
 
 
+def sum_rows(
+    model: Model, labels: Int[Array, " n"], term: Callable[[Rows, Array], PyTree]
+) -> PyTree:
+    """The sum of `term(rows, labels)` over all the data."""
+    return map_rows(model, lambda _, rows, own: (term(rows, own), None), labels)[0]
+
+
 def summarize(latent: Noise, model: Model, params: Params, labels: Int[Array, " n"]) -> Stats:
     """Each slot's stats. A replay of `latent` draws the same latent values in every row."""
     family, slots = model.family, jax.tree.leaves(params)[0].shape[0]
@@ -88,10 +96,7 @@ def summarize(latent: Noise, model: Model, params: Params, labels: Int[Array, " 
 
 def refresh_stats(noise: Noise, latent: Noise, state: State, model: Model) -> State:
     """The state with new latent values in its rows, and the stats that they give."""
-
-    def total(term: Callable[[Rows, Array], PyTree]) -> PyTree:
-        return map_rows(model, lambda _, rows, labels: (term(rows, labels), None), state.labels)[0]
-
+    total = functools.partial(sum_rows, model, state.labels)
     shared, params = model.family.update_collapsed(noise, state.shared, state.params, total)
     stats = summarize(latent, model, params, state.labels)
     return state._replace(shared=shared, params=params, stats=stats)

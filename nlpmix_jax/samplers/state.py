@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -27,6 +28,11 @@ _FAILURES = {
         "the weights and the limits of their jump law, or work in float64 (numpyro.enable_x64())"
     ),
 }
+
+
+def flag(status: Int[Array, ""], failed: Bool[Array, ""], bit: Array | int) -> Int[Array, ""]:
+    """The status, with `bit` set if `failed`."""
+    return status | jnp.where(failed, bit, 0).astype(jnp.int32)
 
 
 def failure_message(status: int) -> str:

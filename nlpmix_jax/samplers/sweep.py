@@ -14,7 +14,7 @@ from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.split_merge import PERIOD, split_or_merge
 from nlpmix_jax.samplers.start import start_state
-from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State
+from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State, flag
 from nlpmix_jax.samplers.warmup import EXACT, Stage, allocation_power
 from nlpmix_jax.samplers.weights_prior import Realized
 
@@ -133,7 +133,7 @@ class BlockedSampler:
             mixing=mixing,
             num_live=self._count_live(noise, model, mixing, count_filled(state.sizes)),
             num_sweeps=state.num_sweeps + 1,
-            status=state.status | jnp.where(usable, 0, BAD_WEIGHTS).astype(jnp.int32),
+            status=flag(state.status, ~usable, BAD_WEIGHTS),
         )
 
     def dirichlet_jumps(

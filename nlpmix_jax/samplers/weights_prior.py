@@ -18,7 +18,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from nlpmix_jax.distributions.shifted import masked_log_prob
 from nlpmix_jax.distributions.weights import MixingWeights, NormIFPP
-from nlpmix_jax.numerics.batching import depends_on
+from nlpmix_jax.numerics.tracing import depends_on
 
 Weights = MixingWeights | Callable[[], MixingWeights]
 # The name and unconstrained shape of each hyperparameter, in the order they are drawn.

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Normal, arguments
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.selection.mixture import Mixtures
@@ -28,7 +29,7 @@ def read_counts(k: Any) -> tuple[int, ...]:
     if isinstance(k, str) or not isinstance(k, Iterable) or getattr(k, "ndim", 1) == 0:
         raise TypeError(f"k must list the numbers of components, as in range(1, 7); got {k!r}.")
     values = k.tolist() if hasattr(k, "tolist") else k
-    counts = sorted(inputs.count("Each k", value) for value in values)
+    counts = sorted(check_count("Each k", value) for value in values)
     if not counts or len(set(counts)) < len(counts):
         raise ValueError(f"k must list at least one number, and none twice; got {counts}.")
     return tuple(counts)

@@ -3,6 +3,7 @@
 Under repulsion each draw of the local sampler is a proposal, accepted by the ratio of omega.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
-from nlpmix_jax.samplers.rows import map_rows, positions, summarize
+from nlpmix_jax.samplers.rows import positions, sum_rows, summarize
 from nlpmix_jax.selection.gaussian_laws import inflation
 from nlpmix_jax.selection.mixture import Mixtures, Point, on_device
 
@@ -128,9 +129,7 @@ def _sweep(
     sizes = sizes.astype(log_likelihood.dtype)
     stayed = membership(jnp.where(labels == before, labels, -1), slots).sum(axis=1)
 
-    def total(term: Any) -> Any:
-        return map_rows(model, lambda _, rows, own: (term(rows, own), None), labels)[0]
-
+    total = functools.partial(sum_rows, model, labels)
     shared = _shared_part(family, point.params)
     shared, params = family.update_collapsed(noise, shared, point.params, total)
     stats = summarize(noise.fork(), model, params, labels)

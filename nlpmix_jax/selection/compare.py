@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import softmax
 from tqdm.auto import tqdm
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Family
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.infer.driver import usable_cores
@@ -71,9 +72,9 @@ def select(
     counts, entropy = read_counts(k), inputs.seed_sequence(seed)
     plan = Plan(
         "bridge" if method is None else method,
-        inputs.count("num_chains", num_chains, 4),
-        inputs.count("num_warmup", num_warmup, 0),
-        inputs.count("num_samples", num_samples),
+        check_count("num_chains", num_chains, 4),
+        check_count("num_warmup", num_warmup, 0),
+        check_count("num_samples", num_samples),
     )
     evidence.check_plan(plan, counts[-1])
     candidates = read_candidates(inputs.read_data(y), family, counts, repulsion, concentration)

@@ -12,7 +12,8 @@ from nlpmix_jax.families.binomial import BinomialParams
 from nlpmix_jax.families.dirichlet import DirichletParams
 from nlpmix_jax.families.poisson import PoissonParams
 from nlpmix_jax.numerics.blocks import Blocks
-from nlpmix_jax.selection.laws import Laws, log_gamma_draws
+from nlpmix_jax.numerics.host import log_gamma_draws
+from nlpmix_jax.selection.laws import Laws
 
 Cells = Float[Any, "*batch k cells"]
 # A step towards a mode on the boundary stops this far short of it, so that logs stay finite.

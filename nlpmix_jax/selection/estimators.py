@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from nlpmix_jax.selection.importance import log_mean_exp
+from nlpmix_jax.numerics.host import log_mean_exp
 
 Terms = Float[np.ndarray, "chains draws"]
 

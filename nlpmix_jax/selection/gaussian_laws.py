@@ -35,7 +35,7 @@ class GaussianLaws(Laws):
         prior, size = self.family.prior, stats.size
         shrink = 1.0 / (1.0 + prior.g * stats.weight)
         gap = stats.mean - prior.loc
-        spread = stats.scatter + (stats.weight * shrink)[..., None, None] * _outer(gap)
+        spread = stats.scatter + (stats.weight * shrink)[..., None, None] * linalg.outer(gap)
         kept = size * share
         if self.family.is_shared:
             spread = np.broadcast_to(spread.sum(axis=-3, keepdims=True), spread.shape)
@@ -58,7 +58,7 @@ class GaussianLaws(Laws):
         log_determinant = np.linalg.slogdet(law.scale / 2)[1]
         constant = part * (law.df / 2 * log_determinant - multigammaln(law.df / 2, p))
         constant = constant + p / 2 * (np.log(law.weight) - LOG_TWO_PI)
-        quadratic = part * law.scale + law.weight[..., None, None] * _outer(law.mean)
+        quadratic = part * law.scale + law.weight[..., None, None] * linalg.outer(law.mean)
         scalars = np.stack([constant, part * (law.df + p + 1) + 1, -law.weight / 2], axis=-1)
         flat = quadratic.reshape(*law.weight.shape, p * p)
         return np.concatenate([scalars, law.weight[..., None] * law.mean, -flat / 2], axis=-1)
@@ -205,7 +205,3 @@ def inflation(k: Any, p: int, precision: Any) -> Any:
     It is exact for an empty component under MOM, and fades as the rows take over.
     """
     return 1.0 + (k - 1) / p * precision**-0.5
-
-
-def _outer(vector: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p p"]:
-    return vector[..., :, None] * vector[..., None, :]

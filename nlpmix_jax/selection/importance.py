@@ -13,14 +13,13 @@ from jaxtyping import Float, Int
 from scipy.special import gammaln
 
 from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.numerics.host import LOG_TINY, log_gamma_draws, log_mean_exp
 from nlpmix_jax.selection.chains import Draws
-from nlpmix_jax.selection.laws import Law, Laws, log_gamma_draws
+from nlpmix_jax.selection.laws import Law, Laws
 from nlpmix_jax.selection.mixture import Mixtures, Point
 
 # How many (point, anchor) pairs are worked on at a time.
 _PAIRS = 8192
-# Products of smaller numbers than exp of this may have lost terms to underflow.
-_LOG_TINY = -600.0
 
 
 class Anchors(NamedTuple):
@@ -90,11 +89,11 @@ def log_permanent(logs: Float[np.ndarray, "k k *batch"]) -> Float[np.ndarray, "*
     """The log of the permanent of exp(logs), in k 2^(k - 1) steps with no subtraction."""
     peaks = logs.max(axis=0)
     scaled = logs - peaks
-    np.exp(np.maximum(scaled, _LOG_TINY - 100.0, out=scaled), out=scaled)
+    np.exp(np.maximum(scaled, LOG_TINY - 100.0, out=scaled), out=scaled)
     with np.errstate(divide="ignore", under="ignore"):
         result = np.log(_permanent(scaled, np.add, np.multiply))
     offset = peaks.sum(axis=0)
-    lost = result < _LOG_TINY
+    lost = result < LOG_TINY
     result += offset
     if lost.any():
         result[lost] = _permanent(logs[:, :, lost], np.logaddexp, np.add)
@@ -117,9 +116,3 @@ def _permanent(matrix: np.ndarray, add: Callable[..., Any], times: Callable[...,
                 add(total, term, out=total)
         minors = larger
     return minors[tuple(range(k))]
-
-
-def log_mean_exp(logs: np.ndarray, axis: int | None = None) -> Any:
-    """Several times faster than SciPy's `logsumexp`, for finite values."""
-    peak = logs.max(axis=axis, keepdims=True)
-    return np.log(np.exp(np.maximum(logs - peak, _LOG_TINY)).mean(axis=axis)) + peak.squeeze(axis)

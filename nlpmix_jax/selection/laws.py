@@ -72,10 +72,3 @@ class Laws:
     def move(self, params: Params, step: Params, information: PyTree) -> Params:
         """Coordinates about `params` in which the gradient of the log posterior is EM's step."""
         raise NotImplementedError
-
-
-def log_gamma_draws(
-    rng: np.random.Generator, shape: Float[np.ndarray, "*batch"]
-) -> Float[np.ndarray, "*batch"]:
-    """Logs of Gamma(shape, 1) draws, finite however small the shape."""
-    return np.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential(shape.shape) / shape

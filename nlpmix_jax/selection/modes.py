@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Family, Normal
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.numerics.batching import take
@@ -86,7 +87,7 @@ def mode(
     Raises:
         ValueError, TypeError: bad input, or no restart gave a usable fit.
     """
-    k, num_restarts = inputs.count("k", k), inputs.count("num_restarts", num_restarts)
+    k, num_restarts = check_count("k", k), check_count("num_restarts", num_restarts)
     if not isinstance(mle, bool | np.bool_):
         raise TypeError(f"mle must be True or False; got {mle!r}.")
     rng = np.random.default_rng(inputs.seed_sequence(seed))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.weights import StaticMFM
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.selection.mixture import Mixtures
@@ -68,10 +69,10 @@ class Selection:
         """`nlpmix_jax.mode` of the most probable model that has this `k` and `model` label."""
         mixtures, k = self._find(k, model)
         rng = np.random.default_rng(inputs.seed_sequence(seed))
-        return find_mode(rng, mixtures, k, mle, inputs.count("num_restarts", num_restarts))
+        return find_mode(rng, mixtures, k, mle, check_count("num_restarts", num_restarts))
 
     def _find(self, k: int | None, model: str | None) -> tuple[Mixtures, int]:
-        k = None if k is None else inputs.count("k", k)
+        k = None if k is None else check_count("k", k)
         models = list(zip(self.table["model"], self.table["k"].tolist(), strict=True))
         for label, count in models:
             if k in (None, count) and model in (None, label):

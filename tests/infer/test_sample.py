@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import nlpmix_jax as nm
-from nlpmix_jax.infer import driver, record
+from nlpmix_jax.infer import driver, record, results
 from tests.support.chains import assert_exact_posterior, assert_means
 from tests.support.enumeration import exact_posterior
 
@@ -36,6 +36,16 @@ def test_growing_slots_and_a_large_cap_leave_the_posterior_exact():
     result = exact_posterior(TINY, stats.poisson(300.0).pmf(np.arange(500)), 0.04, **PRIOR)
     draws = posterior.draws["num_clusters"], posterior.draws["num_components"]
     assert_exact_posterior(result, *draws, posterior.allocations)
+
+
+def test_components_that_would_not_fit_are_refused_and_the_draws_kept(monkeypatch):
+    posterior = short()
+    with monkeypatch.context() as patch:
+        patch.setattr(results, "physical_memory", lambda: 1000)
+        with pytest.raises(ValueError, match=r"1,200 components .* lower num_samples"):
+            posterior.relabel()
+        assert posterior.partition().nunique() == 3
+    assert posterior.relabel().num_clusters == 3
 
 
 def test_dormant_components_are_filled_in_from_their_conditional_law():

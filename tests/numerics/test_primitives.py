@@ -7,9 +7,10 @@ import pytest
 from scipy import special, stats
 
 from nlpmix_jax.numerics import draws, linalg
-from nlpmix_jax.numerics.batching import depends_on, sum_first
+from nlpmix_jax.numerics.batching import sum_first
 from nlpmix_jax.numerics.noise import Noise, threefry
 from nlpmix_jax.numerics.special import log_beta, log_wishart_integral
+from nlpmix_jax.numerics.tracing import depends_on
 from tests.support.chains import FALSE_ALARM, assert_means
 
 WORDS = np.array([7, 11], np.uint32)

@@ -101,3 +101,9 @@ def test_a_saved_posterior_answers(case, tmp_path):
     settings = {"binomial": {"total_count": 20}, "poisson": {"exposure": 2.0}}.get(case, {})
     rows = posterior.predictive(**settings)
     assert (posterior.density(rows, **settings)["density"] > 0).all()
+    if settings:
+        assert len(posterior.predictive(1, **settings)) == 1
+    if case in ("binomial", "poisson"):
+        for count in (1, 3):
+            with pytest.raises(ValueError, match=f"{next(iter(settings))}="):
+                posterior.predictive(count)

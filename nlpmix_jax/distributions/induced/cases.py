@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.distributions.weights import MixingWeights
@@ -82,13 +82,3 @@ def check_weights(weights: object) -> None:
         raise ValueError(
             f"These weights are a batch of shape {batch_shape}; pass one prior at a time."
         )
-
-
-def widen(tree: PyTree) -> PyTree:
-    """`tree` with its floating-point arrays in float64."""
-
-    def cast(leaf: object) -> object:
-        floating = isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind == "f"
-        return np.asarray(leaf, np.float64) if floating else leaf
-
-    return jax.tree.map(cast, tree)

@@ -11,13 +11,8 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.primitives import Messenger
 from scipy.special import logsumexp
 
-from nlpmix_jax.distributions.induced.cases import (
-    Cases,
-    Weights,
-    check_weights,
-    describe,
-    widen,
-)
+from nlpmix_jax.distributions.induced.cases import Cases, Weights, check_weights, describe
+from nlpmix_jax.numerics.host import in_float64
 
 _MAX_DIMENSIONS = 3
 _MAX_NODES = 3_000_000
@@ -46,7 +41,7 @@ def log_average(
         if callable(weights) and not isinstance(weights, Distribution | type):
             return _integrate(weights, log_total, rare)
         check_weights(weights)
-        row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _describe(widen(weights)))
+        row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _describe(in_float64(weights)))
         return log_total(_as_cases(row, np.zeros(1)))
 
 

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 from scipy.special import gammaln, logsumexp
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.induced import dirichlet, laplace
 from nlpmix_jax.distributions.induced.cases import Cases, Weights
 from nlpmix_jax.distributions.induced.hyperpriors import log_average
 from nlpmix_jax.distributions.induced.stirling import most_tables
-from nlpmix_jax.distributions.weights import check_positive_int
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ def num_clusters_pmf(weights: Weights, n: int) -> pd.Series:
 
     The index runs from 1 to `max_components`. For a Dirichlet process it runs to `n`.
     """
-    check_positive_int("n", n)
+    check_count("n", n)
 
     def log_total(cases: Cases) -> np.ndarray:
         pmf = np.zeros(n if np.isinf(cases.counts[0]) else len(cases.counts))
@@ -106,9 +106,9 @@ def partition_balance(weights: Weights, n: int, num_clusters: int | None = None)
     """
     import pandas as pd
 
-    check_positive_int("n", n)
+    check_count("n", n)
     if num_clusters is not None:
-        check_positive_int("num_clusters", num_clusters)
+        check_count("num_clusters", num_clusters)
 
     def log_total(cases: Cases) -> np.ndarray:
         most = _most_clusters(cases, n)

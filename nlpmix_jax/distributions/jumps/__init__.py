@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from nlpmix_jax.distributions.jumps.base import JumpLaw, check_range
+from nlpmix_jax.distributions.arguments import check_range
+from nlpmix_jax.distributions.jumps.base import JumpLaw
 from nlpmix_jax.distributions.jumps.bessel import Bessel
 from nlpmix_jax.distributions.jumps.gamma import GammaJumps
 from nlpmix_jax.distributions.jumps.gamma_mixture import GammaMixtureJumps

@@ -1,14 +1,12 @@
 """What the samplers need from the law of a Norm-IFPP's unnormalised weights."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
-from numpyro.distributions import Distribution
+from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.distributions.jumps.weights_density import integrate_total
 from nlpmix_jax.numerics.noise import Noise
@@ -75,21 +73,6 @@ class JumpLaw:
     ) -> Float[Array, "*shape"]:
         """The log density, on their simplex, of the first `count` normalised jumps."""
         return integrate_total(self.log_density, weights, count)
-
-
-def check_range(name: str, value: ArrayLike, wanted: str, valid: Callable[[Any], Any]) -> None:
-    """Raise if a parameter that is not traced is out of range."""
-    if isinstance(value, Distribution):
-        raise TypeError(
-            f"{name} must be a number. For a hyperprior, draw it with numpyro.sample in a function "
-            "of no arguments that returns the weights, and pass that function."
-        )
-    if isinstance(value, jax.core.Tracer):
-        return
-    if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
-        raise TypeError(f"{name} must be a number or an array; got {value!r}.")
-    if not np.all(np.isfinite(value) & valid(np.asarray(value))):
-        raise ValueError(f"{name} must be finite and {wanted}; got {value}.")
 
 
 def _flatten(law: JumpLaw) -> tuple[list[Any], tuple]:

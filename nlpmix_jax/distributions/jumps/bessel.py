@@ -6,17 +6,18 @@ import jax.numpy as jnp
 from jax.nn import sigmoid, softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nlpmix_jax.distributions.jumps.base import HUGE_SIZE, JumpLaw, check_range
-from nlpmix_jax.distributions.jumps.unimodal import (
+from nlpmix_jax.distributions.arguments import check_range
+from nlpmix_jax.distributions.jumps.base import HUGE_SIZE, JumpLaw
+from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_beta
+from nlpmix_jax.numerics.unimodal import (
     Drop,
     as_floats,
     bisect,
     log_integral,
     sample_offset,
 )
-from nlpmix_jax.numerics.draws import log_gamma
-from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.numerics.special import log_beta
 
 _LOG_TWO = math.log(2.0)
 

@@ -5,10 +5,11 @@ from jax.nn import softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.jumps.base import JumpLaw
-from nlpmix_jax.distributions.jumps.unimodal import as_floats, exp_excess, log_gamma_width
+from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
+from nlpmix_jax.numerics.unimodal import as_floats
 
 
 class GammaJumps(JumpLaw):
@@ -41,4 +42,4 @@ class GammaJumps(JumpLaw):
     def log_density(self, log_jump: Float[Array, "..."]) -> Float[Array, "..."]:
         shape, offset = as_floats(self.concentration, log_jump + jnp.log(self.rate))
         offset = jnp.minimum(offset - jnp.log(shape), 60.0)
-        return -shape * exp_excess(offset) - log_gamma_width(shape)
+        return -shape * exp_excess(offset) - gamma_remainder(shape)

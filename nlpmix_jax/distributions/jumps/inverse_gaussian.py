@@ -6,16 +6,11 @@ import jax.numpy as jnp
 from jax.nn import sigmoid, softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nlpmix_jax.distributions.jumps.base import JumpLaw, check_range
-from nlpmix_jax.distributions.jumps.unimodal import (
-    Drop,
-    as_floats,
-    exp_excess,
-    log_gamma_width,
-    log_integral,
-    sample_offset,
-)
+from nlpmix_jax.distributions.arguments import check_range
+from nlpmix_jax.distributions.jumps.base import JumpLaw
+from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.unimodal import Drop, as_floats, log_integral, sample_offset
 
 
 class InverseGaussian(JumpLaw):
@@ -48,7 +43,7 @@ class InverseGaussian(JumpLaw):
             size * (jnp.log1p((jnp.exp(middle - gap) - 0.5) / size) - softplus(-relative))
             + (2.0 * size - 1.0) * sigmoid(-gap)
             + (1.0 + middle - gap - math.log(math.pi)) / 2
-            - log_gamma_width(size)
+            - gamma_remainder(size)
         )
         single = log_u + jnp.log(self.mean) - softplus(relative) / 2
         several = peak + log_integral(drop, size.shape)

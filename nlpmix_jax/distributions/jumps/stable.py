@@ -9,10 +9,11 @@ from jax import lax
 from jax.nn import softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nlpmix_jax.distributions.jumps.base import HUGE_SIZE, JumpLaw, check_range
+from nlpmix_jax.distributions.arguments import check_range
+from nlpmix_jax.distributions.jumps.base import HUGE_SIZE, JumpLaw
 from nlpmix_jax.distributions.jumps.stable_draws import sample_log_stable, sample_log_tilted_stable
-from nlpmix_jax.distributions.jumps.unimodal import as_floats, bisect, by_precision, leading
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.unimodal import as_floats, bisect, by_precision, leading
 
 # The contour leans this far from the vertical: enough to damp the oscillation of z^-n, and too
 # little to undo the decay away from the saddle point.

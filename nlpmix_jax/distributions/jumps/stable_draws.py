@@ -14,16 +14,11 @@ from jax import lax
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
-from nlpmix_jax.distributions.jumps.unimodal import (
-    cell_chooser,
-    exp_excess,
-    leading,
-    log_gamma_width,
-    rejection,
-)
+from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_one_minus_exp
+from nlpmix_jax.numerics.unimodal import cell_chooser, leading, rejection
 
 # Edges of the staircase, in standard deviations of a about its mode.
 _STEPS = np.arange(-22.0, 8.0)
@@ -72,8 +67,8 @@ def sample_log_tilted_stable(
         size > 0, size * exp_excess(log_v - jnp.log(jnp.maximum(size, 1.0))), jnp.exp(log_v)
     )
     height = slope * (origin + highest - log_e - ratio * log_v) - exp_excess(log_e) - tilt
-    width_v = log_gamma_width(jnp.exp(log_v)) + jnp.log(ratio)
-    width_e = log_gamma_width(jnp.exp(log_e))
+    width_v = gamma_remainder(jnp.exp(log_v)) + jnp.log(ratio)
+    width_e = gamma_remainder(jnp.exp(log_e))
     draw_v = width_v < width_e
     log_mass = jnp.log(width) + height + jnp.where(draw_v, width_v, width_e)
     choose = cell_chooser(log_mass, start, remainder, width, log_e, log_v, highest, draw_v)

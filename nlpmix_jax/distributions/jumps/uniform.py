@@ -5,15 +5,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.jumps.base import JumpLaw
-from nlpmix_jax.distributions.jumps.unimodal import (
-    as_floats,
-    by_precision,
-    exp_excess,
-    leading,
-    log_gamma_width,
-    sample_offset,
-)
+from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.unimodal import as_floats, by_precision, leading, sample_offset
 
 
 class UniformJumps(JumpLaw):
@@ -47,7 +41,7 @@ class UniformJumps(JumpLaw):
         offset = leading((nodes + 1.0) / 2, size.ndim) * (left + right) - left
         drop = slope * offset - size * exp_excess(jnp.log1p(offset))
         area = (left + right) * (leading(weights / 2, size.ndim) * jnp.exp(drop)).sum(axis=0)
-        return jnp.log(area) - size * exp_excess(below) - log_gamma_width(size) - above
+        return jnp.log(area) - size * exp_excess(below) - gamma_remainder(size) - above
 
     def sample_log_tilted(
         self, noise: Noise, size: Int[Array, "..."], log_u: Float[Array, "..."]

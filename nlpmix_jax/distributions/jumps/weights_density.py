@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from nlpmix_jax.distributions.jumps.unimodal import by_precision, leading
+from nlpmix_jax.numerics.unimodal import by_precision, leading
 
 _PILOT_NODES = 32
 _ZOOMS = 6

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.repulsive import pairs, sequential
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.tracing import is_traced
 
 _GROUPS, _GROUP_SIZE = 16, 256
 _MAX_STAGES, _MAX_RUNS = 500, 8
@@ -38,7 +39,7 @@ def log_normalizer(
         points = base.sample(jax.random.key(0), (2,))
         return base.log_prob(points), log_penalty(*points)
 
-    if pairs.is_traced(jax.make_jaxpr(probe)().consts):
+    if is_traced(jax.make_jaxpr(probe)().consts):
         raise ValueError(
             "The constant of Repulsive has no closed form, and its base or penalty holds traced "
             "values. If they are fixed, build the distribution outside the model and outside jit; "

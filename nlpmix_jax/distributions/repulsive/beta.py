@@ -16,6 +16,7 @@ from nlpmix_jax.distributions.repulsive import normalizers, pairs
 from nlpmix_jax.distributions.repulsive.pairs import Points
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.tracing import is_traced
 
 Columns = Float[Array, "*batch p"]
 
@@ -47,9 +48,9 @@ class MOMBeta(Distribution):
         log_normalizer: Float[ArrayLike, "*batch"] | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.k = pairs.check_count(k)
+        self.k = pairs.check_points(k)
         given = (concentration1, concentration0)
-        traced = pairs.is_traced(given)
+        traced = is_traced(given)
         arrays: Any = jnp if traced else np
         first, second = arrays.broadcast_arrays(
             *(arrays.atleast_1d(arrays.asarray(value, dtype=float)) for value in given)

@@ -19,6 +19,7 @@ from numpyro.distributions.util import validate_sample
 
 from nlpmix_jax.distributions.repulsive import annealing, pairs
 from nlpmix_jax.distributions.repulsive.pairs import Point
+from nlpmix_jax.numerics.tracing import is_traced
 
 Penalty = Callable[[Point, Point], Float[Array, ""]]
 
@@ -60,7 +61,7 @@ class Repulsive(Distribution):
                 f"base must draw one vector or scalar; it draws shape {base.shape()}. For a batch "
                 "of priors, use jax.vmap."
             )
-        self.k, self.penalty = pairs.check_count(k), penalty
+        self.k, self.penalty = pairs.check_points(k), penalty
         base = _untraced(base)
         base = base if base.shape() else base.expand((1,))
         self.base = base if base.event_shape else base.to_event(1)
@@ -105,7 +106,7 @@ def _untraced(base: Distribution) -> Distribution:
         return _untraced(base.base_dist).to_event(base.reinterpreted_batch_ndims)
     if type(base) is ExpandedDistribution:
         return _untraced(base.base_dist).expand(base.batch_shape)
-    if type(base) is Beta and not pairs.is_traced((base.concentration1, base.concentration0)):
+    if type(base) is Beta and not is_traced((base.concentration1, base.concentration0)):
         with jax.ensure_compile_time_eval():
             return Beta(base.concentration1, base.concentration0)
     return base

@@ -43,7 +43,7 @@ class _RepulsiveNormal(Distribution):
         log_normalizer: Float[ArrayLike, ""] | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.k = pairs.check_count(k)
+        self.k = pairs.check_points(k)
         covariance = jnp.asarray(covariance_matrix, jnp.result_type(float))
         covariance = covariance.reshape(1, 1) if covariance.ndim == 0 else covariance
         centre, p = jnp.atleast_1d(jnp.asarray(loc, covariance.dtype)), covariance.shape[-1]

@@ -24,7 +24,7 @@ Proposal = tuple[Points, Float[Array, " k"]]
 FORBIDDEN = -1e6
 
 
-def check_count(k: Any) -> int:
+def check_points(k: Any) -> int:
     """`k` as a positive int."""
     try:
         count = operator.index(k)
@@ -41,11 +41,6 @@ def check_event(value: Any, event_shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"The value must end in the shape (k, p) = {event_shape}; got {jnp.shape(value)}."
         )
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf has no value yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def safe_log(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

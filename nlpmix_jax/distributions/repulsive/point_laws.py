@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.special import betaln
 
 from nlpmix_jax.distributions.repulsive.sequential import Points
+from nlpmix_jax.numerics.host import log_gamma_draws
 
 # The log penalty as a function of the squared distance.
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -85,12 +86,11 @@ class BetaPoints:
     def draw(
         self, rng: np.random.Generator, shape: tuple[int, int], power: float
     ) -> tuple[Points, np.ndarray]:
-        def log_gamma(concentration: np.ndarray) -> np.ndarray:
-            size = (*shape, len(concentration))
-            boosted = np.log(rng.standard_gamma(concentration + 1.0, size))
-            return boosted - rng.standard_exponential(size) / concentration
-
-        return self._from_logits(log_gamma(power * self.first) - log_gamma(power * self.second))
+        first, second = (
+            log_gamma_draws(rng, np.broadcast_to(power * each, (*shape, self.p)))
+            for each in (self.first, self.second)
+        )
+        return self._from_logits(first - second)
 
     def _from_logits(self, logits: np.ndarray) -> tuple[Points, np.ndarray]:
         log_success = np.minimum(logits, 0.0) - np.log1p(np.exp(-np.abs(logits)))

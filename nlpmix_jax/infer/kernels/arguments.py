@@ -1,4 +1,4 @@
-"""Telling whether a model's arguments are traced, and whether they have changed."""
+"""Telling whether a model's arguments have changed."""
 
 import hashlib
 from typing import Any
@@ -6,11 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def digest(tree: Any) -> str:

@@ -16,10 +16,12 @@ from jaxtyping import Array, PyTree
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.infer import inputs
-from nlpmix_jax.infer.kernels.arguments import digest, is_traced
+from nlpmix_jax.infer.kernels.arguments import digest
+from nlpmix_jax.infer.kernels.built_in import BuiltIn
 from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
+from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.opaque import OpaqueSupports
 from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.state import (
@@ -30,8 +32,9 @@ from nlpmix_jax.infer.kernels.state import (
     raise_if_failed,
 )
 from nlpmix_jax.infer.kernels.survey import Survey
-from nlpmix_jax.infer.kernels.targets import BuiltIn, HandWritten, Target
+from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
@@ -110,7 +113,7 @@ class MixtureKernel(MCMCKernel):
     def __init__(self, model: Callable[..., Any], *, init_clusters: int = INIT_CLUSTERS) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model, a function; got {model!r}.")
-        self._model, self._init_clusters = model, inputs.count("init_clusters", init_clusters)
+        self._model, self._init_clusters = model, check_count("init_clusters", init_clusters)
         self._watch = Watch()
         self._prepared: tuple[Any, Chain] | None = None
 

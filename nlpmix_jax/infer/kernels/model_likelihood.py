@@ -11,13 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import match_columns, numeric_values
 from nlpmix_jax.infer.kernels.arguments import digest
-from nlpmix_jax.infer.kernels.program import Call, Evaluation, Site
-from nlpmix_jax.infer.kernels.targets import HandWritten
+from nlpmix_jax.infer.kernels.hand_written import HandWritten
+from nlpmix_jax.infer.kernels.program import MISFITS, Call, Evaluation, Site
 from nlpmix_jax.numerics.noise import Noise
 
 # Components are evaluated this many at a time, so that one compilation serves every call.
 _BLOCK = 256
-_MISFITS = (AssertionError, IndexError, TypeError, ValueError)
 
 Values = dict[str, Array]
 
@@ -118,7 +117,7 @@ class ModelLikelihood:
         call = self._with_arguments(settings)
         try:
             run = Evaluation(call, self.layout, source, constrained=True, num_rows=count)
-        except _MISFITS as error:
+        except MISFITS as error:
             if count is None:
                 raise
             raise self._needs_covariates(count) from error

@@ -11,14 +11,15 @@ import pandas as pd
 from jax.extend.core import take_current_trace
 from jaxtyping import Array, ArrayLike, Float
 
+from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family, Values
 from nlpmix_jax.families.dirichlet import DirichletFamily
 from nlpmix_jax.families.product import Product
 from nlpmix_jax.families.repulsion import bind_repulsion
-from nlpmix_jax.families.table import as_frame, refuse_identifiers
+from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer import inputs
-from nlpmix_jax.infer.kernels.arguments import is_traced
 from nlpmix_jax.infer.kernels.family_mixture import Binding, FamilyMixture, Repelled, Unknown
+from nlpmix_jax.numerics.tracing import is_traced
 
 
 def mixture(
@@ -115,9 +116,7 @@ def _repelled(
 
 
 def _bind(family: Family, obs: Any, kind: str | None, slots: int) -> Binding:
-    frame = as_frame(obs)
-    if hasattr(obs, "columns"):
-        refuse_identifiers(frame)
+    frame = inputs.read_data(obs)
     if kind is None:
         bound, repulsion = family.bind(frame), None
     else:
@@ -158,4 +157,4 @@ def _bind_without_data(name: str, family: Family) -> tuple[Binding, bool]:
 def _rows_to_draw(name: str, num_observations: int | None) -> int:
     if num_observations is None:
         raise ValueError(f"Site {name!r} has no obs. Pass the data, or num_observations to draw.")
-    return inputs.count("num_observations", num_observations)
+    return check_count("num_observations", num_observations)

@@ -15,22 +15,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.distributions.component_mixture import mix
-from nlpmix_jax.infer.kernels.program import Call, Layout, evaluate, size_of
+from nlpmix_jax.infer.kernels.program import MISFITS, Call, Layout, evaluate, size_of
+from nlpmix_jax.infer.kernels.structure import Structure, with_plates
 from nlpmix_jax.infer.kernels.survey import (
     IID_SLOTS,
     IN_PLATE,
     MIXING_ONLY,
     ONE_MIXTURE,
-    Structure,
     Survey,
     refuse,
-    with_plates,
 )
 
 # Half the slots are spread this widely, to set off a tie that acts only at the scale of the data.
 _SPREADS = (1.0, 1.0, 1.0, 5.0, 5.0, 30.0, 30.0, 1e3, 1e3, 1e6, 1e6)
-# What a model raises when its shapes or dtypes do not suit the way it is run.
-_MISFITS = (AssertionError, IndexError, TypeError, ValueError)
 
 
 class Probe(NamedTuple):
@@ -65,7 +62,7 @@ def find_layout(call: Call, survey: Survey, structure: Structure) -> tuple[Layou
             try:
                 layout = dataclasses.replace(layout, width=width)
                 return layout, _check(call, layout, structure)
-            except _MISFITS as error:
+            except MISFITS as error:
                 if width == layout.max_components:
                     if "Rule: " not in str(error):
                         raise

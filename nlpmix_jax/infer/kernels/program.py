@@ -16,6 +16,8 @@ from nlpmix_jax.distributions.component_mixture import ComponentMixture, compone
 from nlpmix_jax.distributions.weights import MixingWeights
 
 Message = dict[str, Any]
+# What a model raises when its shapes or dtypes do not suit the way it is run.
+MISFITS = (AssertionError, IndexError, TypeError, ValueError)
 
 
 class Call(NamedTuple):

@@ -8,9 +8,11 @@ from jaxtyping import Int
 from numpyro.infer import MCMC
 
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.infer.kernels.built_in import BuiltIn
+from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood
 from nlpmix_jax.infer.kernels.state import raise_if_failed
-from nlpmix_jax.infer.kernels.targets import BuiltIn, HandWritten, Target
+from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.likelihood import Likelihood

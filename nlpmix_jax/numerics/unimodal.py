@@ -4,13 +4,11 @@ The function is given by its `drop`: its log at an offset from the mode, less it
 Offsets arrive with extra leading axes, so the drop need only broadcast.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from nlpmix_jax.numerics.batching import batch_max
@@ -36,22 +34,6 @@ def leading(values: ArrayLike | Sequence[float], ndim: int) -> Array:
     """`values` with `ndim` trailing axes of length one."""
     array = jnp.asarray(values, jnp.result_type(float))
     return array.reshape(array.shape + (1,) * ndim)
-
-
-def exp_excess(value: Array) -> Array:
-    """exp(value) - 1 - value, with its digits kept near 0."""
-    near = abs(value) < 0.03
-    small = jnp.where(near, value, 0.0)
-    series = 1.0 + small / 3 * (1.0 + small / 4 * (1.0 + small / 5 * (1.0 + small / 6)))
-    return jnp.where(near, 0.5 * small**2 * series, jnp.expm1(value) - value)
-
-
-def log_gamma_width(shape: Array) -> Array:
-    """log(Gamma(a) e^a / a^a): the area under a log-Gamma density over its height."""
-    large, small = jnp.maximum(shape, 10.0), jnp.minimum(shape, 10.0)
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / 1680 / large**2) / large**2) / large**2) / large
-    direct = gammaln(small) + small - small * jnp.log(small)
-    return jnp.where(shape > 10.0, 0.5 * jnp.log(2.0 * math.pi / large) + series, direct)
 
 
 def bisect(

@@ -1,0 +1,129 @@
+"""A model that declares its components with `nlpmix_jax.mixture`, ready to be swept."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+from numpyro.ops.provenance import eval_provenance
+from numpyro.primitives import Messenger
+
+from nlpmix_jax.infer.kernels.arguments import digest
+from nlpmix_jax.infer.kernels.family_mixture import Binding
+from nlpmix_jax.infer.kernels.program import Call, Message, placeholder, unwrap
+from nlpmix_jax.infer.kernels.state import OTHER_DATA, Identity
+from nlpmix_jax.infer.kernels.survey import (
+    IID_SLOTS,
+    MIXING_ONLY,
+    Survey,
+    ancestors,
+    refuse,
+    weights_recipe,
+)
+from nlpmix_jax.infer.kernels.target import Target
+from nlpmix_jax.numerics.batching import batch_max
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.model import Model, assemble
+from nlpmix_jax.samplers.repulsive import RepulsiveSampler
+from nlpmix_jax.samplers.state import Draw, State, flag
+from nlpmix_jax.samplers.sweep import BlockedSampler
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.warmup import stage_at
+from nlpmix_jax.samplers.weights_prior import from_recipe
+
+
+class BuiltIn(Target):
+    """A model whose components come from `nlpmix_jax.mixture`. Its arguments are never traced."""
+
+    def __init__(self, call: Call, survey: Survey, sampler_type: type[BlockedSampler]) -> None:
+        self.call, self.survey = call, survey
+        binding: Binding = survey.sites[survey.observed].fn.binding
+        if binding.frame is None:
+            refuse(survey.observed, "is conditioned on from outside", "pass the data as its obs")
+        self.family, self.data, self.repulsion = binding.family, binding.frame, binding.repulsion
+        self.names = {s.parameter: n for n, s in survey.sites.items() if s.parameter is not None}
+        recipe = weights_recipe(call, survey.weights, self._hyperparameters())
+        self.weights = from_recipe(recipe, None)
+        self._model = assemble(self.data, self.family, self.weights, repulsion=self.repulsion)
+        if self.repulsion is not None and sampler_type is not TelescopingSampler:
+            refuse(survey.observed, "has a repulsion", "only the Telescoping kernel takes one")
+        sampler_type = sampler_type if self.repulsion is None else RepulsiveSampler
+        self.sampler = sampler_type(split_merge=bool(self.family.can_split))
+        self.sampler.check(self._model)
+        fixed = (call.args, call.kwargs, self._model.rows, self.family.prior)
+        self.identity = Identity(digest(fixed))
+
+    def _hyperparameters(self) -> tuple[str, ...]:
+        """Check that the model holds nothing but the weights' prior and the mixture."""
+        survey = self.survey
+
+        def terms(**free: Array) -> dict[str, list[Array]]:
+            reader = _Reader(survey, free)
+            self.call.run(reader)
+            return reader.leaves
+
+        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        inputs = {name: scalar for name, site in survey.sites.items() if site.is_latent}
+        found = eval_provenance(terms, **inputs)
+        parents = {name: frozenset().union(*found[name]) for name in survey.sites if name in found}
+        hyperparameters = ancestors(parents, survey.weights)
+        rule = "beside nlpmix_jax.mixture, a model may only draw the weights and their hyperpriors"
+        for name, site in survey.sites.items():
+            if site.parameter is not None and not site.is_latent:
+                refuse(name, "is conditioned on", "fix a family's parameters through its arguments")
+            if site.parameter is not None or name == survey.observed:
+                if len(site.frames) > 1:
+                    refuse(name, "is inside another plate", IID_SLOTS)
+            elif name not in (survey.weights, *hyperparameters) and parents[name]:
+                refuse(name, "is not a hyperparameter of the weights", rule)
+        return hyperparameters
+
+    def model(self, extra: PyTree, call: Call) -> Model:
+        return self._model
+
+    def start(self, noise: Noise, init_clusters: int) -> tuple[State, PyTree]:
+        return self._start(noise, self._on_device(), init_clusters), ()
+
+    def sweep(
+        self, noise: Noise, state: State, extra: PyTree, num_warmup: Int[Array, ""], call: Call
+    ) -> tuple[State, PyTree, Draw]:
+        if call is not self.call:
+            pairs = zip(jax.tree.leaves(call[1:]), jax.tree.leaves(self.call[1:]), strict=True)
+            same = jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all()
+            state = state._replace(status=flag(state.status, ~same, OTHER_DATA))
+        count = batch_max(state.num_sweeps)
+        stage = stage_at(count, batch_max(num_warmup))
+        state, draw = self.sampler.sweep(noise, state, self._on_device(), stage)
+        return state, extra, draw
+
+    def component_values(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
+        values = self.family.decode(draw.params) | self.family.decode_shared(draw.shared)
+        return {site: values[parameter] for parameter, site in self.names.items()}
+
+    def _on_device(self) -> Model:
+        return jax.tree.map(jnp.asarray, self._model)
+
+
+class _Reader(Messenger):
+    """Collects what each site outside `nlpmix_jax.mixture` is computed from."""
+
+    def __init__(self, survey: Survey, free: dict[str, Array]) -> None:
+        super().__init__()
+        self.survey, self.free = survey, free
+        self.weights: Array | None = None
+        self.leaves: dict[str, list[Array]] = {}
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] != "sample":
+            return
+        name, survey = msg["name"], self.survey
+        if name == survey.observed:
+            if unwrap(msg["fn"]).weights is not self.weights:
+                refuse(name, f"does not mix by {survey.weights!r} itself", MIXING_ONLY)
+            return
+        if msg["value"] is None:
+            # Only the dependence matters, so any arithmetic that involves the input will do.
+            msg["value"] = placeholder(msg) + self.free[name]
+        if name == survey.weights:
+            self.weights = msg["value"]
+            self.leaves[name] = list(map(jnp.asarray, jax.tree.leaves(msg["fn"])))
+        elif survey.sites[name].parameter is None:
+            self.leaves[name] = [msg["fn"].log_prob(msg["value"])]

@@ -1,0 +1,68 @@
+"""A checked model with its data, ready to be swept."""
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jaxtyping import Array, Int, PyTree
+
+from nlpmix_jax.distributions.padded_simplex import normalize_jumps
+from nlpmix_jax.infer.choices import largest_count
+from nlpmix_jax.infer.kernels.program import Call
+from nlpmix_jax.infer.kernels.state import Identity
+from nlpmix_jax.infer.kernels.survey import (
+    Survey,
+)
+from nlpmix_jax.numerics.batching import select, take
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.state import Draw, State
+from nlpmix_jax.samplers.sweep import BlockedSampler
+from nlpmix_jax.samplers.weights_prior import WeightsPrior
+
+
+class Target:
+    """What a kernel needs from a model."""
+
+    call: Call
+    survey: Survey
+    weights: WeightsPrior
+    sampler: BlockedSampler
+    identity: Identity
+    data: pd.DataFrame
+
+    def start(self, noise: Noise, init_clusters: int) -> tuple[State, PyTree]:
+        """A chain's first state, and whatever else the target carries between sweeps."""
+        raise NotImplementedError
+
+    def sweep(
+        self, noise: Noise, state: State, extra: PyTree, num_warmup: Int[Array, ""], call: Call
+    ) -> tuple[State, PyTree, Draw]:
+        """One sweep. `call` differs from the target's own when `MCMC` traces its arguments."""
+        raise NotImplementedError
+
+    def model(self, extra: PyTree, call: Call) -> Model:
+        """The model that the sweeps take."""
+        raise NotImplementedError
+
+    def component_values(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
+        """The latent sites, but for the weights and their hyperparameters."""
+        raise NotImplementedError
+
+    def sites(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
+        """All that `get_samples` holds, but for the deterministic sites."""
+        # Slots beyond K have no weight, but a NaN there would still spoil NumPyro's mixtures.
+        leaves = jax.tree.leaves(draw.params)
+        finite = [jnp.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves]
+        kept = jnp.stack(finite).all(axis=0) | (jnp.arange(draw.sizes.size) < draw.num_components)
+        draw = draw._replace(params=select(kept, draw.params, take(draw.params, slice(0, 1))))
+        return {
+            **{name: draw.hyperparameters[name] for name, _ in self.weights.recipe.sites},
+            **self.component_values(draw, extra, call),
+            self.survey.weights: normalize_jumps(draw.log_jumps, draw.num_components),
+            "num_clusters": draw.num_clusters,
+            "num_components": draw.num_components,
+        }
+
+    def _start(self, noise: Noise, model: Model, init_clusters: int) -> State:
+        clusters = min(init_clusters, largest_count(self.weights))
+        return self.sampler.start(noise, model, clusters, self.weights.max_components)
