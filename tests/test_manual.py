@@ -54,6 +54,11 @@ def test_a_notebook_runs_and_draws_its_stored_pictures(path, monkeypatch):
     assert pictures(nbclient.execute(notebook, cwd=ROOT, timeout=900)) == stored > 0
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_stored_notebook_shows_no_warning(path):
+    assert '"stderr"' not in path.read_text(encoding="utf-8")
+
+
 def test_every_reproduction_has_a_filled_place_on_its_page():
     text = reproduce.PAGE.read_text(encoding="utf-8")
     filled = re.findall(r"<!-- (\w+) -->\n(?!<!-- end)", text)
