@@ -60,9 +60,9 @@ def main():
         scores.append([adjusted_rand_score(truth, labels) for labels in found.values()])
         pairs = zip(scores[-1], found.values(), strict=True)
         cells = [f"{score:.3f} ({labels.nunique()})" for score, labels in pairs]
-        rows.append([f"{name} ({truth.nunique()})", *cells])
+        rows.append([f"{name.title()} ({truth.nunique()})", *cells])
     rows.append(["Mean", *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
-    print(pages.table(["Data", *found], rows))
+    print(pages.table(["Data (classes)", *found], rows))
     if not compares:
         print(f"\nR with mclust and MASS is not installed: no comparison, and no {list(FROM_R)}.")
 

@@ -17,6 +17,7 @@ from benchmarks import measure, pages, workloads
 from benchmarks.measure import effective_size
 
 PAGE = pages.DOCS / "performance.md"
+OTHER_PAGES = {"clustering_quality": pages.DOCS / "results.md"}
 DETAILS = {}
 
 
@@ -176,7 +177,7 @@ def main():
         text = SECTIONS[name]()
         print(f"\n{text}", flush=True)
         if options.write:
-            pages.write(PAGE, name, text)
+            pages.write(OTHER_PAGES.get(name, PAGE), name, text)
 
 
 if __name__ == "__main__":
