@@ -34,7 +34,7 @@ def main(arguments=None):
     parser.add_argument(
         "--data", nargs="+", type=Path, default=[], help=f"folders of the files in {PAGE.name}"
     )
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="NAME")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--write", action="store_true", help=f"update {PAGE.name} and its figures")
     options = parser.parse_args(arguments)
     if options.quick and options.write:

@@ -93,7 +93,7 @@ def eight_clusters(run):
         STUDIED[0]: recommended,
         STUDIED[1]: {"gamma = 0.01": _fixed_weights(STUDIED[1], 400)["gamma = 0.01"]},
     }
-    full = [(400, 2, 10, 6000, every), (4000, 8, 10, 2000, two), (10_000, 12, 4, 2000, two)]
+    full = [(400, 2, 20, 6000, every), (4000, 8, 10, 2000, two), (10_000, 12, 10, 2000, two)]
     for *size, priors in run.size([(400, 2, 4, 500, two)], full):
         yield "N = {:,}, r = {}: {} data sets, {:,} sweeps each.".format(*size)
         yield _grid(functools.partial(_cell, *size), priors)
