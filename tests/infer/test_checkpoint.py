@@ -79,7 +79,10 @@ def test_a_finished_run_extends_and_opens(tmp_path, monkeypatch):
     assert_identical(run(checkpoint=path), extended)
 
 
-def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch):
+def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch, request):
+    # A suite started in the background inherits a SIGINT that is ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     path = tmp_path / "run.nc"
     with monkeypatch.context() as patch:
         interrupt_after(10, patch)
