@@ -23,17 +23,17 @@ def blocks(total: int, width: int) -> list[slice]:
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]
 
 
-def physical_memory() -> float:
-    """In bytes. Where the system does not say, it is taken to be ample."""
+def physical_memory(fallback: float = 2**40) -> float:
+    """In bytes, or `fallback` where the system does not say, as on Windows."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 2**40
+        return fallback
 
 
 def check_fits(num_bytes: float, what: str, remedy: str) -> None:
     """Refuse a result that would take more than a quarter of this machine's memory."""
-    memory = physical_memory()
+    memory = physical_memory(fallback=16 * 2**30)
     if num_bytes > memory / 4:
         raise ValueError(
             f"{what} would take {num_bytes / 1e9:,.1f} GB, more than a quarter of this machine's "
