@@ -16,7 +16,7 @@ from nlpmix_jax.families.base import Family
 from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.infer import choices, inputs, record, results, sharding
 from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
-from nlpmix_jax.infer.warnings import warn_if_cap_binds
+from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.posterior.diagnostics import warn_if_chains_disagree
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, assemble
@@ -118,7 +118,7 @@ def sample(
     progress = _run(plan, saver, progress_bar)
     posterior = to_posterior(record.join(progress.records, axis=1))
     position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
-    warn_if_cap_binds(posterior.draws["num_components"], prior, position)
+    warn_about_count(posterior.draws["num_components"], prior, position)
     warn_if_chains_disagree(posterior)
     return posterior
 

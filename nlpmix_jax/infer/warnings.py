@@ -1,28 +1,38 @@
-"""Warnings about a finished run's prior."""
+"""Warnings about a finished run's number of components."""
 
 import warnings
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 
 _TOLERATED_MASS = 0.02
+# In fewer draws, K can stand still by chance.
+_FEWEST_DRAWS = 400
 
 
-def warn_if_cap_binds(
-    num_components: Int[np.ndarray, "..."],
+def warn_about_count(
+    num_components: Int[np.ndarray, "*draws"],
     weights: WeightsPrior,
-    position: Float[np.ndarray, " size"] | None = None,
+    position: Float[np.ndarray, " size"],
 ) -> None:
-    """Warn if the posterior of K would put real mass beyond `max_components`.
-
-    That mass is estimated by extending the posterior at the cap along the prior's tail.
-    """
+    """Warn if K is held back by `max_components`, or is free and yet never moves."""
     at_cap = np.mean(num_components == weights.max_components)
+    is_frozen = num_components.size >= _FEWEST_DRAWS and np.ptp(num_components) == 0
+    # The mass beyond the cap is estimated by extending the posterior along the prior's tail.
     if at_cap > 0 and at_cap * weights.outline(position).cut_off_odds > _TOLERATED_MASS:
         warnings.warn(
             f"The cap max_components={weights.max_components} binds: K equals it in {at_cap:.1%} "
             "of the draws, and the prior allows more. Raise max_components.",
+            stacklevel=3,
+        )
+    elif is_frozen and np.isfinite(weights.outline(position).log_pmf).sum() > 1:
+        warnings.warn(
+            f"K is {num_components.max()} in every draw, so the run cannot tell how probable its "
+            "other values are. K moves slowly on many rows when the prior keeps weights away from "
+            "0. Raise num_samples, lower the concentration, or compare each k with select().",
+            ConvergenceWarning,
             stacklevel=3,
         )

@@ -27,7 +27,7 @@ _ADVICE = (
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains of a run give different answers."""
+    """The chains of a run have not mixed."""
 
 
 def warn_if_chains_disagree(posterior: Posterior) -> None:

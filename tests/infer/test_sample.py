@@ -10,6 +10,8 @@ from scipy import stats
 
 import nlpmix_jax as nm
 from nlpmix_jax.infer import driver, record, results
+from nlpmix_jax.infer.warnings import warn_about_count
+from nlpmix_jax.samplers.weights_prior import weights_prior
 from tests.support.chains import assert_exact_posterior, assert_means
 from tests.support.enumeration import exact_posterior
 
@@ -72,6 +74,22 @@ def test_dormant_components_are_filled_in_from_their_conditional_law():
 def test_a_cap_that_binds_warns():
     with pytest.warns(UserWarning, match="max_components=3 binds"):
         short()
+
+
+def test_chains_that_agree_because_k_never_moves_warn():
+    y = np.random.default_rng(0).normal(size=300) + 40.0 * (np.arange(300) % 2)
+    # At this concentration each component needs an even share of the rows.
+    weights = nm.StaticMFM(dist.DiscreteUniform(1, 3), 1000.0, 3)
+    with pytest.warns(nm.ConvergenceWarning, match="K is 2 in every draw.*select"):
+        nm.sample(y, weights=weights, init_clusters=2, num_samples=100, progress_bar=False)
+
+
+@pytest.mark.filterwarnings("error")
+def test_k_that_is_fixed_or_moves_or_is_barely_sampled_does_not_warn():
+    fixed, free = (nm.StaticMFM(count, 3.0, 5) for count in (2, dist.DiscreteUniform(1, 3)))
+    frozen = np.full((4, 100), 2)
+    for counts, weights in (frozen, fixed), (frozen[:, :99], free), (np.tri(4, 100) + 1, free):
+        warn_about_count(counts, weights_prior(weights), np.zeros(0))
 
 
 @pytest.mark.filterwarnings("ignore:The cap")

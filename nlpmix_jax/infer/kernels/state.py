@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from nlpmix_jax.infer.warnings import warn_if_cap_binds
+from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.samplers.state import State, failure_message
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 
@@ -69,7 +69,7 @@ class Record(_Record):
             weights, watch.weights = watch.weights, None
             if weights is not None:
                 position = np.asarray(record.position).mean(axis=(0, 1))
-                warn_if_cap_binds(np.asarray(record.num_components), weights, position)
+                warn_about_count(np.asarray(record.num_components), weights, position)
         return record
 
 
