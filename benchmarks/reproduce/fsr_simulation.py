@@ -1,7 +1,7 @@
 """FSR's simulations: Table 1, Cases 1-8 (4.1) and the Binomial study (4.7).
 
 `select` finishes each estimate on the host, so it takes the data sets in turn. Those of one shape
-share a compilation.
+share a compilation. Chains over K could be mapped with `vmap`, but at FSR's q they move too seldom.
 """
 
 import numpy as np
@@ -37,11 +37,20 @@ TABLE_1 = {
 LENGTH = {"num_chains": 8, "num_samples": 256, "progress_bar": False}
 
 
-def simulate(case, n, replicate):
+def simulate(case, n, replicates):
+    """Data sets in raw units, of shape (replicates, n, columns)."""
+    return np.stack([_data_set(case, n, replicate) for replicate in range(replicates)])
+
+
+def standardise(data):
+    return stats.zscore(data, axis=1, ddof=1)
+
+
+def _data_set(case, n, replicate):
     random, (means, weights) = np.random.default_rng([case, n, replicate]), CASES[case]
     covariance = 1.5 * np.eye(len(means[0])) - 0.5
     errors = random.multivariate_normal(np.zeros(len(covariance)), covariance, n)
-    return stats.zscore(np.array(means)[random.choice(len(weights), n, p=weights)] + errors, ddof=1)
+    return np.array(means)[random.choice(len(weights), n, p=weights)] + errors
 
 
 def fit_each(data, family, counts, **options):
@@ -54,26 +63,30 @@ def fit_each(data, family, counts, **options):
 
 
 def mombf_family(columns):
-    """mombf's default prior, on standardised data."""
+    """mombf's default prior, which takes no location or scale from the data."""
     return nm.families.Normal("separate", loc=0, scale=1 / (columns + 4))
 
 
 def table_1(run):
-    replicates, rows = run.size(2, 20), []
+    replicates, rows = run.size(2, 50), []
     for (case, n), papers in TABLE_1.items():
         if run.quick and n > 200:
             continue
-        data = [simulate(case, n, replicate) for replicate in range(replicates)]
-        columns, row = data[0].shape[1], [case, n]
-        # mombf's local prior keeps the MOM's g, and has q = 1.
-        priors = [(columns + 1, "prob"), (1, "prob_local")]
-        for (q, column), paper in zip(priors, papers, strict=True):
-            fits = fit_each(data, mombf_family(columns), [1, 2, 3], concentration=q)
-            chances = fits[column].unstack()
-            row += [f"{_shares(chances.mean())} ({chances.sem().max():.2f})", _shares(paper)]
-        rows.append(row)
+        data = simulate(case, n, replicates)
+        stated = _mean_chances(standardise(data), data.shape[2] + 1)
+        defaults = _mean_chances(data, 3)
+        for prior, paper, *ours in zip(["MOM", "Local"], papers, defaults, stated, strict=True):
+            rows.append([case, n, prior, _shares(paper), *ours])
     yield f"Mean P(k | y) for k = 1, 2, 3 over {replicates} data sets (largest standard error)."
-    yield table(["Case", "n", "MOM", "FSR", "Local", "FSR"], rows)
+    yield table(["Case", "n", "Prior", "FSR", "mombf's defaults", "Standardised"], rows)
+
+
+def _mean_chances(data, concentration):
+    """Cells for the MOM prior, and for mombf's local one, which keeps the MOM's g and has q = 1."""
+    for q, column in (concentration, "prob"), (1, "prob_local"):
+        fits = fit_each(data, mombf_family(data.shape[2]), [1, 2, 3], concentration=q)
+        chances = fits[column].unstack()
+        yield f"{_shares(chances.mean())} ({chances.sem().max():.2f})"
 
 
 def _shares(values):
@@ -97,10 +110,10 @@ _CAPTION = "Mean P(true k | y) over {} data sets (standard error), and how often
 
 
 def cases(run):
-    replicates, rows = run.size(2, 20), []
+    replicates, rows = run.size(2, 100), []
     for case, (_, weights) in CASES.items():
         for n in run.size([200], [200, 1000]):
-            data = [simulate(case, n, replicate) for replicate in range(replicates)]
+            data = standardise(simulate(case, n, replicates))
             scores = _score(data, nm.families.Normal("shared"), [1, 2, 3], len(weights))
             rows.append([case, len(weights), n, *scores])
     yield _CAPTION.format(replicates)
