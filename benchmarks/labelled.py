@@ -1,4 +1,4 @@
-"""Labelled public data: a folder of CSV files whose last column is `label`, and three of our own."""
+"""Labelled public data: a folder of CSV files with a column `label`, and three bundled sets."""
 
 from pathlib import Path
 

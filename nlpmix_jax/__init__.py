@@ -1,6 +1,6 @@
 """Bayesian mixtures with an unknown number of components, for NumPyro."""
 
-from nlpmix_jax import datasets, families, samplers
+from nlpmix_jax import datasets, families, renamed, samplers
 from nlpmix_jax.distributions import priors
 from nlpmix_jax.distributions.component_mixture import ComponentMixture
 from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
@@ -13,8 +13,10 @@ from nlpmix_jax.infer.sample import sample
 from nlpmix_jax.posterior import plots
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.posterior.posterior import Posterior
-from nlpmix_jax.posterior.storage import load
+from nlpmix_jax.posterior.storage.files import load
 from nlpmix_jax.selection import Mode, Selection, mode, select
+
+renamed.register()
 
 __version__ = "0.1.0"
 

@@ -1,14 +1,14 @@
 """Component families. Subclass `Family` to add one."""
 
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.families.binomial import Binomial
-from nlpmix_jax.families.categorical import Categorical
-from nlpmix_jax.families.hierarchical_normal import HierarchicalNormal
-from nlpmix_jax.families.multinomial import Multinomial, allele_counts
-from nlpmix_jax.families.normal import Normal
-from nlpmix_jax.families.poisson import Poisson
+from nlpmix_jax.families.counts.binomial import Binomial
+from nlpmix_jax.families.counts.categorical import Categorical
+from nlpmix_jax.families.counts.multinomial import Multinomial, allele_counts
+from nlpmix_jax.families.counts.poisson import Poisson
+from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
+from nlpmix_jax.families.normals.normal import Normal
+from nlpmix_jax.families.normals.student_t import StudentT
 from nlpmix_jax.families.product import Product
-from nlpmix_jax.families.student_t import StudentT
 
 __all__ = [
     "Binomial",

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from nlpmix_jax.families.base import Family, Params
-from nlpmix_jax.families.gaussian import GaussianFamily
+from nlpmix_jax.families.normals.gaussian import GaussianFamily
 from nlpmix_jax.numerics import linalg
 
 # Coincident components get a huge finite penalty, so ratios and gradients stay free of NaN.

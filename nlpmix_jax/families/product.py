@@ -15,8 +15,8 @@ from pandas.api import types
 
 from nlpmix_jax.distributions.concatenated import Concatenated
 from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
-from nlpmix_jax.families.categorical import Categorical
-from nlpmix_jax.families.hierarchical_normal import HierarchicalNormal
+from nlpmix_jax.families.counts.categorical import Categorical
+from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.numerics.noise import Noise
 
 _USAGE = (

@@ -8,9 +8,9 @@ import pandas as pd
 
 from nlpmix_jax.distributions.repulsive import elicitation, normalizers
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.families.binomial import Binomial
-from nlpmix_jax.families.gaussian import GaussianFamily
-from nlpmix_jax.families.normal import Normal
+from nlpmix_jax.families.counts.binomial import Binomial
+from nlpmix_jax.families.normals.gaussian import GaussianFamily
+from nlpmix_jax.families.normals.normal import Normal
 from nlpmix_jax.families.penalty import Repulsion
 from nlpmix_jax.families.table import refuse_cells
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PyTree
 from nlpmix_jax.infer import record
 from nlpmix_jax.infer.driver import Driver, Plan, Progress
 from nlpmix_jax.infer.record import Record
-from nlpmix_jax.posterior import storage
 from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.posterior.storage import files
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 
 # The layout of the saved state. Any exact sweep can continue a chain, so a change to the sweeps
@@ -48,7 +48,7 @@ class Checkpoint:
         """The saved run, or None if there is no file yet."""
         if not self.path.exists():
             return None
-        saved, plan = storage.read_extra(self.path), self._plan
+        saved, plan = files.read_extra(self.path), self._plan
         advice = "Use another path, or delete the file to start again."
         if saved is None:
             raise ValueError(f"{self.path} is a saved posterior, not a checkpoint. {advice}")
@@ -88,7 +88,7 @@ class Checkpoint:
         arrays |= {f"leaf_{index}": leaf for index, leaf in enumerate(leaves)}
         has_draws = raw.draws.num_clusters.size > 0
         posterior = self._to_posterior(raw) if has_draws else None
-        storage.write(self.path, posterior, arrays, priors=progress.sweeps == self._plan.num_sweeps)
+        files.write(self.path, posterior, arrays, priors=progress.sweeps == self._plan.num_sweeps)
         self._written, now = progress.sweeps, time.monotonic()
         self._due = now + max(_SHORTEST_INTERVAL_SECONDS, _INTERVAL_OVER_WRITE * (now - began))
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.posterior.limits import check_level, spaced
-from nlpmix_jax.posterior.partitions import Overlap
+from nlpmix_jax.posterior.partitions.assessment import Overlap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

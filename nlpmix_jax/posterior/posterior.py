@@ -10,15 +10,16 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.posterior import densities, partitions, prediction
+from nlpmix_jax.posterior import densities, prediction
 from nlpmix_jax.posterior.axes import Axes
-from nlpmix_jax.posterior.coclustering import coclustering
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.likelihood import Likelihood
-from nlpmix_jax.posterior.partition_draws import PartitionDraws
-from nlpmix_jax.posterior.partition_search import best_partition
-from nlpmix_jax.posterior.relabel import Relabeled, map_partition, relabel
+from nlpmix_jax.posterior.partitions import assessment
+from nlpmix_jax.posterior.partitions.coclustering import coclustering
+from nlpmix_jax.posterior.partitions.partition_draws import PartitionDraws
+from nlpmix_jax.posterior.partitions.relabel import Relabeled, map_partition, relabel
+from nlpmix_jax.posterior.partitions.search import best_partition
 from nlpmix_jax.posterior.summary import Summary, summarize
 from nlpmix_jax.posterior.to_arviz import to_arviz
 from nlpmix_jax.samplers.weights_prior import Weights
@@ -130,17 +131,17 @@ class Posterior:
                 if loss == "map"
                 else best_partition(PartitionDraws.of(self.allocations), loss)
             )
-        return partitions.as_series(self, self._partitions[loss])
+        return assessment.as_series(self, self._partitions[loss])
 
     def uncertainty(self, partition: Any = None) -> pd.Series:
         """The probability that each row is misplaced by `partition`, by default the estimate."""
-        return partitions.uncertainty(self, partition)
+        return assessment.uncertainty(self, partition)
 
     def credible_ball(
         self, partition: Any = None, *, level: float = 0.95, loss: str = "vi"
-    ) -> partitions.CredibleBall:
+    ) -> assessment.CredibleBall:
         """How far from `partition`, by default the estimate, the posterior reaches."""
-        return partitions.credible_ball(self, partition, level, loss)
+        return assessment.credible_ball(self, partition, level, loss)
 
     def relabel(self, num_clusters: int | None = None) -> Relabeled:
         """Each cluster's parameters, from the draws with `num_clusters`, by default the mode."""
@@ -216,7 +217,7 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `load`, xarray and ArviZ open. The write is atomic."""
-        from nlpmix_jax.posterior.storage import write
+        from nlpmix_jax.posterior.storage.files import write
 
         write(path, self)
 

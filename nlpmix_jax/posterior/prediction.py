@@ -13,7 +13,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.limits import blocks, check_fits
-from nlpmix_jax.posterior.partitions import Overlap
+from nlpmix_jax.posterior.partitions.assessment import Overlap
 
 if TYPE_CHECKING:
     from nlpmix_jax.posterior.posterior import Posterior

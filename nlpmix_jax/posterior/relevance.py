@@ -19,8 +19,8 @@ from scipy.special import rel_entr, roots_legendre, stdtrit
 
 from nlpmix_jax.families import Binomial, Family, Multinomial, Poisson, Product, StudentT
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.dirichlet import DirichletFamily, TallyRows
-from nlpmix_jax.families.gaussian import GaussianFamily
+from nlpmix_jax.families.counts.tallies import DirichletFamily, TallyRows
+from nlpmix_jax.families.normals.gaussian import GaussianFamily
 from nlpmix_jax.posterior.limits import spaced
 
 if TYPE_CHECKING:

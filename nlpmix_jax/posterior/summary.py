@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
-from nlpmix_jax.posterior.partitions import Overlap
+from nlpmix_jax.posterior.partitions.assessment import Overlap
 
 if TYPE_CHECKING:
     from nlpmix_jax.posterior.posterior import Posterior

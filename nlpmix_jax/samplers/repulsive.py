@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from nlpmix_jax.families.base import Params, Stats
-from nlpmix_jax.families.gaussian import GaussianFamily
+from nlpmix_jax.families.normals.gaussian import GaussianFamily
 from nlpmix_jax.families.penalty import Mask
 from nlpmix_jax.numerics.batching import batch_max, select
 from nlpmix_jax.numerics.noise import Noise

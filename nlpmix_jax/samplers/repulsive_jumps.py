@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.base import Params, Rows, Shared, Stats, empty_stats
-from nlpmix_jax.families.gaussian import GaussianFamily
+from nlpmix_jax.families.normals.gaussian import GaussianFamily
 from nlpmix_jax.families.penalty import Mask
 from nlpmix_jax.numerics.batching import put, select, take
 from nlpmix_jax.numerics.draws import log_dirichlet

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nlpmix_jax.families.base import Params, Shared
-from nlpmix_jax.families.gaussian import Moments
+from nlpmix_jax.families.normals.gaussian import Moments
+from nlpmix_jax.families.normals.student_t import StudentShared
 from nlpmix_jax.families.penalty import Mask, pooled_factor
-from nlpmix_jax.families.student_t import StudentShared
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.linalg import Matrices, Vectors
 from nlpmix_jax.numerics.noise import Noise

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.arguments import check_count
-from nlpmix_jax.families import Normal, arguments
+from nlpmix_jax.families import Normal, hyperparameters
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.selection.mixture import Mixtures
 
@@ -110,9 +110,9 @@ def log_model_prior(prior: Any, models: list[tuple[str, int]]) -> Float[np.ndarr
         raise ValueError(f"model_prior names {unknown}, but the models are {models}.")
     weights = np.array(
         [
-            arguments.finite_array("model_prior", prior[model])
+            hyperparameters.finite_array("model_prior", prior[model])
             if model in prior
-            else arguments.finite_array("model_prior", prior[model[1]]) / sharing[model[1]]
+            else hyperparameters.finite_array("model_prior", prior[model[1]]) / sharing[model[1]]
             for model in models
         ]
     )

@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from nlpmix_jax.families.base import Params, Shared, Stats, membership
-from nlpmix_jax.families.normal import Normal
-from nlpmix_jax.families.student_t import StudentShared, StudentT
+from nlpmix_jax.families.normals.gaussian_laws import inflation
+from nlpmix_jax.families.normals.normal import Normal
+from nlpmix_jax.families.normals.student_t import StudentShared, StudentT
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import select, take
 from nlpmix_jax.numerics.draws import log_dirichlet
@@ -22,7 +23,6 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.rows import positions, sum_rows, summarize
-from nlpmix_jax.selection.gaussian_laws import inflation
 from nlpmix_jax.selection.mixture import Mixtures, Point, on_device
 
 # Draws kept by one call of the compiled sampler.

@@ -15,10 +15,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Rows
+from nlpmix_jax.families.counts.count_laws import move_on_simplex
 from nlpmix_jax.families.repulsion import Repulsion
 from nlpmix_jax.numerics.batching import select, take
 from nlpmix_jax.numerics.blocks import Blocks
-from nlpmix_jax.selection.count_laws import move_on_simplex
 from nlpmix_jax.selection.mixture import (
     Mixtures,
     Point,

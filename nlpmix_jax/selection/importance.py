@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
+from nlpmix_jax.families.laws import Law, Laws
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.host import LOG_TINY, log_gamma_draws, log_mean_exp
 from nlpmix_jax.selection.chains import Draws
-from nlpmix_jax.selection.laws import Law, Laws
 from nlpmix_jax.selection.mixture import Mixtures, Point
 
 # How many (point, anchor) pairs are worked on at a time.

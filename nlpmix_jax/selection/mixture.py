@@ -18,8 +18,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from scipy.special import gammaln
 
 from nlpmix_jax import families
-from nlpmix_jax.families import arguments
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Family, Params, Rows, Stats, membership
+from nlpmix_jax.families.counts.count_laws import BetaLaws, DirichletLaws, GammaLaws
+from nlpmix_jax.families.laws import Laws
+from nlpmix_jax.families.normals.gaussian_laws import GaussianLaws, StudentLaws
 from nlpmix_jax.families.repulsion import (
     Repulsion,
     bind_repulsion,
@@ -27,9 +30,6 @@ from nlpmix_jax.families.repulsion import (
     local_family,
 )
 from nlpmix_jax.infer.inputs import check_family
-from nlpmix_jax.selection.count_laws import BetaLaws, DirichletLaws, GammaLaws
-from nlpmix_jax.selection.gaussian_laws import GaussianLaws, StudentLaws
-from nlpmix_jax.selection.laws import Laws
 
 _LAWS: dict[type, type[Laws]] = {
     families.StudentT: StudentLaws,
@@ -80,7 +80,7 @@ class Mixtures:
         laws_of(check_family(family))
         if concentration is None:
             concentration = default_concentration(family, frame)
-        concentration = arguments.number_above("concentration", concentration)
+        concentration = hyperparameters.number_above("concentration", concentration)
         if repulsion is None:
             return cls(frame, local_family(family, frame), None, concentration, slots)
         return cls(frame, *bind_repulsion(family, frame, repulsion, slots), concentration, slots)

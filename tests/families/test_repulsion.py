@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from nlpmix_jax.families import Binomial, HierarchicalNormal, Normal, Poisson, StudentT
-from nlpmix_jax.families.gaussian import GaussianParams
+from nlpmix_jax.families.normals.gaussian import GaussianParams
 from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration, local_family
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)))

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nlpmix_jax.posterior import limits, partition_search
+from nlpmix_jax.posterior import limits
+from nlpmix_jax.posterior.partitions import search
 from tests.support.posteriors import from_labels, normal_posterior
 
 
@@ -40,7 +41,7 @@ def noisy_draws(seed, n, draws, noise=0.3, clusters=3):
 @pytest.mark.parametrize("exact", [True, False], ids=["exact", "local search"])
 def test_partition_is_the_enumerated_optimum(loss, exact, monkeypatch):
     if not exact:
-        monkeypatch.setattr(partition_search, "_EXACT_ROWS", 0)
+        monkeypatch.setattr(search, "_EXACT_ROWS", 0)
     for seed in range(12):
         draws = noisy_draws(seed, 7, 30, noise=0.05 * seed)
         least = min(losses(labels, draws, loss).mean() for labels in all_partitions(7))
@@ -51,7 +52,7 @@ def test_partition_is_the_enumerated_optimum(loss, exact, monkeypatch):
 @pytest.mark.parametrize("loss", ["vi", "binder"])
 @pytest.mark.parametrize("explored", [10, 50])
 def test_no_draw_move_or_merge_beats_the_partition(loss, explored, monkeypatch):
-    monkeypatch.setattr(partition_search, "_EXPLORED_DRAWS", explored)
+    monkeypatch.setattr(search, "_EXPLORED_DRAWS", explored)
     draws = noisy_draws(0, 40, 50, noise=0.2, clusters=4)
     found = from_labels(draws[None]).partition(loss).to_numpy()
     names = range(found.max() + 2)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nlpmix_jax.posterior.label_matching import match_labels
+from nlpmix_jax.posterior.partitions.label_matching import match_labels
 from tests.support.posteriors import normal_posterior
 
 

@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import nlpmix_jax as nm
-from nlpmix_jax.posterior import encoding, netcdf, storage
+from nlpmix_jax.posterior.storage import encoding, files, netcdf
 from tests.support.posteriors import normal_posterior
 
 pytestmark = pytest.mark.stack
@@ -122,11 +122,11 @@ def test_a_checkpoint_keeps_its_arrays(tmp_path, path):
         "flags": np.array([True, False]),
         "half": np.array([np.nan, -np.inf], np.float16),
     }
-    assert storage.read_extra(path) is None
-    storage.write(path, example(), extra)
+    assert files.read_extra(path) is None
+    files.write(path, example(), extra)
     assert_is_the_example(nm.load(path))
-    storage.write(path, None, extra)
-    for name, value in storage.read_extra(path).items():
+    files.write(path, None, extra)
+    for name, value in files.read_extra(path).items():
         np.testing.assert_array_equal(value, extra.pop(name), strict=True)
     assert not extra
     with pytest.raises(ValueError, match="warm-up"):
@@ -136,7 +136,7 @@ def test_a_checkpoint_keeps_its_arrays(tmp_path, path):
 def test_a_failed_write_leaves_the_old_file(path):
     before = path.read_bytes()
     with pytest.raises(TypeError, match="complex"):
-        storage.write(path, example(), {"bad": np.ones(2, complex)})
+        files.write(path, example(), {"bad": np.ones(2, complex)})
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
     with pytest.raises(FileNotFoundError, match="does not exist"):

@@ -9,8 +9,8 @@ import pytest
 from scipy import special
 
 from nlpmix_jax.distributions.weights import DynamicMFM, NormIFPP, StaticMFM
+from nlpmix_jax.families.normals.student_t import StudentT
 from nlpmix_jax.families.repulsion import bind_repulsion
-from nlpmix_jax.families.student_t import StudentT
 from nlpmix_jax.samplers import repulsive
 from nlpmix_jax.samplers.model import assemble
 from nlpmix_jax.samplers.repulsive import RepulsiveSampler

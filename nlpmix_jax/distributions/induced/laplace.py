@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import gammaln, logsumexp
 
 from nlpmix_jax.distributions.induced.cases import Cases
-from nlpmix_jax.distributions.induced.dirichlet import log_distinct
+from nlpmix_jax.distributions.induced.dirichlet_weights import log_distinct
 from nlpmix_jax.distributions.induced.series import size_moments
 from nlpmix_jax.distributions.jumps import JumpLaw
 

@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike, Float, Int
 from scipy.special import gammaln, logsumexp
 
 from nlpmix_jax.distributions.arguments import check_count
-from nlpmix_jax.distributions.induced import dirichlet, laplace
+from nlpmix_jax.distributions.induced import dirichlet_weights, laplace
 from nlpmix_jax.distributions.induced.cases import Cases, Weights
 from nlpmix_jax.distributions.induced.hyperpriors import log_average
 from nlpmix_jax.distributions.induced.stirling import most_tables
@@ -55,7 +55,7 @@ def num_clusters_pmf(weights: Weights, n: int) -> pd.Series:
         if cases.mass is None:
             pmf[:most] = laplace.balance(cases, n, most)[:, 0]
         else:
-            pmf[:most] = dirichlet.num_clusters_pmf(cases, n, most)
+            pmf[:most] = dirichlet_weights.num_clusters_pmf(cases, n, most)
         return np.log(pmf)
 
     return _as_pmf(log_average(weights, log_total), "num_clusters")
@@ -66,7 +66,7 @@ def log_eppf(weights: Weights, sizes: Sizes) -> float:
     checked = _check_sizes(sizes)
 
     def log_total(cases: Cases) -> np.ndarray:
-        return (laplace if cases.mass is None else dirichlet).log_eppf(cases, checked)
+        return (laplace if cases.mass is None else dirichlet_weights).log_eppf(cases, checked)
 
     return float(log_average(weights, log_total, rare=True))
 
@@ -112,7 +112,7 @@ def partition_balance(weights: Weights, n: int, num_clusters: int | None = None)
 
     def log_total(cases: Cases) -> np.ndarray:
         most = _most_clusters(cases, n)
-        moments = (laplace if cases.mass is None else dirichlet).balance(cases, n, most)
+        moments = (laplace if cases.mass is None else dirichlet_weights).balance(cases, n, most)
         clusters = np.arange(1, most + 1)
         moments[0, 1:3] = 0.0
         moments[1:, 1:3] /= np.log(clusters[1:, None]) ** [1, 2]

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from nlpmix_jax.distributions.arguments import check_range
-from nlpmix_jax.distributions.jumps.base import JumpLaw
 from nlpmix_jax.distributions.jumps.bessel import Bessel
 from nlpmix_jax.distributions.jumps.gamma import GammaJumps
 from nlpmix_jax.distributions.jumps.gamma_mixture import GammaMixtureJumps
 from nlpmix_jax.distributions.jumps.inverse_gaussian import InverseGaussian
+from nlpmix_jax.distributions.jumps.law import JumpLaw
 from nlpmix_jax.distributions.jumps.stable import PositiveStable
 from nlpmix_jax.distributions.jumps.uniform import UniformJumps
 

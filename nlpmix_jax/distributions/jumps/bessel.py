@@ -7,7 +7,7 @@ from jax.nn import sigmoid, softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.arguments import check_range
-from nlpmix_jax.distributions.jumps.base import HUGE_SIZE, JumpLaw
+from nlpmix_jax.distributions.jumps.law import HUGE_SIZE, JumpLaw
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nlpmix_jax.distributions.jumps.base import JumpLaw
 from nlpmix_jax.distributions.jumps.gamma import GammaJumps
+from nlpmix_jax.distributions.jumps.law import JumpLaw
 from nlpmix_jax.numerics.draws import categorical
 from nlpmix_jax.numerics.noise import Noise
 

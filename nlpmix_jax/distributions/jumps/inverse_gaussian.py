@@ -7,7 +7,7 @@ from jax.nn import sigmoid, softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.arguments import check_range
-from nlpmix_jax.distributions.jumps.base import JumpLaw
+from nlpmix_jax.distributions.jumps.law import JumpLaw
 from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.unimodal import Drop, as_floats, log_integral, sample_offset

@@ -10,7 +10,7 @@ from jax.nn import softplus
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nlpmix_jax.distributions.arguments import check_range
-from nlpmix_jax.distributions.jumps.base import HUGE_SIZE, JumpLaw
+from nlpmix_jax.distributions.jumps.law import HUGE_SIZE, JumpLaw
 from nlpmix_jax.distributions.jumps.stable_draws import sample_log_stable, sample_log_tilted_stable
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.unimodal import as_floats, bisect, by_precision, leading

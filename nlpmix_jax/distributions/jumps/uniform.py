@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nlpmix_jax.distributions.jumps.base import JumpLaw
+from nlpmix_jax.distributions.jumps.law import JumpLaw
 from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.unimodal import as_floats, by_precision, leading, sample_offset

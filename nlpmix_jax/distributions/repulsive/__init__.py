@@ -2,6 +2,6 @@
 
 from nlpmix_jax.distributions.repulsive.beta import MOMBeta
 from nlpmix_jax.distributions.repulsive.general import Repulsive
-from nlpmix_jax.distributions.repulsive.normal import EMOMNormal, MOMNormal
+from nlpmix_jax.distributions.repulsive.means import EMOMNormal, MOMNormal
 
 __all__ = ["EMOMNormal", "MOMBeta", "MOMNormal", "Repulsive"]

@@ -6,10 +6,10 @@ from jaxtyping import Array, Int, PyTree
 from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
-from nlpmix_jax.infer.kernels.arguments import digest
+from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.kernels.family_mixture import Binding
+from nlpmix_jax.infer.kernels.kernel_state import OTHER_DATA, Identity
 from nlpmix_jax.infer.kernels.program import Call, Message, placeholder, unwrap
-from nlpmix_jax.infer.kernels.state import OTHER_DATA, Identity
 from nlpmix_jax.infer.kernels.survey import (
     IID_SLOTS,
     MIXING_ONLY,

@@ -9,10 +9,10 @@ from jaxtyping import Array, Int
 
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer.kernels import pruning, slot_family
+from nlpmix_jax.infer.kernels.kernel_state import BAD_DENSITY, Identity
 from nlpmix_jax.infer.kernels.probes import find_layout
 from nlpmix_jax.infer.kernels.program import Call, Layout
 from nlpmix_jax.infer.kernels.slot_family import Globals, SlotFamily
-from nlpmix_jax.infer.kernels.state import BAD_DENSITY, Identity
 from nlpmix_jax.infer.kernels.structure import read_structure
 from nlpmix_jax.infer.kernels.survey import (
     Survey,

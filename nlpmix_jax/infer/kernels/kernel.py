@@ -18,19 +18,19 @@ from numpyro.infer.mcmc import MCMC, MCMCKernel
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.infer.kernels.arguments import digest
 from nlpmix_jax.infer.kernels.built_in import BuiltIn
+from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
-from nlpmix_jax.infer.kernels.opaque import OpaqueSupports
-from nlpmix_jax.infer.kernels.program import Call
-from nlpmix_jax.infer.kernels.state import (
+from nlpmix_jax.infer.kernels.kernel_state import (
     OTHER_DATA_MESSAGE,
     KernelState,
     Record,
     Watch,
     raise_if_failed,
 )
+from nlpmix_jax.infer.kernels.opaque import OpaqueSupports
+from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import Survey
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.numerics.noise import Noise
@@ -187,7 +187,7 @@ class MixtureKernel(MCMCKernel):
 
     def posterior_from(self, mcmc: MCMC) -> Posterior:
         """The `Posterior` of a finished run of this kernel, as `Posterior.from_mcmc` gives it."""
-        from nlpmix_jax.infer.kernels.results import to_posterior
+        from nlpmix_jax.infer.kernels.from_mcmc import to_posterior
 
         if mcmc.last_state is None:
             raise ValueError("This MCMC has no draws yet. Call mcmc.run first.")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import match_columns, numeric_values
-from nlpmix_jax.infer.kernels.arguments import digest
+from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.program import MISFITS, Call, Evaluation, Site
 from nlpmix_jax.numerics.noise import Noise

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family, Values
-from nlpmix_jax.families.dirichlet import DirichletFamily
+from nlpmix_jax.families.counts.tallies import DirichletFamily
 from nlpmix_jax.families.product import Product
 from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.families.table import as_frame

@@ -7,8 +7,8 @@ from jaxtyping import Array, Int, PyTree
 
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps
 from nlpmix_jax.infer.choices import largest_count
+from nlpmix_jax.infer.kernels.kernel_state import Identity
 from nlpmix_jax.infer.kernels.program import Call
-from nlpmix_jax.infer.kernels.state import Identity
 from nlpmix_jax.infer.kernels.survey import (
     Survey,
 )

@@ -13,9 +13,9 @@ import pandas as pd
 
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
-from nlpmix_jax.posterior.encoding import ForeignFamily, decode, encode, encode_table
-from nlpmix_jax.posterior.netcdf import Group, atomic_file, get, get_named, put, put_named
 from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.posterior.storage.encoding import ForeignFamily, decode, encode, encode_table
+from nlpmix_jax.posterior.storage.netcdf import Group, atomic_file, get, get_named, put, put_named
 
 FORMAT = 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

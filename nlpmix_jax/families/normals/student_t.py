@@ -12,16 +12,16 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.distributions.repulsive.elicitation import bimodal_threshold, normal_g
-from nlpmix_jax.families import arguments
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
-from nlpmix_jax.families.gaussian import (
+from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
     GaussianParams,
     GaussianRows,
     Moments,
     mahalanobis,
 )
-from nlpmix_jax.families.normal import Normal
+from nlpmix_jax.families.normals.normal import Normal
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
@@ -94,8 +94,8 @@ class StudentT(Normal):
         tail_df_prior: Any = (2.0, 0.1),
     ) -> None:
         super().__init__(covariance, loc, g, df, scale)
-        self.tail_df = None if tail_df is None else arguments.number_above("tail_df", tail_df)
-        pair = arguments.finite_array("tail_df_prior", tail_df_prior)
+        self.tail_df = None if tail_df is None else hyperparameters.number_above("tail_df", tail_df)
+        pair = hyperparameters.finite_array("tail_df_prior", tail_df_prior)
         if pair.shape != (2,) or (pair <= 0).any():
             raise ValueError(
                 f"tail_df_prior must be a positive (concentration, rate); got {tail_df_prior}."

@@ -9,10 +9,15 @@ from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockCategorical
-from nlpmix_jax.families import counts, labels
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.dirichlet import DirichletFamily, DirichletPrior, TallyRows, block_layout
-from nlpmix_jax.families.labels import Label
+from nlpmix_jax.families.counts import counting, labels
+from nlpmix_jax.families.counts.labels import Label
+from nlpmix_jax.families.counts.tallies import (
+    DirichletFamily,
+    DirichletPrior,
+    TallyRows,
+    block_layout,
+)
 from nlpmix_jax.families.table import refuse_cells
 
 # From this many rows on, a column in which no label repeats is taken for an id.
@@ -47,7 +52,7 @@ class Categorical(DirichletFamily):
 
     def bind(self, frame: pd.DataFrame) -> Self:
         size = frame.shape[1]
-        concentration = counts.positive_per_column("concentration", self.concentration, size)
+        concentration = counting.positive_per_column("concentration", self.concentration, size)
         categories = self._read_categories(frame)
         layout = block_layout([len(each) for each in categories.values()])
         family = self.replace(
@@ -102,7 +107,7 @@ class Categorical(DirichletFamily):
             raise ValueError(f"categories names the columns {absent}, which the data lack.")
         sizes: Any = [None] * frame.shape[1]
         if self.num_categories is not None:
-            sizes = counts.positive_per_column("num_categories", self.num_categories, len(sizes))
+            sizes = counting.positive_per_column("num_categories", self.num_categories, len(sizes))
             if (sizes != np.round(sizes)).any():
                 raise ValueError(f"num_categories must be whole; got {self.num_categories}.")
             sizes = sizes.astype(int).tolist()

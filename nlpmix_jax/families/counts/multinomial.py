@@ -10,9 +10,9 @@ from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockMultinomial
-from nlpmix_jax.families import counts, labels
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.dirichlet import DirichletFamily, DirichletPrior, TallyRows
+from nlpmix_jax.families.counts import counting, labels
+from nlpmix_jax.families.counts.tallies import DirichletFamily, DirichletPrior, TallyRows
 from nlpmix_jax.families.table import as_frame, refuse_cells
 from nlpmix_jax.numerics.blocks import Blocks
 
@@ -58,7 +58,7 @@ class Multinomial(DirichletFamily):
                 "Categorical (labels), Binomial (successes) or Poisson (events)."
             )
         blocks = [str(name) for name in blocks]
-        concentration = counts.positive_per_column("concentration", self.concentration, size)
+        concentration = counting.positive_per_column("concentration", self.concentration, size)
         family = self.replace(
             concentration=concentration,
             blocks=blocks,
@@ -69,19 +69,19 @@ class Multinomial(DirichletFamily):
         totals = family.layout.host_sum(family._counts(frame))
         # Where a block has one total whenever it is seen, as a locus does, new rows take it too.
         largest = totals.max(axis=0)
-        return family.replace(_totals_seen=counts.compact(np.where(totals > 0, totals, largest)))
+        return family.replace(_totals_seen=counting.compact(np.where(totals > 0, totals, largest)))
 
     def encode(self, frame: pd.DataFrame, total_count: Any = None) -> TallyRows:  # type: ignore[override]
         """Rows carry their own totals, so `total_count` matters only to `distribution`."""
         cells = self._counts(frame)
         totals = self.layout.host_sum(cells)
-        constant = counts.log_factorial(totals).sum(1) - counts.log_factorial(cells).sum(1)
-        peak = counts.log_peak(cells.T, totals.T[self.layout.index])
+        constant = counting.log_factorial(totals).sum(1) - counting.log_factorial(cells).sum(1)
+        peak = counting.log_peak(cells.T, totals.T[self.layout.index])
         return TallyRows._make((cells.T, constant, None if peak is None else constant + peak))
 
     def distribution(self, values: Values, total_count: Any = None) -> Distribution:  # type: ignore[override]
         probability = values["probability"]
-        totals = counts.predictive_setting(
+        totals = counting.predictive_setting(
             "total_count", total_count, self._totals_seen, probability.shape, self.block_names
         )
         if (totals != np.round(totals)).any():
@@ -89,7 +89,7 @@ class Multinomial(DirichletFamily):
         return BlockMultinomial(totals, probability, self.layout)
 
     def _counts(self, frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
-        values, layout = counts.whole_counts(frame), self.layout
+        values, layout = counting.whole_counts(frame), self.layout
         missing = np.isnan(values)
         partly = layout.host_sum(missing.astype(float)) < layout.sizes
         refuse_cells(

@@ -10,9 +10,9 @@ from jaxtyping import Int
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.posterior.axes import Axes
-from nlpmix_jax.posterior.label_matching import Names, Points, match_labels
 from nlpmix_jax.posterior.limits import spaced
-from nlpmix_jax.posterior.partition_draws import Labels
+from nlpmix_jax.posterior.partitions.label_matching import Names, Points, match_labels
+from nlpmix_jax.posterior.partitions.partition_draws import Labels
 from nlpmix_jax.posterior.to_arviz import bundle, draws_dataset
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Num
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockDirichlet
-from nlpmix_jax.families import counts
 from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.counts import counting
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -38,7 +38,7 @@ class TallyRows(NamedTuple):
     log_peak: Float[Array, " n"] | None = None
 
 
-class DirichletFamily(counts.CountFamily):
+class DirichletFamily(counting.CountFamily):
     """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
 
     static_fields = ("layout",)
@@ -50,7 +50,7 @@ class DirichletFamily(counts.CountFamily):
         return {"probability": logs.__array_namespace__().exp(logs)}
 
     def restore(self, values: Values) -> DirichletParams:
-        return DirichletParams(counts.safe_log(values["probability"]))
+        return DirichletParams(counting.safe_log(values["probability"]))
 
     def component_prior(self, name: str, values: Values) -> Distribution:
         return BlockDirichlet(self.prior.concentration, self.layout)
@@ -63,8 +63,8 @@ class DirichletFamily(counts.CountFamily):
     def log_likelihood(self, params: DirichletParams, rows: TallyRows) -> Float[Array, "slots n"]:
         logs = params.log_probability
         if rows.log_peak is None:
-            return rows.log_constant + counts.linear_terms(logs, rows.tallies)
-        return rows.log_peak - counts.shortfall(logs, rows.tallies, self._totals(rows))
+            return rows.log_constant + counting.linear_terms(logs, rows.tallies)
+        return rows.log_peak - counting.shortfall(logs, rows.tallies, self._totals(rows))
 
     def summarize(self, rows: TallyRows, members: Float[Array, "slots n"]) -> Tallies:
         return linalg.dot(members, rows.tallies.T.astype(members.dtype))
@@ -78,7 +78,7 @@ class DirichletFamily(counts.CountFamily):
 
     def log_marginal(self, shared: Shared, stats: Tallies) -> Float[Array, " slots"]:
         # A chain of Beta integrals: each cell against the ones before it in its block.
-        shapes = self.layout.stack(counts.with_prior(stats, self.prior.concentration), 1.0)
+        shapes = self.layout.stack(counting.with_prior(stats, self.prior.concentration), 1.0)
         links = log_beta(shapes[..., 1:], jnp.cumsum(shapes, axis=-1)[..., :-1])
         counted = (self.layout.table[:, 1:] >= 0) & (self.layout.sum(stats) > 0)[..., None]
         return jnp.where(counted, links[:-1] - links[-1], 0.0).sum(axis=(-2, -1))
@@ -86,10 +86,10 @@ class DirichletFamily(counts.CountFamily):
     def log_split_ratio(
         self, shared: Shared, params: Any, trio: Tallies, others: Tallies
     ) -> Float[Array, ""]:
-        shapes = counts.with_prior(trio, self.prior.concentration)
+        shapes = counting.with_prior(trio, self.prior.concentration)
         totals = self.layout.sum(shapes)
-        gain = counts.log_evidence_gain(shapes, totals[:, self.layout.index])
-        return gain - counts.split_contrast(gamma_remainder(totals))
+        gain = counting.log_evidence_gain(shapes, totals[:, self.layout.index])
+        return gain - counting.split_contrast(gamma_remainder(totals))
 
     def _totals(self, rows: TallyRows) -> Float[Array, "cells n"]:
         return self.layout.sum(rows.tallies.T).T[self.layout.index]

@@ -10,8 +10,9 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from nlpmix_jax.distributions.repulsive.elicitation import binomial_g
-from nlpmix_jax.families import arguments, counts
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -45,7 +46,7 @@ class BinomialStats(NamedTuple):
     failures: Float[Array, "slots p"]
 
 
-class Binomial(counts.CountFamily):
+class Binomial(counting.CountFamily):
     """Each column is Binomial(total_count, theta), with theta ~ Beta(mean g, (1 - mean) g).
 
     Missing cells are integrated out.
@@ -65,31 +66,31 @@ class Binomial(counts.CountFamily):
         self.total_count, self.mean, self.g = total_count, mean, g
 
     def bind(self, frame: pd.DataFrame) -> Self:
-        values, size = counts.whole_counts(frame), frame.shape[1]
+        values, size = counting.whole_counts(frame), frame.shape[1]
         trials = _checked_trials(frame, values, self.total_count)
-        mean = arguments.per_column("mean", self.mean, size)
+        mean = hyperparameters.per_column("mean", self.mean, size)
         if not ((mean > 0) & (mean < 1)).all():
             raise ValueError(f"mean must be strictly between 0 and 1; got {self.mean}.")
-        g = arguments.number_above("g", binomial_g("mom", size) if self.g is None else self.g)
+        g = hyperparameters.number_above("g", binomial_g("mom", size) if self.g is None else self.g)
         return self.replace(
-            total_count=counts.compact(trials),
+            total_count=counting.compact(trials),
             mean=mean,
             g=g,
             columns=tuple(frame.columns),
             prior=BinomialPrior._make((mean * g, (1.0 - mean) * g)),
-            _fitted=counts.fingerprint(values),
+            _fitted=counting.fingerprint(values),
         )
 
     def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:  # type: ignore[override]
-        values = counts.whole_counts(frame)
+        values = counting.whole_counts(frame)
         if total_count is None:
-            is_fitted = counts.fingerprint(values) == self._fitted
-            total_count = counts.stored_setting("total_count", self.total_count, is_fitted)
+            is_fitted = counting.fingerprint(values) == self._fitted
+            total_count = counting.stored_setting("total_count", self.total_count, is_fitted)
         trials = np.where(np.isnan(values), 0.0, _checked_trials(frame, values, total_count)).T
         successes = np.nan_to_num(values).T
         cells = np.concatenate([successes, trials - successes])
-        constant = counts.log_factorial(trials).sum(0) - counts.log_factorial(cells).sum(0)
-        peak = counts.log_peak(cells, np.concatenate([trials, trials]))
+        constant = counting.log_factorial(trials).sum(0) - counting.log_factorial(cells).sum(0)
+        peak = counting.log_peak(cells, np.concatenate([trials, trials]))
         return BinomialRows._make(
             (successes, trials - successes, constant, None if peak is None else constant + peak)
         )
@@ -101,14 +102,14 @@ class Binomial(counts.CountFamily):
         probability = values["probability"]
         arrays = probability.__array_namespace__()
         below_one = arrays.minimum(probability, 1.0 - arrays.finfo(probability.dtype).epsneg)
-        return BinomialParams(counts.safe_log(probability), arrays.log1p(-below_one))
+        return BinomialParams(counting.safe_log(probability), arrays.log1p(-below_one))
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         return dist.Beta(*map(jnp.asarray, self.prior)).to_event(1)
 
     def distribution(self, values: Values, total_count: Any = None) -> dist.Distribution:  # type: ignore[override]
         probability = values["probability"]
-        trials = counts.predictive_setting(
+        trials = counting.predictive_setting(
             "total_count", total_count, self.total_count, probability.shape, self.columns
         )
         if (trials != np.round(trials)).any():
@@ -123,9 +124,9 @@ class Binomial(counts.CountFamily):
     def log_likelihood(self, params: BinomialParams, rows: BinomialRows) -> Float[Array, "slots n"]:
         sides = (params.log_success, rows.successes), (params.log_failure, rows.failures)
         if rows.log_peak is None:
-            return rows.log_constant + sum(counts.linear_terms(*side) for side in sides)
+            return rows.log_constant + sum(counting.linear_terms(*side) for side in sides)
         trials = rows.successes + rows.failures
-        return rows.log_peak - sum(counts.shortfall(*side, trials) for side in sides)
+        return rows.log_peak - sum(counting.shortfall(*side, trials) for side in sides)
 
     def summarize(self, rows: BinomialRows, members: Float[Array, "slots n"]) -> BinomialStats:
         return BinomialStats(
@@ -154,10 +155,10 @@ class Binomial(counts.CountFamily):
     def log_split_ratio(
         self, shared: Shared, params: Any, trio: BinomialStats, others: BinomialStats
     ) -> Float[Array, ""]:
-        first, second = map(counts.with_prior, trio, self.prior)
+        first, second = map(counting.with_prior, trio, self.prior)
         total = first + second
-        gain = counts.log_evidence_gain(jnp.hstack([first, second]), jnp.hstack([total, total]))
-        return gain - counts.split_contrast(gamma_remainder(total))
+        gain = counting.log_evidence_gain(jnp.hstack([first, second]), jnp.hstack([total, total]))
+        return gain - counting.split_contrast(gamma_remainder(total))
 
 
 def _normalize(logs: Float[Array, "2 slots p"]) -> BinomialParams:
@@ -168,7 +169,7 @@ def _normalize(logs: Float[Array, "2 slots p"]) -> BinomialParams:
 def _checked_trials(
     frame: pd.DataFrame, values: Float[np.ndarray, "n p"], total_count: Any
 ) -> Float[np.ndarray, "#n #p"]:
-    trials = counts.per_cell("total_count", total_count, frame.index, frame.columns)
+    trials = counting.per_cell("total_count", total_count, frame.index, frame.columns)
     seen = ~np.isnan(values)
     refuse_cells(frame, seen & np.isnan(trials), "its total_count is missing. Blank the cell too.")
     trials = np.where(np.isnan(trials), 0.0, trials)

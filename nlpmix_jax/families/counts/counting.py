@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import gammaln, xlogy
 
-from nlpmix_jax.families import arguments
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Family, Shared, Stats
 from nlpmix_jax.families.table import numeric_values, refuse_cells
 from nlpmix_jax.numerics import linalg
@@ -44,7 +44,7 @@ def whole_counts(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
 
 def positive_per_column(name: str, value: Any, size: int) -> Float[np.ndarray, " p"]:
     """A positive number, or one for each column."""
-    array = arguments.per_column(name, value, size)
+    array = hyperparameters.per_column(name, value, size)
     if (array <= 0).any():
         raise ValueError(f"{name} must be positive; got {value}.")
     return array

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nlpmix_jax.posterior.limits import blocks, spaced
-from nlpmix_jax.posterior.partition_draws import (
+from nlpmix_jax.posterior.partitions.partition_draws import (
     Labels,
     PartitionDraws,
     Table,

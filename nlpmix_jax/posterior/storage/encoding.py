@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax import families
-from nlpmix_jax.posterior.netcdf import Group, get, put
+from nlpmix_jax.posterior.storage.netcdf import Group, get, put
 
 
 class ForeignFamily(Exception):

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from scipy.special import gammaincinv
 
-from nlpmix_jax.families import arguments
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
-from nlpmix_jax.families.gaussian import (
+from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
     GaussianFamily,
     GaussianParams,
@@ -73,13 +73,15 @@ class Normal(GaussianFamily):
     def bind(self, frame: pd.DataFrame) -> Self:
         values = observed_values(frame, needs_spread=self.scale is None)
         size, units = values.shape[1], Units.of(values)
-        df = arguments.number_above("df", size + 4.0 if self.df is None else self.df, size - 1)
+        df = hyperparameters.number_above(
+            "df", size + 4.0 if self.df is None else self.df, size - 1
+        )
         g = 1.0 / gammaincinv(size / 2 + 1, 0.05) if self.g is None else self.g
-        g = arguments.number_above("g", g)
+        g = hyperparameters.number_above("g", g)
         loc = np.nanmean(values, axis=0) if self.loc is None else self.loc
-        loc = arguments.per_column("loc", loc, size)
+        loc = hyperparameters.per_column("loc", loc, size)
         scale = df * np.nanvar(values, axis=0, ddof=1) if self.scale is None else self.scale
-        scale = arguments.positive_definite("scale", scale, size)
+        scale = hyperparameters.positive_definite("scale", scale, size)
         prior = (units.standardize(loc), np.float64(g), np.float64(df), scale / units.square)
         return self.replace(
             loc=loc,

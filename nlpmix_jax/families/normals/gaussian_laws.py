@@ -8,10 +8,10 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import gammaln, multigammaln
 
 from nlpmix_jax.families.base import Params, Rows, Stats
-from nlpmix_jax.families.gaussian import LOG_TWO_PI, GaussianParams
-from nlpmix_jax.families.student_t import MIN_TAIL_DF, StudentParams
+from nlpmix_jax.families.laws import Laws
+from nlpmix_jax.families.normals.gaussian import LOG_TWO_PI, GaussianParams
+from nlpmix_jax.families.normals.student_t import MIN_TAIL_DF, StudentParams
 from nlpmix_jax.numerics import linalg
-from nlpmix_jax.selection.laws import Laws
 
 # A variance this far below the components' average, in any direction, has collapsed.
 _COLLAPSED_RATIO = 1e-6

@@ -10,8 +10,8 @@ from numpyro.infer import MCMC
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer.kernels.built_in import BuiltIn
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
+from nlpmix_jax.infer.kernels.kernel_state import raise_if_failed
 from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood
-from nlpmix_jax.infer.kernels.state import raise_if_failed
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood

@@ -8,12 +8,12 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import gammaln
 
 from nlpmix_jax.families.base import Params, Rows, Stats
-from nlpmix_jax.families.binomial import BinomialParams
-from nlpmix_jax.families.dirichlet import DirichletParams
-from nlpmix_jax.families.poisson import PoissonParams
+from nlpmix_jax.families.counts.binomial import BinomialParams
+from nlpmix_jax.families.counts.poisson import PoissonParams
+from nlpmix_jax.families.counts.tallies import DirichletParams
+from nlpmix_jax.families.laws import Laws
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.host import log_gamma_draws
-from nlpmix_jax.selection.laws import Laws
 
 Cells = Float[Any, "*batch k cells"]
 # A step towards a mode on the boundary stops this far short of it, so that logs stay finite.

@@ -9,9 +9,9 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from nlpmix_jax.families import arguments
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.gaussian import (
+from nlpmix_jax.families.normals.gaussian import (
     GaussianFamily,
     GaussianParams,
     Moments,
@@ -89,13 +89,17 @@ class HierarchicalNormal(GaussianFamily):
         def given(name: str, default: Any) -> tuple[str, Any]:
             return name, default if getattr(self, name) is None else getattr(self, name)
 
-        c0 = arguments.number_above(*given("concentration", c0), (size - 1) / 2)
-        g0 = arguments.number_above(*given("hyper_concentration", g0), (size - 1) / 2)
+        c0 = hyperparameters.number_above(*given("concentration", c0), (size - 1) / 2)
+        g0 = hyperparameters.number_above(*given("hyper_concentration", g0), (size - 1) / 2)
         squares = np.where(high > low, high - low, 1.0) ** 2
-        loc = arguments.per_column(*given("loc", center), size)
-        spread = arguments.positive_definite(*given("loc_covariance", squares), size)
-        rate = arguments.positive_definite(*given("hyper_rate", 100 * g0 / c0 / squares), size)
-        step = arguments.per_column(*given("resolution", [_resolution(y) for y in values.T]), size)
+        loc = hyperparameters.per_column(*given("loc", center), size)
+        spread = hyperparameters.positive_definite(*given("loc_covariance", squares), size)
+        rate = hyperparameters.positive_definite(
+            *given("hyper_rate", 100 * g0 / c0 / squares), size
+        )
+        step = hyperparameters.per_column(
+            *given("resolution", [_resolution(y) for y in values.T]), size
+        )
         if (step < 0).any():
             raise ValueError(f"resolution must not be negative; got {self.resolution}.")
 

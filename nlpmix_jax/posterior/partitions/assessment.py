@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.posterior.limits import check_level
-from nlpmix_jax.posterior.partition_draws import (
+from nlpmix_jax.posterior.partitions.partition_draws import (
     Labels,
     PartitionDraws,
     Table,

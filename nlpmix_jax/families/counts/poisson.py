@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import xlogy
 
-from nlpmix_jax.families import counts
 from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -42,7 +42,7 @@ class PoissonStats(NamedTuple):
     exposure: Float[Array, "slots p"]
 
 
-class Poisson(counts.CountFamily):
+class Poisson(counting.CountFamily):
     """Each column is Poisson(exposure * lambda), with lambda ~ Gamma(concentration, rate).
 
     Missing cells are integrated out.
@@ -62,10 +62,10 @@ class Poisson(counts.CountFamily):
         self.concentration, self.rate, self.exposure = concentration, rate, exposure
 
     def bind(self, frame: pd.DataFrame) -> Self:
-        values, size = counts.whole_counts(frame), frame.shape[1]
+        values, size = counting.whole_counts(frame), frame.shape[1]
         exposure = _checked_exposure(frame, values, self.exposure)
         shape = 1.0 if self.concentration is None else self.concentration
-        shape, rate = counts.positive_per_column("concentration", shape, size), self.rate
+        shape, rate = counting.positive_per_column("concentration", shape, size), self.rate
         if rate is None:
             total = np.where(np.isnan(values), 0.0, exposure).sum(axis=0)
             if not total.all():
@@ -75,25 +75,25 @@ class Poisson(counts.CountFamily):
                 )
             # A column of zeros counts as half an event.
             rate = shape * total / np.maximum(np.nansum(values, axis=0), 0.5)
-        rate = counts.positive_per_column("rate", rate, size)
+        rate = counting.positive_per_column("rate", rate, size)
         return self.replace(
             concentration=shape,
             rate=rate,
-            exposure=counts.compact(exposure),
+            exposure=counting.compact(exposure),
             columns=tuple(frame.columns),
             prior=PoissonPrior._make((shape, rate)),
-            _fitted=counts.fingerprint(values),
+            _fitted=counting.fingerprint(values),
         )
 
     def encode(self, frame: pd.DataFrame, exposure: Any = None) -> PoissonRows:  # type: ignore[override]
-        values = counts.whole_counts(frame)
+        values = counting.whole_counts(frame)
         if exposure is None:
-            is_fitted = counts.fingerprint(values) == self._fitted
-            exposure = counts.stored_setting("exposure", self.exposure, is_fitted)
+            is_fitted = counting.fingerprint(values) == self._fitted
+            exposure = counting.stored_setting("exposure", self.exposure, is_fitted)
         exposure = np.where(np.isnan(values), 0.0, _checked_exposure(frame, values, exposure)).T
         events = np.nan_to_num(values).T
-        constant = (xlogy(events, exposure) - counts.log_factorial(events)).sum(axis=0)
-        peak = counts.log_peak(events, exposure)
+        constant = (xlogy(events, exposure) - counting.log_factorial(events)).sum(axis=0)
+        peak = counting.log_peak(events, exposure)
         peak = None if peak is None else constant + peak - events.sum(axis=0)
         return PoissonRows._make((events, exposure, constant, peak))
 
@@ -101,14 +101,14 @@ class Poisson(counts.CountFamily):
         return {"rate": params.log_rate.__array_namespace__().exp(params.log_rate)}
 
     def restore(self, values: Values) -> PoissonParams:
-        return PoissonParams(counts.safe_log(values["rate"]))
+        return PoissonParams(counting.safe_log(values["rate"]))
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         return dist.Gamma(*map(jnp.asarray, self.prior)).to_event(1)
 
     def distribution(self, values: Values, exposure: Any = None) -> dist.Distribution:  # type: ignore[override]
         rate = values["rate"]
-        scale = counts.predictive_setting(
+        scale = counting.predictive_setting(
             "exposure", exposure, self.exposure, rate.shape, self.columns
         )
         return dist.Poisson(jnp.asarray(rate * scale), validate_args=False).to_event(1)
@@ -120,9 +120,9 @@ class Poisson(counts.CountFamily):
 
     def log_likelihood(self, params: PoissonParams, rows: PoissonRows) -> Float[Array, "slots n"]:
         if rows.log_peak is not None:
-            return rows.log_peak - counts.shortfall(params.log_rate, rows.events, rows.exposure)
+            return rows.log_peak - counting.shortfall(params.log_rate, rows.events, rows.exposure)
         expected = linalg.dot(jnp.exp(params.log_rate), rows.exposure)
-        return rows.log_constant + counts.linear_terms(params.log_rate, rows.events) - expected
+        return rows.log_constant + counting.linear_terms(params.log_rate, rows.events) - expected
 
     def summarize(self, rows: PoissonRows, members: Float[Array, "slots n"]) -> PoissonStats:
         return PoissonStats(
@@ -141,20 +141,20 @@ class Poisson(counts.CountFamily):
         return PoissonParams(draws - jnp.log(self.prior.rate + stats.exposure))
 
     def log_marginal(self, shared: Shared, stats: PoissonStats) -> Float[Array, " slots"]:
-        shape, rate = map(counts.with_prior, stats, self.prior)
+        shape, rate = map(counting.with_prior, stats, self.prior)
         integrals = shape * (jnp.log(shape / rate) - 1.0) + gamma_remainder(shape)
         return jnp.where(stats.exposure > 0, integrals[:-1] - integrals[-1], 0.0).sum(axis=-1)
 
     def log_split_ratio(
         self, shared: Shared, params: Any, trio: PoissonStats, others: PoissonStats
     ) -> Float[Array, ""]:
-        return counts.log_evidence_gain(*map(counts.with_prior, trio, self.prior))
+        return counting.log_evidence_gain(*map(counting.with_prior, trio, self.prior))
 
 
 def _checked_exposure(
     frame: pd.DataFrame, values: Float[np.ndarray, "n p"], given: Any
 ) -> Float[np.ndarray, "#n #p"]:
-    exposure = counts.per_cell("exposure", given, frame.index, frame.columns)
+    exposure = counting.per_cell("exposure", given, frame.index, frame.columns)
     seen = ~np.isnan(values)
     refuse_cells(frame, seen & np.isnan(exposure), "its exposure is missing. Blank the cell too.")
     exposure = np.where(np.isnan(exposure), 0.0, exposure)

@@ -1,0 +1,1 @@
+"""Families for real numbers: Normal and Student-t components."""

@@ -1,0 +1,1 @@
+"""From the labels of many draws to one partition, its uncertainty and its clusters."""

@@ -1,0 +1,1 @@
+"""Saved files. docs/saved-format.md describes their layout."""

@@ -1,0 +1,28 @@
+"""Where the classes in pickles of earlier releases now live. A pickle names each one's module."""
+
+import importlib
+import sys
+
+_MODULES = {
+    "distributions.jumps.base": "distributions.jumps.law",
+    "distributions.repulsive.normal": "distributions.repulsive.means",
+    "families.binomial": "families.counts.binomial",
+    "families.categorical": "families.counts.categorical",
+    "families.dirichlet": "families.counts.tallies",
+    "families.gaussian": "families.normals.gaussian",
+    "families.hierarchical_normal": "families.normals.hierarchical_normal",
+    "families.multinomial": "families.counts.multinomial",
+    "families.normal": "families.normals.normal",
+    "families.poisson": "families.counts.poisson",
+    "families.student_t": "families.normals.student_t",
+    "infer.kernels.state": "infer.kernels.kernel_state",
+    "posterior.relabel": "posterior.partitions.relabel",
+    "selection.count_laws": "families.counts.count_laws",
+    "selection.gaussian_laws": "families.normals.gaussian_laws",
+}
+
+
+def register() -> None:
+    """Let each old name import its module."""
+    for old, new in _MODULES.items():
+        sys.modules[f"nlpmix_jax.{old}"] = importlib.import_module(f"nlpmix_jax.{new}")
