@@ -1,0 +1,60 @@
+"""The few methods that every component family must have."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jaxtyping import Array, Float, Int, PyTree
+
+from nlpmix_jax.numerics.noise import Noise
+
+# Data as a sampler sees them. The last axis of every leaf is the observation.
+Rows = Any
+# Component parameters, and summaries of the rows in each component. The first axis is the slot.
+Params = Any
+Stats = Any
+# What the components have in common and is itself random; () if nothing is.
+Shared = Any
+# Parameters as users see them: by name, in the data's own units.
+Values = dict[str, Any]
+
+
+class Core:
+    """What a Gibbs sweep needs. `bind` and `encode` run on the host, the rest in compiled code."""
+
+    # The axes of each decoded parameter after the component's.
+    parameter_dims: Mapping[str, tuple[str, ...]] = {}
+
+    prior: PyTree = None
+    columns: tuple[str, ...] = ()
+
+    def bind(self, frame: pd.DataFrame) -> Self:
+        """Check the data, and return a copy with `columns`, `prior` and omitted settings set."""
+        raise NotImplementedError
+
+    def encode(self, frame: pd.DataFrame, **row_settings: Any) -> Rows:
+        """Rows for the sampler. `row_settings` are what new rows bring, such as their trials."""
+        raise NotImplementedError
+
+    def log_likelihood(self, params: Params, rows: Rows) -> Float[Array, "slots n"]:
+        """log f(row | component), with anything latent in a row integrated out."""
+        raise NotImplementedError
+
+    def summarize(self, rows: Rows, members: Float[Array, "slots n"]) -> Stats:
+        """What the updates need from each slot's rows. A row has a 1 in one slot at most."""
+        raise NotImplementedError
+
+    def merge(self, first: Stats, second: Stats) -> Stats:
+        """The stats of two sets of rows together."""
+        return jax.tree.map(jnp.add, first, second)
+
+    def update(self, noise: Noise, shared: Shared, params: Params, stats: Stats) -> Params:
+        """A Markov update of each slot. An empty slot must get a fresh draw from the prior."""
+        raise NotImplementedError
+
+
+def membership(labels: Int[Array, " n"], slots: int) -> Float[Array, "slots n"]:
+    """1 where a row belongs to a slot. A row labelled -1 belongs to none."""
+    return (labels == jnp.arange(slots, dtype=labels.dtype)[:, None]).astype(jnp.result_type(float))
