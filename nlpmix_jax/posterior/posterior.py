@@ -34,6 +34,8 @@ class Posterior:
         data: the fitted rows.
         family: the bound family, or None for a hand-written model.
         allocations: each row's component, in draws 0, `allocation_stride`, ...
+        sample_stats: (chain, draw) counts `<move>_tried` and `<move>_accepted` for each of the
+            sampler's moves, since the previous kept draw.
     """
 
     def __init__(
@@ -50,13 +52,18 @@ class Posterior:
         attrs: Mapping[str, Any] | None = None,
         axes: Axes | None = None,
         prior_pmfs: Mapping[str, pd.Series] | None = None,
+        sample_stats: Mapping[str, Int[np.ndarray, "chain draw"]] | None = None,
     ) -> None:
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
-        self.attrs = dict(attrs or {})
+        self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
         self._components, self._likelihood, self._weights = components, likelihood, weights
         self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
         self._partitions: dict[str, np.ndarray] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1 have no sample_stats.
+        vars(self).update({"sample_stats": {}} | state)
 
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Posterior":
@@ -206,7 +213,8 @@ class Posterior:
     ) -> Any:
         """The label-free draws and the data: an InferenceData on ArviZ 0.x, a DataTree on 1.x.
 
-        Shared matrices are cut down to their diagonal; `draws` has them whole.
+        Shared matrices are cut down to their diagonal; `draws` has them whole. The counts of
+        the sampler's moves are the group `sample_stats`.
 
         Args:
             log_likelihood: add that of every row in every draw, which `arviz.loo` needs.

@@ -5,10 +5,11 @@ from __future__ import annotations
 import dataclasses
 import html
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
 from nlpmix_jax.posterior.partitions.assessment import Overlap
@@ -33,6 +34,8 @@ class Summary:
         diagnostics: mean, sd, R-hat and bulk ESS of each label-free quantity; the last two are NaN
             for a quantity that never changes.
         problems: reasons to distrust the run, each with what to try.
+        moves: a row for each move that the sampler tried: `acceptance_rate`, the accepted over the
+            tried, and `tries_per_draw`.
     """
 
     title: str
@@ -40,17 +43,23 @@ class Summary:
     clusters: pd.DataFrame
     diagnostics: pd.DataFrame
     problems: tuple[str, ...]
+    moves: pd.DataFrame = dataclasses.field(default_factory=lambda: _moves({}))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1 have no moves.
+        vars(self).update({"moves": _moves({})} | state)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         pmf = self.num_clusters
         likely = pmf[(pmf >= 0.005) | (pmf == pmf.max())].nlargest(12).sort_index()
         formats = {"mean": _number, "sd": _number, "r_hat": "{:.2f}".format, "ess": "{:.0f}".format}
         diagnostics = {name: self.diagnostics[name].map(show) for name, show in formats.items()}
-        return {
+        tables = {
             "Number of clusters": likely.map("{:.2f}".format).to_frame().T,
             "Clusters of partition()": self.clusters.T.map(_number),
             "Diagnostics": pd.DataFrame(diagnostics).replace("nan", "-"),
         }
+        return tables if self.moves.empty else tables | {"Moves": self.moves.map(_number)}
 
     def _verdict(self) -> tuple[str, ...]:
         return self.problems or ("No sign of trouble in the chains.",)
@@ -88,6 +97,7 @@ def summarize(posterior: Posterior) -> Summary:
         clusters=_clusters(posterior),
         diagnostics=diagnostics,
         problems=_problems(posterior, diagnostics),
+        moves=_moves(posterior.sample_stats),
     )
 
 
@@ -120,6 +130,17 @@ def _diagnostics(posterior: Posterior) -> pd.DataFrame:
         for label, draws in axes.entries(name, values[name], 2)
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "r_hat", "ess"])
+
+
+def _moves(sample_stats: dict[str, Int[np.ndarray, "chain draw"]]) -> pd.DataFrame:
+    rates = {}
+    for name, tried in sample_stats.items():
+        if name.endswith("_tried") and tried.any():
+            move = name.removesuffix("_tried")
+            rates[move] = sample_stats[f"{move}_accepted"].mean() / tried.mean(), tried.mean()
+    return pd.DataFrame.from_dict(
+        rates, orient="index", dtype=float, columns=["acceptance_rate", "tries_per_draw"]
+    )
 
 
 def _problems(posterior: Posterior, diagnostics: pd.DataFrame) -> tuple[str, ...]:

@@ -32,6 +32,9 @@ def to_arviz(
     groups["posterior"].attrs.update(
         {name: value for name, value in posterior.attrs.items() if type(value) in (str, int, float)}
     )
+    if posterior.sample_stats:
+        counts = {name: value[:, ::thinning] for name, value in posterior.sample_stats.items()}
+        groups["sample_stats"] = draws_dataset(counts, Axes({}, {}))
     data = posterior.data
     is_plain = data.index.is_unique and data.index.inferred_type in ("integer", "string")
     rows: Any = np.asarray(data.index) if is_plain else np.arange(len(data))

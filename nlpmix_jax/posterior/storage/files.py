@@ -77,12 +77,18 @@ def _write_arrays(
     put_named(group, arrays, dims)
 
 
+def _write_draws(group: Group, draws: dict[str, np.ndarray], axes: Axes) -> None:
+    lead = ("chain", "draw")
+    for dim, size in zip(lead, next(iter(draws.values())).shape[:2], strict=True):
+        put(group, dim, np.arange(size), [dim])
+    _write_arrays(group, draws, lead, axes)
+
+
 def _write_posterior(file: Group, posterior: Posterior) -> None:
     components, axes = posterior.components, posterior.axes
-    group = file.create_group("posterior")
-    for dim, size in zip(("chain", "draw"), components.counts.shape, strict=True):
-        put(group, dim, np.arange(size), [dim])
-    _write_arrays(group, posterior.draws, ("chain", "draw"), axes)
+    _write_draws(file.create_group("posterior"), posterior.draws, axes)
+    if posterior.sample_stats:
+        _write_draws(file.create_group("sample_stats"), posterior.sample_stats, Axes({}, {}))
 
     group = file.create_group("components")
     put(group, "counts", components.counts, ["chain", "draw"])
@@ -147,6 +153,7 @@ def _read_posterior(file: Group) -> Posterior:
         attrs=described("model", "attrs"),
         axes=Axes(described("model", "dims"), described("model", "coords")),
         prior_pmfs=priors,
+        sample_stats=get_named(file["sample_stats"]) if "sample_stats" in file.groups else None,
     )
 
 
