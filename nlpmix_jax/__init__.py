@@ -12,8 +12,7 @@ from nlpmix_jax.infer.kernels import Conditional, Marginal, Telescoping, mixture
 from nlpmix_jax.infer.sample import sample
 from nlpmix_jax.posterior import plots
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
-from nlpmix_jax.posterior.posterior import Posterior
-from nlpmix_jax.posterior.storage.files import load
+from nlpmix_jax.posterior.posterior import Posterior, load
 from nlpmix_jax.selection import Mode, Selection, mode, select
 
 renamed.register()

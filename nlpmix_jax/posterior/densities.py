@@ -1,10 +1,8 @@
 """The mixture's density in each draw, and what follows from it: bands, LPML and pointwise terms."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +10,14 @@ from jaxtyping import Float, Int
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import BLOCK_CELLS, check_fits, check_level, spaced
-
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
 Settings = dict[str, Any]
 _ROWS_AT_A_TIME = 4096
 
 
-def thinned(posterior: Posterior, thinning: int) -> Int[np.ndarray, "chain draw"]:
+def thinned(posterior: Fit, thinning: int) -> Int[np.ndarray, "chain draw"]:
     """The flat index of every `thinning`-th draw of each chain."""
     check_count("thinning", thinning)
     counts = posterior.draws["num_clusters"]
@@ -45,7 +41,7 @@ def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.Dat
 
 
 def log_terms(
-    posterior: Posterior, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
+    posterior: Fit, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
 ) -> Float[np.ndarray, "m rows"]:
     """log(weight f(row | component)) for the components at `picks`."""
     components = posterior.components
@@ -62,7 +58,7 @@ def log_terms(
 
 
 def log_mixtures(
-    posterior: Posterior, draws: Int[np.ndarray, " d"], x: pd.DataFrame | None, settings: Settings
+    posterior: Fit, draws: Int[np.ndarray, " d"], x: pd.DataFrame | None, settings: Settings
 ) -> Iterator[Float[np.ndarray, "block rows"]]:
     """The log density of the rows under the whole mixture, for a block of `draws` at a time."""
     components = posterior.components
@@ -93,7 +89,7 @@ def _log_sums(
 
 
 def density(
-    posterior: Posterior, x: Any, level: float, max_draws: int, settings: Settings
+    posterior: Fit, x: Any, level: float, max_draws: int, settings: Settings
 ) -> pd.DataFrame:
     """The posterior mean of the density at each row of `x`, with an equal-tailed band."""
     tail = (1 - check_level(level)) / 2
@@ -107,9 +103,7 @@ def density(
     return pd.DataFrame(np.concatenate(parts), frame.index, ["density", "lower", "upper"])
 
 
-def pointwise_log_likelihood(
-    posterior: Posterior, thinning: int
-) -> Float[np.ndarray, "chain draw n"]:
+def pointwise_log_likelihood(posterior: Fit, thinning: int) -> Float[np.ndarray, "chain draw n"]:
     """log p(y_i | weights, parameters), with the allocation summed out."""
     draws, n = thinned(posterior, thinning), len(posterior.data)
     check_fits(
@@ -124,7 +118,7 @@ def pointwise_log_likelihood(
     return result.reshape(*draws.shape, n)
 
 
-def lpml(posterior: Posterior, thinning: int) -> float:
+def lpml(posterior: Fit, thinning: int) -> float:
     """The sum of log p(y_i | the other rows), each a harmonic mean over draws."""
     draws = thinned(posterior, thinning).ravel()
     total = np.full(len(posterior.data), -np.inf)

@@ -1,31 +1,23 @@
 """The result of sampling."""
 
-import functools
 import os
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from nlpmix_jax.families.base import Family
 from nlpmix_jax.posterior import densities, prediction
-from nlpmix_jax.posterior.axes import Axes
-from nlpmix_jax.posterior.components import Components
-from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
-from nlpmix_jax.posterior.likelihood import Likelihood
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.partitions import assessment
 from nlpmix_jax.posterior.partitions.coclustering import coclustering
-from nlpmix_jax.posterior.partitions.partition_draws import PartitionDraws
 from nlpmix_jax.posterior.partitions.relabel import Relabeled, map_partition, relabel
-from nlpmix_jax.posterior.partitions.search import best_partition
-from nlpmix_jax.posterior.summary import Summary, summarize
+from nlpmix_jax.posterior.storage import files
+from nlpmix_jax.posterior.summary import Summary, summary_of
 from nlpmix_jax.posterior.to_arviz import to_arviz
-from nlpmix_jax.samplers.weights_prior import Weights
 
 
-class Posterior:
+class Posterior(Fit):
     """Draws from the posterior of a mixture. `sample`, `load` and `from_mcmc` make one.
 
     Attributes:
@@ -38,33 +30,6 @@ class Posterior:
             sampler's moves, since the previous kept draw.
     """
 
-    def __init__(
-        self,
-        *,
-        draws: dict[str, np.ndarray],
-        components: Components | Callable[[], Components],
-        allocations: Int[np.ndarray, "chain kept n"],
-        allocation_stride: int,
-        data: pd.DataFrame,
-        family: Family | None = None,
-        likelihood: Likelihood | None = None,
-        weights: Weights | None = None,
-        attrs: Mapping[str, Any] | None = None,
-        axes: Axes | None = None,
-        prior_pmfs: Mapping[str, pd.Series] | None = None,
-        sample_stats: Mapping[str, Int[np.ndarray, "chain draw"]] | None = None,
-    ) -> None:
-        self.draws, self.data, self.family = draws, data, family
-        self.allocations, self.allocation_stride = allocations, allocation_stride
-        self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
-        self._components, self._likelihood, self._weights = components, likelihood, weights
-        self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
-        self._partitions: dict[str, np.ndarray] = {}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1 have no sample_stats.
-        vars(self).update({"sample_stats": {}} | state)
-
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Posterior":
         """The posterior of a finished `numpyro.infer.MCMC` run with a kernel of this library."""
@@ -76,47 +41,6 @@ class Posterior:
                 f"one used {type(mcmc.sampler).__name__}. For other kernels use arviz.from_numpyro."
             )
         return mcmc.sampler.posterior_from(mcmc)
-
-    @functools.cached_property
-    def axes(self) -> Axes:
-        """The names and labels of the axes of `draws` and of the components' parameters."""
-        if self._axes is not None or self.family is None:
-            return self._axes or Axes({}, {})
-        return Axes({**self.family.parameter_dims, **self.family.shared_dims}, self.family.coords())
-
-    @functools.cached_property
-    def likelihood(self) -> Likelihood:
-        """The law of a row given a component."""
-        if self._likelihood is not None:
-            return self._likelihood
-        if self.family is None:
-            raise ValueError(
-                "This needs the likelihood of a row, which is your own code (a hand-written model "
-                "or a family that you defined), and a saved file holds no code. Use the posterior "
-                "that the run returned. Partitions, relabel() and summary() work without it."
-            )
-        return FamilyLikelihood(self.family, self.data)
-
-    @functools.cached_property
-    def components(self) -> Components:
-        """All K components of every draw."""
-        return self._components() if callable(self._components) else self._components
-
-    def num_clusters_pmf(self) -> pd.Series:
-        """P(K+ | y): the number of components that hold data."""
-        return self._pmf("num_clusters")
-
-    def num_components_pmf(self) -> pd.Series:
-        """P(K | y): the number of components, empty ones included."""
-        return self._pmf("num_components")
-
-    def prior_num_clusters_pmf(self) -> pd.Series:
-        """P(K+) before the data, for as many rows as were fitted."""
-        return self._prior_pmf("num_clusters", len(self.data))
-
-    def prior_num_components_pmf(self) -> pd.Series:
-        """P(K) before the data."""
-        return self._prior_pmf("num_components")
 
     def coclustering(self, rows: Any = None) -> Float[np.ndarray, "rows rows"]:
         """The probability that two rows share a cluster, for all rows or the positions `rows`."""
@@ -132,13 +56,9 @@ class Posterior:
         """
         if not isinstance(loss, str) or loss not in ("vi", "binder", "map"):
             raise ValueError(f"loss must be 'vi', 'binder' or 'map'; got {loss!r}.")
-        if loss not in self._partitions:
-            self._partitions[loss] = (
-                map_partition(self)
-                if loss == "map"
-                else best_partition(PartitionDraws.of(self.allocations), loss)
-            )
-        return assessment.as_series(self, self._partitions[loss])
+        if loss == "map" and loss not in self._partitions:
+            self._partitions[loss] = map_partition(self)
+        return super().partition(loss)
 
     def uncertainty(self, partition: Any = None) -> pd.Series:
         """The probability that each row is misplaced by `partition`, by default the estimate."""
@@ -195,7 +115,7 @@ class Posterior:
 
     def summary(self) -> Summary:
         """The clusters with their sizes and parameters, R-hat and ESS, and a verdict on the run."""
-        return summarize(self)
+        return summary_of(self)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -225,22 +145,13 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `load`, xarray and ArviZ open. The write is atomic."""
-        from nlpmix_jax.posterior.storage.files import write
+        files.write(path, self)
 
-        write(path, self)
 
-    def _prior_pmf(self, name: str, *arguments: int) -> pd.Series:
-        from nlpmix_jax.distributions import priors
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Read a file written by `Posterior.save`, or the draws so far of a checkpoint.
 
-        if name not in self._prior_pmfs:
-            if self._weights is None:
-                raise ValueError(
-                    f"The prior of {name} is not known to this posterior. Compute it from the "
-                    f"weights with priors.{name}_pmf."
-                )
-            self._prior_pmfs[name] = getattr(priors, f"{name}_pmf")(self._weights, *arguments)
-        return self._prior_pmfs[name].rename("probability").copy()
-
-    def _pmf(self, name: str) -> pd.Series:
-        shares = np.bincount(self.draws[name].ravel())[1:] / self.draws[name].size
-        return pd.Series(shares, pd.RangeIndex(1, shares.size + 1, name=name), name="probability")
+    Loading runs no code from the file. So with a hand-written model or a family of your own, what
+    needs the likelihood (densities, prediction, LOO) raises; everything else works.
+    """
+    return files.read(path, Posterior)

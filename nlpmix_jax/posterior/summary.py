@@ -5,17 +5,15 @@ from __future__ import annotations
 import dataclasses
 import html
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.partitions.assessment import Overlap
-
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
 _MOST_RHAT = 1.05
 _LEAST_ESS = 100
@@ -85,7 +83,7 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def summarize(posterior: Posterior) -> Summary:
+def summary_of(posterior: Fit) -> Summary:
     """The clusters, the diagnostics and a verdict."""
     (chains, draws), (n, p) = posterior.draws["num_clusters"].shape, posterior.data.shape
     model = "Mixture" if posterior.family is None else f"{type(posterior.family).__name__} mixture"
@@ -105,7 +103,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _clusters(posterior: Posterior) -> pd.DataFrame:
+def _clusters(posterior: Fit) -> pd.DataFrame:
     holders, components = Overlap.of(posterior).holder_positions, posterior.components
     columns = {
         "size": np.bincount(posterior.partition()),
@@ -120,7 +118,7 @@ def _clusters(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("cluster")
 
 
-def _diagnostics(posterior: Posterior) -> pd.DataFrame:
+def _diagnostics(posterior: Fit) -> pd.DataFrame:
     values, axes = posterior.axes.diagonals(posterior.draws)
     first = ("num_clusters", "num_components", "data_log_likelihood")
     names = [name for name in first if name in values] + [n for n in values if n not in first]
@@ -143,7 +141,7 @@ def _moves(sample_stats: dict[str, Int[np.ndarray, "chain draw"]]) -> pd.DataFra
     )
 
 
-def _problems(posterior: Posterior, diagnostics: pd.DataFrame) -> tuple[str, ...]:
+def _problems(posterior: Fit, diagnostics: pd.DataFrame) -> tuple[str, ...]:
     problems = [disagreement(posterior)]
     chains, draws = posterior.draws["num_clusters"].shape
     if draws < 4:

@@ -12,16 +12,15 @@ import pandas as pd
 
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.densities import pointwise_log_likelihood, thinned
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.prediction import as_rows, replicates
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from nlpmix_jax.posterior.posterior import Posterior
-
 
 def to_arviz(
-    posterior: Posterior, log_likelihood: bool, predictive: bool, thinning: int, seed: Any
+    posterior: Fit, log_likelihood: bool, predictive: bool, thinning: int, seed: Any
 ) -> Any:
     """The label-free draws and the data, and on request what is of the size draws x rows."""
     import xarray as xr

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from nlpmix_jax.families.table import as_frame
+from nlpmix_jax.posterior.fit import Fit, as_series
 from nlpmix_jax.posterior.limits import check_level
 from nlpmix_jax.posterior.partitions.partition_draws import (
     Labels,
@@ -19,9 +20,6 @@ from nlpmix_jax.posterior.partitions.partition_draws import (
     kept_positions,
     loss_term,
 )
-
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +42,7 @@ class CredibleBall:
     farthest: pd.Series = dataclasses.field(repr=False)
 
 
-def as_series(posterior: Posterior, labels: Labels) -> pd.Series:
-    """Labels on the data's index."""
-    return pd.Series(labels, posterior.data.index, dtype=np.int64, name="cluster", copy=True)
-
-
-def given_labels(posterior: Posterior, partition: Any, loss: str = "vi") -> Labels:
+def given_labels(posterior: Fit, partition: Any, loss: str = "vi") -> Labels:
     """A user's partition as codes 0, 1, ..., in its labels' order; by default the estimate."""
     if partition is None:
         return posterior.partition(loss).to_numpy()
@@ -65,7 +58,7 @@ def given_labels(posterior: Posterior, partition: Any, loss: str = "vi") -> Labe
     return pd.factorize(frame.iloc[:, 0], sort=True)[0]
 
 
-def credible_ball(posterior: Posterior, partition: Any, level: float, loss: str) -> CredibleBall:
+def credible_ball(posterior: Fit, partition: Any, level: float, loss: str) -> CredibleBall:
     """The smallest ball about a partition that holds `level` of the draws."""
     if loss not in ("vi", "binder"):
         raise ValueError(f"loss must be 'vi' or 'binder'; got {loss!r}.")
@@ -93,7 +86,7 @@ def credible_ball(posterior: Posterior, partition: Any, level: float, loss: str)
     )
 
 
-def uncertainty(posterior: Posterior, partition: Any) -> pd.Series:
+def uncertainty(posterior: Fit, partition: Any) -> pd.Series:
     """The share of draws that put each row elsewhere, once their clusters are best matched."""
     from scipy.optimize import linear_sum_assignment
 
@@ -122,7 +115,7 @@ class Overlap:
     holders: Int[np.ndarray, "clusters draws"]
 
     @classmethod
-    def of(cls, posterior: Posterior) -> Overlap:
+    def of(cls, posterior: Fit) -> Overlap:
         labels, draws = posterior.partition().to_numpy(), PartitionDraws.of(posterior.allocations)
         table = draws.table(labels, labels.max() + 1)
         chains, length = posterior.draws["num_clusters"].shape

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Int
 
 from nlpmix_jax.posterior.limits import blocks, spaced
 
-Points = Float[np.ndarray, "draws k features"]
+Features = Float[np.ndarray, "draws k features"]
 Names = Int[np.ndarray, "draws k"]
 # The mean and variance of each feature in each cluster.
 Centers = tuple[Float[np.ndarray, "k features"], Float[np.ndarray, "k features"]]
@@ -15,7 +15,7 @@ _STARTS = 5
 _ROUNDS = 20
 
 
-def match_labels(points: Points) -> tuple[Names, Bool[np.ndarray, " draws"]]:
+def match_labels(points: Features) -> tuple[Names, Bool[np.ndarray, " draws"]]:
     """A permutation for each draw, and whether its points' nearest centres already form one.
 
     Distances are scaled by each cluster's own posterior spread, so neither units nor a feature
@@ -36,7 +36,7 @@ def match_labels(points: Points) -> tuple[Names, Bool[np.ndarray, " draws"]]:
     return np.concatenate(names), np.concatenate(is_permutation)
 
 
-def _fit(points: Points, start: Float[np.ndarray, "k features"]) -> Centers:
+def _fit(points: Features, start: Float[np.ndarray, "k features"]) -> Centers:
     centers, previous = (start, np.ones_like(start)), None
     for _ in range(_ROUNDS):
         names = _assign(points, centers)[0]
@@ -48,7 +48,7 @@ def _fit(points: Points, start: Float[np.ndarray, "k features"]) -> Centers:
     return centers
 
 
-def _assign(points: Points, centers: Centers) -> tuple[Names, Bool[np.ndarray, " draws"]]:
+def _assign(points: Features, centers: Centers) -> tuple[Names, Bool[np.ndarray, " draws"]]:
     from scipy.optimize import linear_sum_assignment
 
     means, variances = centers

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import spaced
-from nlpmix_jax.posterior.partitions.label_matching import Names, Points, match_labels
+from nlpmix_jax.posterior.partitions.label_matching import Features, Names, match_labels
 from nlpmix_jax.posterior.partitions.partition_draws import Labels
 from nlpmix_jax.posterior.to_arviz import bundle, draws_dataset
-
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
 # Dropping more draws than this would bias the clusters apart.
 _MOST_DROPPED = 0.1
@@ -57,7 +55,7 @@ class _Identified:
     non_permutation_rate: float
 
 
-def relabel(posterior: Posterior, num_clusters: int | None) -> Relabeled:
+def relabel(posterior: Fit, num_clusters: int | None) -> Relabeled:
     """Identify the clusters in the draws that have `num_clusters`, by default the mode."""
     found, components = _identify(posterior, num_clusters), posterior.components
     counts, k = posterior.draws["num_clusters"], found.names.shape[1]
@@ -86,7 +84,7 @@ def relabel(posterior: Posterior, num_clusters: int | None) -> Relabeled:
     )
 
 
-def map_partition(posterior: Posterior) -> Labels:
+def map_partition(posterior: Fit) -> Labels:
     """FMG's rule: each row goes to the identified cluster that it is in most often."""
     found = _identify(posterior, None)
     votes = _votes(posterior, found.draws, found.names)
@@ -98,7 +96,7 @@ def map_partition(posterior: Posterior) -> Labels:
     return votes.argmax(axis=1)
 
 
-def _identify(posterior: Posterior, k: int | None) -> _Identified:
+def _identify(posterior: Fit, k: int | None) -> _Identified:
     counts = posterior.draws["num_clusters"].ravel()
     k = int(np.bincount(counts).argmax()) if k is None else k
     check_count("num_clusters", k)
@@ -114,7 +112,7 @@ def _identify(posterior: Posterior, k: int | None) -> _Identified:
     return _Identified(draws, _numbering(posterior, draws, names, sizes)[names], rate)
 
 
-def _points(posterior: Posterior, positions: Int[np.ndarray, "draws k"]) -> Points:
+def _points(posterior: Fit, positions: Int[np.ndarray, "draws k"]) -> Features:
     """The parameters of each cluster as one vector, with a covariance as its log variances."""
     features = []
     for name, value in posterior.components.parameters.items():
@@ -126,7 +124,7 @@ def _points(posterior: Posterior, positions: Int[np.ndarray, "draws k"]) -> Poin
 
 
 def _votes(
-    posterior: Posterior, draws: Int[np.ndarray, " draws"], names: Names
+    posterior: Fit, draws: Int[np.ndarray, " draws"], names: Names
 ) -> Int[np.ndarray, "n k"]:
     """How often each row is in each named cluster, among the draws whose allocations are stored."""
     _, kept, n = posterior.allocations.shape
@@ -139,7 +137,7 @@ def _votes(
 
 
 def _numbering(
-    posterior: Posterior, draws: Int[np.ndarray, " draws"], names: Names, sizes: np.ndarray
+    posterior: Fit, draws: Int[np.ndarray, " draws"], names: Names, sizes: np.ndarray
 ) -> Int[np.ndarray, " k"]:
     """Number the clusters as `partition()` does its own, and any others after them, by size."""
     from scipy.optimize import linear_sum_assignment

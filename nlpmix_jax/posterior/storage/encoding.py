@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax import families
-from nlpmix_jax.posterior.storage.netcdf import Group, get, put
+from nlpmix_jax.posterior.storage.netcdf import Group, get_array, put_array
 
 
 class ForeignFamily(Exception):
@@ -58,7 +58,10 @@ def encode(value: Any, group: Group) -> Any:
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         if array.dtype.kind in "biuf":
-            return {"type": "array", "variable": put(group, f"array{len(group.variables)}", array)}
+            return {
+                "type": "array",
+                "variable": put_array(group, f"array{len(group.variables)}", array),
+            }
         return encode(array.tolist(), group)
     return str(value)
 
@@ -81,7 +84,7 @@ def decode(node: Any, group: Group) -> Any:
         case "date":
             return datetime.date.fromisoformat(node["text"])
         case "array":
-            return get(group, node["variable"])
+            return get_array(group, node["variable"])
         case "family" if node["name"] in _built_in():
             return _built_in()[node["name"]](**decode(node["settings"], group))
         case "family" | "user_family":
@@ -127,7 +130,7 @@ def _encode_index(index: pd.Index, group: Group, dim: str | None = None) -> Any:
 
 def _encode_column(column: pd.Series, group: Group, name: str, dim: str | None) -> dict[str, Any]:
     def store(values: Any, suffix: str = "") -> str:
-        return put(group, name + suffix, values, None if dim is None else [dim])
+        return put_array(group, name + suffix, values, None if dim is None else [dim])
 
     dtype = column.dtype
     node: dict[str, Any] = {"dtype": str(dtype)}
@@ -163,11 +166,11 @@ def _encode_column(column: pd.Series, group: Group, name: str, dim: str | None) 
 
 
 def _decode_column(node: dict[str, Any], group: Group) -> pd.Series:
-    values = get(group, node["variable"])
+    values = get_array(group, node["variable"])
     match node["kind"]:
         case "numbers" | "text":
             column = pd.Series(values, dtype=node["dtype"])
-            return column.mask(get(group, node["missing"])) if "missing" in node else column
+            return column.mask(get_array(group, node["missing"])) if "missing" in node else column
         case "category":
             labels = decode(node["labels"], group)
             return pd.Series(pd.Categorical.from_codes(values, labels, node["ordered"]))

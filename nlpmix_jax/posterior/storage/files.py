@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,18 +13,26 @@ import pandas as pd
 
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
-from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.storage.encoding import ForeignFamily, decode, encode, encode_table
-from nlpmix_jax.posterior.storage.netcdf import Group, atomic_file, get, get_named, put, put_named
+from nlpmix_jax.posterior.storage.netcdf import (
+    Group,
+    atomic_file,
+    get_array,
+    get_named,
+    put_array,
+    put_named,
+)
 
 FORMAT = 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 FilePath = str | os.PathLike[str]
+AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
 def write(
     path: FilePath,
-    posterior: Posterior | None,
+    posterior: Fit | None,
     extra: dict[str, np.ndarray] | None = None,
     *,
     priors: bool | None = None,
@@ -50,15 +58,11 @@ def read_extra(path: FilePath) -> dict[str, np.ndarray] | None:
         return get_named(file["checkpoint"]) if "checkpoint" in file.groups else None
 
 
-def load(path: FilePath) -> Posterior:
-    """Read a file written by `Posterior.save`, or the draws so far of a checkpoint.
-
-    Loading runs no code from the file. So with a hand-written model or a family of your own, what
-    needs the likelihood (densities, prediction, LOO) raises; everything else works.
-    """
+def read(path: FilePath, kind: type[AnyFit]) -> AnyFit:
+    """The posterior in a file, as an instance of `kind`."""
     with _opened(path) as file:
         if "posterior" in file.groups or "checkpoint" not in file.groups:
-            return _read_posterior(file)
+            return _read_posterior(file, kind)
     raise ValueError(
         f"{path} is the checkpoint of a run that was still in warm-up, so it has no draws yet. "
         "Repeat the call to sample with the same checkpoint= to continue it."
@@ -73,31 +77,33 @@ def _write_arrays(
     }
     for dim in dict.fromkeys(dim for names in dims.values() for dim in names):
         if dim in axes.coords:
-            put(group, dim, [str(label).replace("\0", "") for label in axes.coords[dim]], [dim])
+            put_array(
+                group, dim, [str(label).replace("\0", "") for label in axes.coords[dim]], [dim]
+            )
     put_named(group, arrays, dims)
 
 
 def _write_draws(group: Group, draws: dict[str, np.ndarray], axes: Axes) -> None:
     lead = ("chain", "draw")
     for dim, size in zip(lead, next(iter(draws.values())).shape[:2], strict=True):
-        put(group, dim, np.arange(size), [dim])
+        put_array(group, dim, np.arange(size), [dim])
     _write_arrays(group, draws, lead, axes)
 
 
-def _write_posterior(file: Group, posterior: Posterior) -> None:
+def _write_posterior(file: Group, posterior: Fit) -> None:
     components, axes = posterior.components, posterior.axes
     _write_draws(file.create_group("posterior"), posterior.draws, axes)
     if posterior.sample_stats:
         _write_draws(file.create_group("sample_stats"), posterior.sample_stats, Axes({}, {}))
 
     group = file.create_group("components")
-    put(group, "counts", components.counts, ["chain", "draw"])
-    put(group, "weights", components.weights, ["component"])
-    put(group, "sizes", components.sizes, ["component"])
+    put_array(group, "counts", components.counts, ["chain", "draw"])
+    put_array(group, "weights", components.weights, ["component"])
+    put_array(group, "sizes", components.sizes, ["component"])
     _write_arrays(group, components.parameters, ("component",), axes)
 
     group = file.create_group("allocations")
-    put(group, "labels", posterior.allocations, ["chain", "kept", "observation"])
+    put_array(group, "labels", posterior.allocations, ["chain", "kept", "observation"])
     group.attrs["stride"] = int(posterior.allocation_stride)
 
     group = file.create_group("observed_data")
@@ -109,17 +115,17 @@ def _write_posterior(file: Group, posterior: Posterior) -> None:
         group.attrs[name] = json.dumps(encode(value, group))
 
 
-def _write_priors(file: Group, posterior: Posterior) -> None:
+def _write_priors(file: Group, posterior: Fit) -> None:
     group = file.create_group("induced_prior")
     for name in ("num_clusters", "num_components"):
         # Not every prior can be computed, and that must not cost the user the draws.
         with contextlib.suppress(Exception):
             pmf = getattr(posterior, f"prior_{name}_pmf")()
-            put(group, name, pmf.index, [name])
-            put(group, f"{name}_pmf", pmf, [name])
+            put_array(group, name, pmf.index, [name])
+            put_array(group, f"{name}_pmf", pmf, [name])
 
 
-def _read_posterior(file: Group) -> Posterior:
+def _read_posterior(file: Group, kind: type[AnyFit]) -> AnyFit:
     def described(group: str, name: str) -> Any:
         return decode(json.loads(file[group].attrs[name]), file[group])
 
@@ -133,20 +139,25 @@ def _read_posterior(file: Group) -> Posterior:
         family = None
     group = file["components"]
     components = Components(
-        get(group, "counts"), get(group, "weights"), get(group, "sizes"), get_named(group)
+        get_array(group, "counts"),
+        get_array(group, "weights"),
+        get_array(group, "sizes"),
+        get_named(group),
     )
     group = file.groups.get("induced_prior")
     priors = {
         name: pd.Series(
-            get(group, f"{name}_pmf"), pd.Index(get(group, name), name=name), name="probability"
+            get_array(group, f"{name}_pmf"),
+            pd.Index(get_array(group, name), name=name),
+            name="probability",
         )
         for name in ("num_clusters", "num_components")
         if group is not None and name in group.variables
     }
-    return Posterior(
+    return kind(
         draws=get_named(file["posterior"]),
         components=components,
-        allocations=get(file["allocations"], "labels"),
+        allocations=get_array(file["allocations"], "labels"),
         allocation_stride=int(file["allocations"].attrs["stride"]),
         data=data,
         family=family,

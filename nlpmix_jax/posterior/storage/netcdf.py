@@ -24,7 +24,7 @@ def safe_name(name: str) -> str:
     return escaped if escaped[:1].isalpha() else f"x{escaped}"
 
 
-def put(group: Group, name: str, value: Any, dims: Sequence[str] | None = None) -> str:
+def put_array(group: Group, name: str, value: Any, dims: Sequence[str] | None = None) -> str:
     """Store an array of numbers or text, and return the variable's name in the file."""
     import h5py
 
@@ -55,8 +55,8 @@ def put(group: Group, name: str, value: Any, dims: Sequence[str] | None = None) 
     return key
 
 
-def get(group: Group, key: str) -> np.ndarray:
-    """The array that `put` stored."""
+def get_array(group: Group, key: str) -> np.ndarray:
+    """The array that `put_array` stored."""
     variable = group.variables[key]
     array = np.asarray(variable[...])
     if array.dtype.kind == "O":
@@ -67,13 +67,16 @@ def get(group: Group, key: str) -> np.ndarray:
 
 def put_named(group: Group, arrays: dict[str, Any], dims: dict[str, Any] | None = None) -> None:
     """Store arrays under any names, keeping their order."""
-    keys = {name: put(group, name, value, (dims or {}).get(name)) for name, value in arrays.items()}
+    keys = {
+        name: put_array(group, name, value, (dims or {}).get(name))
+        for name, value in arrays.items()
+    }
     group.attrs["names"] = json.dumps(keys)
 
 
 def get_named(group: Group) -> dict[str, np.ndarray]:
     """The arrays that `put_named` stored."""
-    return {name: get(group, key) for name, key in json.loads(group.attrs["names"]).items()}
+    return {name: get_array(group, key) for name, key in json.loads(group.attrs["names"]).items()}
 
 
 @contextlib.contextmanager

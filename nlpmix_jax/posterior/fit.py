@@ -1,0 +1,116 @@
+"""What a run leaves behind. Every answer in this folder is a function of it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from nlpmix_jax.distributions import priors
+from nlpmix_jax.families.base import Family
+from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
+from nlpmix_jax.posterior.likelihood import Likelihood
+from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
+from nlpmix_jax.posterior.partitions.search import best_partition
+from nlpmix_jax.samplers.weights_prior import Weights
+
+
+class Fit:
+    """The draws, the data and the model. `Posterior` adds the answers, and lists the attributes."""
+
+    def __init__(
+        self,
+        *,
+        draws: dict[str, np.ndarray],
+        components: Components | Callable[[], Components],
+        allocations: Int[np.ndarray, "chain kept n"],
+        allocation_stride: int,
+        data: pd.DataFrame,
+        family: Family | None = None,
+        likelihood: Likelihood | None = None,
+        weights: Weights | None = None,
+        attrs: Mapping[str, Any] | None = None,
+        axes: Axes | None = None,
+        prior_pmfs: Mapping[str, pd.Series] | None = None,
+        sample_stats: Mapping[str, Int[np.ndarray, "chain draw"]] | None = None,
+    ) -> None:
+        self.draws, self.data, self.family = draws, data, family
+        self.allocations, self.allocation_stride = allocations, allocation_stride
+        self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
+        self._components, self._likelihood, self._weights = components, likelihood, weights
+        self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
+        self._partitions: dict[str, np.ndarray] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1 have no sample_stats.
+        vars(self).update({"sample_stats": {}} | state)
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        """The names and labels of the axes of `draws` and of the components' parameters."""
+        if self._axes is not None or self.family is None:
+            return self._axes or Axes({}, {})
+        return Axes({**self.family.parameter_dims, **self.family.shared_dims}, self.family.coords())
+
+    @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        """The law of a row given a component."""
+        if self._likelihood is not None:
+            return self._likelihood
+        if self.family is None:
+            raise ValueError(
+                "This needs the likelihood of a row, which is your own code (a hand-written model "
+                "or a family that you defined), and a saved file holds no code. Use the posterior "
+                "that the run returned. Partitions, relabel() and summary() work without it."
+            )
+        return FamilyLikelihood(self.family, self.data)
+
+    @functools.cached_property
+    def components(self) -> Components:
+        """All K components of every draw."""
+        return self._components() if callable(self._components) else self._components
+
+    def num_clusters_pmf(self) -> pd.Series:
+        """P(K+ | y): the number of components that hold data."""
+        return self._pmf("num_clusters")
+
+    def num_components_pmf(self) -> pd.Series:
+        """P(K | y): the number of components, empty ones included."""
+        return self._pmf("num_components")
+
+    def prior_num_clusters_pmf(self) -> pd.Series:
+        """P(K+) before the data, for as many rows as were fitted."""
+        return self._prior_pmf("num_clusters", len(self.data))
+
+    def prior_num_components_pmf(self) -> pd.Series:
+        """P(K) before the data."""
+        return self._prior_pmf("num_components")
+
+    def partition(self, loss: str = "vi") -> pd.Series:
+        """The partition with the least mean `loss`, "vi" or "binder", over the draws."""
+        if loss not in self._partitions:
+            self._partitions[loss] = best_partition(PartitionDraws.of(self.allocations), loss)
+        return as_series(self, self._partitions[loss])
+
+    def _prior_pmf(self, name: str, *arguments: int) -> pd.Series:
+        if name not in self._prior_pmfs:
+            if self._weights is None:
+                raise ValueError(
+                    f"The prior of {name} is not known to this posterior. Compute it from the "
+                    f"weights with priors.{name}_pmf."
+                )
+            self._prior_pmfs[name] = getattr(priors, f"{name}_pmf")(self._weights, *arguments)
+        return self._prior_pmfs[name].rename("probability").copy()
+
+    def _pmf(self, name: str) -> pd.Series:
+        shares = np.bincount(self.draws[name].ravel())[1:] / self.draws[name].size
+        return pd.Series(shares, pd.RangeIndex(1, shares.size + 1, name=name), name="probability")
+
+
+def as_series(posterior: Fit, labels: Labels) -> pd.Series:
+    """Labels on the data's index."""
+    return pd.Series(labels, posterior.data.index, dtype=np.int64, name="cluster", copy=True)
