@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import spaced
-
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
 _PAIRS = 4000
 _DRAWS_A_CHAIN = 128
@@ -30,14 +27,14 @@ class ConvergenceWarning(UserWarning):
     """The chains of a run have not mixed."""
 
 
-def warn_if_chains_disagree(posterior: Posterior) -> None:
+def warn_if_chains_disagree(posterior: Fit) -> None:
     """Warn if the chains disagree on the number of clusters or on the partition."""
     message = disagreement(posterior)
     if message is not None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def disagreement(posterior: Posterior) -> str | None:
+def disagreement(posterior: Fit) -> str | None:
     """What the chains disagree on and what to try, or None."""
     counts = posterior.draws["num_clusters"]
     if len(counts) < 2:

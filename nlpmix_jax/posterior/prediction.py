@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +12,12 @@ from jaxtyping import Float, Int
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import blocks, check_fits
 from nlpmix_jax.posterior.partitions.assessment import Overlap
 
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
-
-def predict_proba(posterior: Posterior, x: Any, settings: Settings) -> pd.DataFrame:
+def predict_proba(posterior: Fit, x: Any, settings: Settings) -> pd.DataFrame:
     """P(cluster | x, y), proportional to the posterior mean of weight times density."""
     frame = match_columns(x, list(posterior.data.columns))
     overlap = Overlap.of(posterior)
@@ -43,9 +41,7 @@ def predict_proba(posterior: Posterior, x: Any, settings: Settings) -> pd.DataFr
     return pd.DataFrame(np.concatenate(parts), frame.index, clusters)
 
 
-def predictive(
-    posterior: Posterior, num_rows: int | None, seed: Any, settings: Settings
-) -> pd.DataFrame:
+def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settings) -> pd.DataFrame:
     """Independent rows from the posterior predictive law, each from a draw of its own."""
     num_rows = len(posterior.data) if num_rows is None else num_rows
     check_count("num_rows", num_rows)
@@ -56,7 +52,7 @@ def predictive(
 
 
 def replicates(
-    posterior: Posterior, thinning: int, seed: Any
+    posterior: Fit, thinning: int, seed: Any
 ) -> Float[np.ndarray, "chain draw n columns"]:
     """A data set like the fitted one from each draw, for posterior predictive checks."""
     draws, rng, components = thinned(posterior, thinning), _generator(seed), posterior.components
@@ -75,14 +71,14 @@ def replicates(
     return np.reshape(sets, (*draws.shape, *posterior.data.shape))
 
 
-def as_rows(posterior: Posterior, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
+def as_rows(posterior: Fit, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
     """Simulated values as the data would have them: named, and with labels for categories."""
     if hasattr(posterior.family, "decode_rows"):
         return posterior.family.decode_rows(values)  # type: ignore[union-attr]
     return pd.DataFrame(values, columns=posterior.data.columns)
 
 
-def _check_rows_fit(posterior: Posterior, num_rows: int) -> None:
+def _check_rows_fit(posterior: Fit, num_rows: int) -> None:
     entries = sum(value[0].size for value in posterior.components.parameters.values())
     check_fits(
         24.0 * num_rows * (entries + 1),
@@ -101,7 +97,7 @@ def _generator(seed: Any) -> np.random.Generator:
 
 
 def _simulate(
-    posterior: Posterior,
+    posterior: Fit,
     rng: np.random.Generator,
     picks: Int[np.ndarray, " rows"],
     settings: Settings,

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,8 @@ from nlpmix_jax.families import Binomial, Family, Multinomial, Poisson, Product,
 from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.counts.tallies import DirichletFamily, TallyRows
 from nlpmix_jax.families.normals.gaussian import GaussianFamily
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import spaced
-
-if TYPE_CHECKING:
-    from nlpmix_jax.posterior.posterior import Posterior
 
 _MOST_DRAWS = 1000
 _NODES = 64
@@ -41,7 +39,7 @@ class _Projection(NamedTuple):
     divergence: Callable[[Values, ByCluster], Float[np.ndarray, " variables"]]
 
 
-def variable_relevance(posterior: Posterior) -> pd.DataFrame:
+def variable_relevance(posterior: Fit) -> pd.DataFrame:
     """The posterior of each column's or locus's divergence, in nats a row, largest first.
 
     The columns are `mean`, `sd`, and `lower` and `upper` for a central 95% interval, over at most
