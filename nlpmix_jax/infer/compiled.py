@@ -15,7 +15,7 @@ from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
-from nlpmix_jax.samplers.warmup import stage_at
+from nlpmix_jax.samplers.warmup import Pace, stage_at
 
 Words = UInt32[Array, "chains 2"]
 
@@ -96,9 +96,9 @@ def advance(
 
     @jax.jit
     def sweep(model: Model, words: Words, states: State, index: Array, span: Span) -> tuple:
-        stage = stage_at(index, span.num_warmup)
+        pace = Pace(stage_at(index, span.num_warmup))
         states, draws = jax.vmap(
-            lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, stage)
+            lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, pace)
         )(words, states)
         return states, draws._replace(labels=draws.labels.astype(label_dtype(model)))
 

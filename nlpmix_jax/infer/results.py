@@ -49,6 +49,11 @@ def to_posterior(
         family=family,
         weights=weights,
         attrs=attrs,
+        sample_stats={
+            f"{move}_{name}": counts
+            for move, tally in raw.moves.items()
+            for name, counts in tally._asdict().items()
+        },
     )
 
 

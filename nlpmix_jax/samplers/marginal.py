@@ -14,7 +14,7 @@ from nlpmix_jax.samplers.pure import pure_functions
 from nlpmix_jax.samplers.restaurant import Seating, reseat_auxiliary, reseat_collapsed, seating
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import report
-from nlpmix_jax.samplers.warmup import EXACT, Stage
+from nlpmix_jax.samplers.warmup import Pace
 
 __all__ = ["init", "step"]
 
@@ -53,9 +53,7 @@ class MarginalSampler(ConditionalSampler):
         is_precise = jnp.result_type(float) == jnp.float64 or model.num_rows <= _MAX_COLLAPSED_ROWS
         return model.family.is_conjugate and is_precise
 
-    def sweep(
-        self, noise: Noise, state: State, model: Model, stage: Stage = EXACT
-    ) -> tuple[State, Draw]:
+    def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:
         if state.sizes.size < model.weights.max_components:
             raise ValueError("The marginal sampler needs a state with max_components slots.")
         prior, log_u = model.weights.realize(state.mixing.position), state.mixing.log_u
@@ -79,10 +77,8 @@ class MarginalSampler(ConditionalSampler):
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < count, log_jumps, -jnp.inf)
         log_likelihood = allocate(noise, model, state.params, log_jumps, count, state.labels)[2]
         draw = report(state, model, log_jumps, log_likelihood)
-
-        # Steps 2 to 4.
-        state = state._replace(mixing=mixing, status=draw.status)
-        return self.condition(noise, state, model, stage), draw
+        # Steps 2 to 4 are those of `condition`.
+        return state._replace(mixing=mixing, status=draw.status), draw
 
     def _reseat(self, noise: Noise, state: State, model: Model, odds: Seating) -> State:
         """New labels, with params that are jointly from the posterior. `stats` go stale."""

@@ -23,6 +23,7 @@ from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.samplers import repulsive_proposals as proposals
 from nlpmix_jax.samplers.mixing import update_coordinates
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves.move import Move
 from nlpmix_jax.samplers.pure import pure_functions
 from nlpmix_jax.samplers.repulsive_jumps import (
     births_and_deaths,
@@ -32,10 +33,9 @@ from nlpmix_jax.samplers.repulsive_jumps import (
     split_or_merge,
     weighted_births_and_deaths,
 )
-from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
-from nlpmix_jax.samplers.warmup import EXACT, Stage
+from nlpmix_jax.samplers.warmup import Pace
 
 __all__ = ["init", "step"]
 
@@ -75,7 +75,7 @@ class RepulsiveSampler(TelescopingSampler):
         # Estimates would put every empty component at one point, where the prior is 0.
         return state._replace(params=model.family.propose(noise, state.shared, state.stats))
 
-    def assign(self, noise: Noise, state: State, model: Model, stage: Stage) -> tuple[State, Draw]:
+    def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:
         state = update_components(noise, state, model)
         if shares_covariance(model):
             state = update_shared_covariance(noise, state, model)
@@ -83,17 +83,14 @@ class RepulsiveSampler(TelescopingSampler):
         log_jumps = self.dirichlet_jumps(noise, prior, state, model)
         if not model.weights.is_fixed:
             state, log_jumps = weighted_births_and_deaths(noise, state, model, prior, log_jumps)
-        return self.reallocate(noise, state, model, log_jumps, stage)
+        return self.reallocate(noise, state, model, log_jumps, pace)
 
-    def condition(self, noise: Noise, state: State, model: Model, stage: Stage = EXACT) -> State:
-        latent = noise.fork()
-        state = refresh_stats(noise, latent, state, model)
-        # With FSR's q a component almost never empties, so K needs this move in every sweep.
-        if self.splits(model):
-            state = split_or_merge(noise, latent, state, model, self.log_joint, stage)
-        if not model.weights.is_fixed:
-            state = births_and_deaths(noise, state, model, self.log_joint)
+    def moves(self, model: Model) -> dict[str, Move]:
+        # With FSR's q a component almost never empties, so K needs splits in every sweep.
+        moves: dict[str, Move] = {"split_merge": split_or_merge} if self.splits(model) else {}
+        return moves if model.weights.is_fixed else moves | {"birth_death": births_and_deaths}
 
+    def condition(self, noise: Noise, state: State, model: Model) -> State:
         def log_density(position: Array) -> Array:
             prior, (_, count, log_u) = model.weights.realize(position), state.mixing
             return prior.log_hyperprior + self.log_joint(prior, state.sizes, count, log_u)
@@ -101,7 +98,6 @@ class RepulsiveSampler(TelescopingSampler):
         position = update_coordinates(noise, log_density, state.mixing.position)
         return state._replace(
             mixing=state.mixing._replace(position=position),
-            num_sweeps=state.num_sweeps + 1,
             status=flag(state.status, ~jnp.isfinite(log_density(position)), BAD_WEIGHTS),
         )
 

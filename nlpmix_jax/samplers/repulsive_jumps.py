@@ -18,10 +18,10 @@ from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers import repulsive_proposals as proposals
 from nlpmix_jax.samplers.allocation import count_filled, filled_first, weighted_log_likelihood
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves import split_merge
+from nlpmix_jax.samplers.moves.move import Context, tally
 from nlpmix_jax.samplers.rows import map_rows
-from nlpmix_jax.samplers.split_merge import GROWTH_SHARE, LogJoint, propose_partition, verdict
-from nlpmix_jax.samplers.state import State
-from nlpmix_jax.samplers.warmup import Stage
+from nlpmix_jax.samplers.state import State, Tally
 from nlpmix_jax.samplers.weights_prior import Realized
 
 _BIRTH_ATTEMPTS = 3
@@ -92,15 +92,16 @@ def _log_dirichlet_constant(count: Array, concentration: Array) -> Array:
     return gammaln(count * concentration) - count * gammaln(concentration)
 
 
-def births_and_deaths(noise: Noise, state: State, model: Model, log_joint: LogJoint) -> State:
+def births_and_deaths(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """Add an empty component, or remove one picked at random."""
+    model, log_joint = context.model, context.log_joint
     slots, clusters = jnp.arange(state.sizes.size), count_filled(state.sizes)
     prior, nothing = (
         model.weights.realize(state.mixing.position),
         empty_stats(model.family, model.rows, 1),
     )
 
-    def attempt(index: Array, carry: tuple[Params, Array]) -> tuple[Params, Array]:
+    def attempt(carry: tuple[Params, Array], index: Array) -> tuple[tuple[Params, Array], Array]:
         (params, count), stream = carry, noise.fork(index)
         is_birth = stream.uniform() < 0.5
         slot = jnp.where(is_birth, count, clusters + stream.integer(count - clusters))[None]
@@ -115,25 +116,20 @@ def births_and_deaths(noise: Noise, state: State, model: Model, log_joint: LogJo
         accepted = after - before + excess + stream.exponential() > 0
         # After a death the last component takes the free slot.
         moved = select(is_birth, moved, put(params, slot, take(params, count - 1)))
-        return select(accepted, (moved, counts[0]), carry)
+        return select(accepted, (moved, counts[0]), carry), accepted
 
-    params, count = lax.fori_loop(0, _BIRTH_ATTEMPTS, attempt, (state.params, state.num_live))
-    return _with_count(state._replace(params=params), count)
+    start = (state.params, state.num_live)
+    (params, count), accepted = lax.scan(attempt, start, jnp.arange(_BIRTH_ATTEMPTS))
+    return _with_count(state._replace(params=params), count), tally(accepted)
 
 
-def split_or_merge(
-    noise: Noise,
-    latent: Noise,
-    state: State,
-    model: Model,
-    log_joint: LogJoint,
-    stage: Stage,
-) -> State:
+def split_or_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """The move of `split_merge.py`, with new parameters drawn at once so that omega can judge."""
+    model = context.model
     family, count, clusters = model.family, state.num_live, count_filled(state.sizes)
-    proposal = propose_partition(noise, latent, state, model, stage)
+    proposal = split_merge.propose_partition(noise, state, context)
     is_split, (first, second) = proposal.is_split, proposal.slots
-    grows = (noise.uniform() < GROWTH_SHARE) & (not model.weights.is_fixed)
+    grows = (noise.uniform() < split_merge.GROWTH_SHARE) & (not model.weights.is_fixed)
     spare = jnp.where(grows, count, clusters + noise.integer(count - clusters))
     pair = jnp.stack([first, jnp.where(is_split, spare, second)])
 
@@ -165,19 +161,11 @@ def split_or_merge(
     moved = state._replace(labels=labels, sizes=sizes, stats=stats, params=params, shared=shared)
     moved = _with_count(moved, masks[0].sum(dtype=jnp.int32))
 
-    prior = model.weights.realize(state.mixing.position)
-    joints = jax.vmap(lambda sizes, count: log_joint(prior, sizes, count, state.mixing.log_u))(
-        jnp.stack([sizes, state.sizes]), jnp.stack([moved.num_live, count])
-    )
     trio = take(state.params, pair[jnp.array([0, 1, 0])])
-    split = family.log_split_ratio(
-        state.shared, trio, proposal.stats, put(state.stats, pair, nothing)
-    )
-    split += log_beta(*proposal.sizes[:2]) + jnp.log(jnp.where(is_split, clusters, clusters - 1.0))
-    split -= proposal.log_probability
-    log_ratio += after - before + joints[0] - joints[1] + jnp.where(is_split, split, -split)
+    log_ratio += after - before + split_merge.log_ratio(state, context, proposal, trio, moved)
     possible = pair[1] < jnp.where(grows, present.size, count)
-    return select(possible & verdict(noise, log_ratio, proposal, state, stage), moved, state)
+    accepted = possible & split_merge.verdict(noise, log_ratio, proposal, state, context)
+    return select(accepted, moved, state), tally(accepted)
 
 
 def _renew(

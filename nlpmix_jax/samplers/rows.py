@@ -34,7 +34,7 @@ def map_rows(
 ) -> tuple[PyTree, PyTree]:
     """Call `visit(chunk number, rows, columns) -> (summary, new columns)` on each chunk.
 
-    Columns are (n,) arrays. Returns the summaries combined over all rows, and the new columns.
+    A column's last axis is the row. Returns the summaries combined, and the new columns.
     """
     size = model.chunk_size
     count = jax.tree.leaves(model.rows)[0].shape[-1] // size
@@ -55,7 +55,7 @@ def map_rows(
         summary, outputs = visit(first, model.rows, columns)
     else:
         summaries, outputs = lax.map(visit_chunk, jnp.arange(count, dtype=jnp.int32))
-        summary, outputs = reduce(summaries), jax.tree.map(jnp.ravel, outputs)
+        summary, outputs = reduce(summaries), jax.tree.map(_join_chunks, outputs)
     if model.num_shards > 1 and jax.tree.leaves(summary):
         # Every shard combines in the same order, so their copies of the state never drift apart.
         summary = reduce(lax.all_gather(summary, ROW_AXIS))
@@ -83,23 +83,37 @@ def sum_rows(
     return map_rows(model, lambda _, rows, own: (term(rows, own), None), labels)[0]
 
 
-def summarize(latent: Noise, model: Model, params: Params, labels: Int[Array, " n"]) -> Stats:
-    """Each slot's stats. A replay of `latent` draws the same latent values in every row."""
-    family, slots = model.family, jax.tree.leaves(params)[0].shape[0]
+def summarize(model: Model, rows: Rows, labels: Int[Array, " n"], slots: int) -> Stats:
+    """Each slot's stats."""
 
     def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[Stats, None]:
-        rows = family.complete(latent.replay().fork(chunk), params, rows, labels)
-        return family.summarize_labels(rows, labels, slots), None
+        return model.family.summarize_labels(rows, labels, slots), None
 
-    return map_rows(model, visit, labels, family.merge)[0]
+    return map_rows(model.replace(rows=rows), visit, labels, model.family.merge)[0]
 
 
-def refresh_stats(noise: Noise, latent: Noise, state: State, model: Model) -> State:
-    """The state with new latent values in its rows, and the stats that they give."""
+def complete(noise: Noise, model: Model, params: Params, labels: Int[Array, " n"]) -> Rows:
+    """The rows, with what is latent in them drawn."""
+
+    def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[None, Rows | None]:
+        filled = model.family.complete(noise.fork(chunk), params, rows, labels)
+        return None, None if filled is rows else filled
+
+    filled = map_rows(model, visit, labels)[1]
+    return model.rows if filled is None else filled
+
+
+def refresh_stats(noise: Noise, state: State, model: Model) -> tuple[State, Rows]:
+    """Draw what is latent in the rows. Returns the state with their stats, and the rows."""
     total = functools.partial(sum_rows, model, state.labels)
     shared, params = model.family.update_collapsed(noise, state.shared, state.params, total)
-    stats = summarize(latent, model, params, state.labels)
-    return state._replace(shared=shared, params=params, stats=stats)
+    rows = complete(noise, model, params, state.labels)
+    stats = summarize(model, rows, state.labels, state.sizes.size)
+    return state._replace(shared=shared, params=params, stats=stats), rows
+
+
+def _join_chunks(leaf: Array) -> Array:
+    return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
 
 
 def _shard(model: Model) -> Int[Array, ""]:

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from nlpmix_jax.families.base import Rows, Stats, membership
+from nlpmix_jax.families.base import Rows, membership
 from nlpmix_jax.numerics.linalg import dot
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.rows import gather_rows, map_rows, positions
+from nlpmix_jax.samplers.rows import gather_rows, map_rows, positions, summarize
 from nlpmix_jax.samplers.state import Mixing, State
 
 _LLOYD_ITERATIONS = 8
@@ -46,10 +46,7 @@ def start_state(noise: Noise, model: Model, init_clusters: int, slots: int) -> S
     labels, sizes = kmeans_labels(noise, model, min(init_clusters, slots))
     labels, sizes, _ = filled_first(labels, jnp.pad(sizes, (0, slots - sizes.size)), ())
 
-    def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[Stats, None]:
-        return family.summarize_labels(rows, labels, slots), None
-
-    stats = map_rows(model, visit, labels, family.merge)[0]
+    stats = summarize(model, model.rows, labels, slots)
     shared = family.initial_shared()
     params = family.estimate(noise, shared, stats)
     mixing = start_mixing(noise, model, count_filled(sizes))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from nlpmix_jax.families.base import Params, Shared, Stats
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.warmup import EXACT, Stage
+from nlpmix_jax.samplers.warmup import STEADY, Pace
 
 # Bits of `status`. Once set they stay set.
 BAD_COMPONENTS = 1
@@ -65,6 +65,13 @@ class State(NamedTuple):
     status: Int[Array, ""]
 
 
+class Tally(NamedTuple):
+    """What one move did in one sweep."""
+
+    tried: Int[Array, ""]
+    accepted: Int[Array, ""]
+
+
 class Draw(NamedTuple):
     """One joint draw from the posterior. `model.family.decode` puts `params` in the data's units.
 
@@ -87,6 +94,7 @@ class Draw(NamedTuple):
     params: Params
     labels: Int[Array, " n"]
     status: Int[Array, ""]
+    moves: dict[str, Tally] = {}  # noqa: RUF012
 
 
 class Sampler(Protocol):
@@ -106,7 +114,7 @@ class Sampler(Protocol):
         """A first state."""
 
     def sweep(
-        self, noise: Noise, state: State, model: Model, stage: Stage = EXACT
+        self, noise: Noise, state: State, model: Model, pace: Pace = STEADY
     ) -> tuple[State, Draw]:
         """One sweep."""
 

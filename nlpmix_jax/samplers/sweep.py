@@ -3,19 +3,19 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from nlpmix_jax.numerics.batching import batch_max, select
+from nlpmix_jax.numerics.batching import select
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves.move import Context, Move
+from nlpmix_jax.samplers.moves.split_merge import split_merge
 from nlpmix_jax.samplers.rows import refresh_stats
-from nlpmix_jax.samplers.split_merge import PERIOD, split_or_merge
 from nlpmix_jax.samplers.start import start_state
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State, flag
-from nlpmix_jax.samplers.warmup import EXACT, Stage, allocation_power
+from nlpmix_jax.samplers.warmup import STEADY, Pace, allocation_power
 from nlpmix_jax.samplers.weights_prior import Realized
 
 _INITIAL_SLOTS = 24
@@ -62,6 +62,10 @@ class BlockedSampler:
     def splits(self, model: Model) -> bool:
         return self.split_merge and model.family.can_split and model.num_rows > 1
 
+    def moves(self, model: Model) -> dict[str, Move]:
+        """The moves that follow the allocation, in order, by the name that their rates go under."""
+        return {"split_merge": split_merge} if self.splits(model) else {}
+
     def initial_slots(self, model: Model, init_clusters: int) -> int:
         cap = model.weights.max_components
         if model.weights.is_fixed and not self.skips(model):
@@ -74,12 +78,17 @@ class BlockedSampler:
         return state._replace(num_live=count_filled(state.sizes)) if self.skips(model) else state
 
     def sweep(
-        self, noise: Noise, state: State, model: Model, stage: Stage = EXACT
+        self, noise: Noise, state: State, model: Model, pace: Pace = STEADY
     ) -> tuple[State, Draw]:
-        state, draw = self.assign(noise, state, model, stage)
-        return self.condition(noise, state, model, stage), draw
+        state, draw = self.assign(noise, state, model, pace)
+        state, rows = refresh_stats(noise, state, model)
+        context, tallies = Context(model, rows, self.log_joint, pace), dict(draw.moves)
+        for name, move in self.moves(model).items():
+            state, tallies[name] = move(noise.fork(), state, context)
+        state = self.condition(noise, state, model)
+        return state._replace(num_sweeps=state.num_sweeps + 1), draw._replace(moves=tallies)
 
-    def assign(self, noise: Noise, state: State, model: Model, stage: Stage) -> tuple[State, Draw]:
+    def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:
         """Draw the components and their weights, then the allocations. `stats` go stale."""
         prior = model.weights.realize(state.mixing.position)
         # FMG steps 2(a) and 4(a); AD steps 7 and 9.
@@ -87,7 +96,7 @@ class BlockedSampler:
         # FMG step 4(b); AD steps 6, 8 and 1.
         log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
         return self.reallocate(
-            noise, state._replace(params=params, mixing=mixing), model, log_jumps, stage
+            noise, state._replace(params=params, mixing=mixing), model, log_jumps, pace
         )
 
     def reallocate(
@@ -96,11 +105,11 @@ class BlockedSampler:
         state: State,
         model: Model,
         log_jumps: Float[Array, " slots"],
-        stage: Stage,
+        pace: Pace,
     ) -> tuple[State, Draw]:
         """FMG step 1; AD step 2."""
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
-        power = allocation_power(stage) if self.splits(model) else None
+        power = allocation_power(pace.stage) if self.splits(model) else None
         labels, sizes, log_likelihood = allocate(
             noise, model, state.params, log_jumps, state.num_live, state.labels, power
         )
@@ -112,16 +121,8 @@ class BlockedSampler:
         draw = report(state, model, log_jumps, log_likelihood)
         return state._replace(status=draw.status), draw
 
-    def condition(self, noise: Noise, state: State, model: Model, stage: Stage = EXACT) -> State:
+    def condition(self, noise: Noise, state: State, model: Model) -> State:
         """Update everything that depends on the partition alone or on the filled components."""
-        latent = noise.fork()
-        state = refresh_stats(noise, latent, state, model)
-        if self.splits(model):
-            state = lax.cond(
-                (stage != EXACT) | (batch_max(state.num_sweeps) % PERIOD == 0),
-                lambda: split_or_merge(noise.fork(), latent, state, model, self.log_joint, stage),
-                lambda: state,
-            )
         # FMG step 2(b).
         shared = model.family.update_shared(
             noise, state.shared, state.params, state.stats, state.sizes > 0
@@ -132,7 +133,6 @@ class BlockedSampler:
             shared=shared,
             mixing=mixing,
             num_live=self._count_live(noise, model, mixing, count_filled(state.sizes)),
-            num_sweeps=state.num_sweeps + 1,
             status=flag(state.status, ~usable, BAD_WEIGHTS),
         )
 

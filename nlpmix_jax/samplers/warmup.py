@@ -5,6 +5,8 @@ which veto its split; and slices of one group fit their own rows too well to mer
 sweep is irreversible, in three stages. No draw that is kept comes from them.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -19,6 +21,17 @@ _OVERSHOOT = 12
 _GREED = 8.0
 # In nats for each row of the smaller cluster, and each other cluster that could make up the loss.
 _THINNING_BIAS = 0.006
+
+
+class Pace(NamedTuple):
+    """What a sweep is told from outside. It is the same for all the chains of a batch."""
+
+    stage: Stage = EXACT
+    # How many rounds of attempts a costly move makes in this sweep. It may be 0.
+    rounds: Int[Array, ""] | int = 1
+
+
+STEADY = Pace()
 
 
 def stage_at(sweep: Int[Array, ""], num_warmup: Int[Array, ""] | int) -> Stage:

@@ -22,7 +22,7 @@ from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
-from nlpmix_jax.samplers.rows import positions, sum_rows, summarize
+from nlpmix_jax.samplers.rows import complete, positions, sum_rows, summarize
 from nlpmix_jax.selection.mixture import Mixtures, Point, on_device
 
 # Draws kept by one call of the compiled sampler.
@@ -132,7 +132,7 @@ def _sweep(
     total = functools.partial(sum_rows, model, labels)
     shared = _shared_part(family, point.params)
     shared, params = family.update_collapsed(noise, shared, point.params, total)
-    stats = summarize(noise.fork(), model, params, labels)
+    stats = summarize(model, complete(noise, model, params, labels), labels, present.size)
     tilt = None
     if isinstance(family, Normal) and model.repulsion and model.repulsion.pools_precision(family):
         tilt = jnp.where(repel, _pooling_tilt(family, stats, present), 0.0)

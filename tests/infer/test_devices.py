@@ -34,8 +34,8 @@ def run_processes(*argument_lists):
 
 def test_rows_in_padded_chunks(monkeypatch):
     # A guide fitted to a subsample is the path that large data take.
-    monkeypatch.setattr("nlpmix_jax.samplers.split_guide._ROWS", 6)
-    monkeypatch.setattr("nlpmix_jax.samplers.sweep.PERIOD", 2)
+    monkeypatch.setattr("nlpmix_jax.samplers.moves.split_guide._ROWS", 6)
+    monkeypatch.setattr("nlpmix_jax.samplers.moves.split_merge.PERIOD", 2)
     case = POSTERIORS["static_poisson_normal"]
     frame = read_data(case["data"])
     model = assemble(

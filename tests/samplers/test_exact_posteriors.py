@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import nlpmix_jax as nm
-from nlpmix_jax.samplers import dormant, split_merge, sweep
+from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.moves import split_merge
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.enumeration import exact_posterior
@@ -75,7 +76,7 @@ def test_the_papers_sweeps(name, sampler, bits):
 def test_with_split_merge_and_dormant_components(name, sampler, monkeypatch):
     # Both moves are made to matter far more than by default, so that a slip in either shows.
     assert split_merge.PERIOD > 1
-    monkeypatch.setattr(sweep, "PERIOD", 1)
+    monkeypatch.setattr(split_merge, "PERIOD", 1)
     monkeypatch.setattr(dormant, "RATE", 1.5)
     assert_matches_case(SAMPLERS[sampler](split_merge=True, skip_dormant=True), name)
 

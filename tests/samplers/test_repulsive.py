@@ -61,7 +61,7 @@ def test_components_follow_the_exact_mom_evidences(name, split_merge):
 @pytest.mark.parametrize("name", ["normal2_common", "normal_separate", "binomial2"])
 def test_splits_and_merges_alone_are_exact(name, monkeypatch):
     """Births mix so well on tiny data that they could hide a wrong split."""
-    monkeypatch.setattr(repulsive, "births_and_deaths", lambda noise, state, *_: state)
+    monkeypatch.setattr(repulsive, "births_and_deaths", lambda noise, state, *_: (state, (0, 0)))
     monkeypatch.setattr(repulsive, "weighted_births_and_deaths", lambda *x: (x[1], x[-1]))
     assert_exact(name, True, num_samples=2500)
 

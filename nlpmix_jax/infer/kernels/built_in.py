@@ -26,7 +26,7 @@ from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.state import Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
-from nlpmix_jax.samplers.warmup import stage_at
+from nlpmix_jax.samplers.warmup import Pace, stage_at
 from nlpmix_jax.samplers.weights_prior import from_recipe
 
 
@@ -90,8 +90,8 @@ class BuiltIn(Target):
             same = jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all()
             state = state._replace(status=flag(state.status, ~same, OTHER_DATA))
         count = batch_max(state.num_sweeps)
-        stage = stage_at(count, batch_max(num_warmup))
-        state, draw = self.sampler.sweep(noise, state, self._on_device(), stage)
+        pace = Pace(stage_at(count, batch_max(num_warmup)))
+        state, draw = self.sampler.sweep(noise, state, self._on_device(), pace)
         return state, extra, draw
 
     def component_values(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:

@@ -5,31 +5,28 @@ a cluster it is proposed to split, otherwise their clusters to merge. `split_gui
 two components that divide the rows.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.families.base import Rows, Stats, empty_stats
-from nlpmix_jax.numerics.batching import put, select, take
+from nlpmix_jax.families.base import Params, Rows, Stats, empty_stats
+from nlpmix_jax.numerics.batching import batch_max, put, select, take
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
-from nlpmix_jax.samplers import split_guide, warmup
+from nlpmix_jax.samplers import warmup
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
-from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves import split_guide
+from nlpmix_jax.samplers.moves.move import Context, tally
 from nlpmix_jax.samplers.rows import gather_rows, map_rows, positions
-from nlpmix_jax.samplers.state import State
-from nlpmix_jax.samplers.warmup import Stage
-from nlpmix_jax.samplers.weights_prior import Realized
+from nlpmix_jax.samplers.state import State, Tally
 
 # One attempt costs about two sweeps.
 PERIOD = 10
 # How often a split adds a component, rather than filling an empty one.
 GROWTH_SHARE = 0.8
-
-LogJoint = Callable[[Realized, Array, Array, Array], Array]
 
 
 class Proposal(NamedTuple):
@@ -48,47 +45,27 @@ class Proposal(NamedTuple):
     log_probability: Float[Array, ""]
 
 
-def split_or_merge(
-    noise: Noise,
-    latent: Noise,
-    state: State,
-    model: Model,
-    log_joint: LogJoint,
-    stage: Stage,
-) -> State:
-    """One attempt. A conjugate family's params are left for the next update to redraw."""
-    family, mixing = model.family, state.mixing
-    proposal = propose_partition(noise, latent, state, model, stage)
+def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
+    """An attempt every few sweeps."""
+    return lax.cond(
+        (context.pace.stage != warmup.EXACT) | (batch_max(state.num_sweeps) % PERIOD == 0),
+        lambda: _attempt(noise.fork(), state, context),
+        lambda: (state, tally(jnp.zeros(0, bool))),
+    )
+
+
+def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
+    """A conjugate family's params are left for the next update to redraw."""
+    model, mixing = context.model, state.mixing
+    proposal = propose_partition(noise, state, context)
     is_split, (first, second) = proposal.is_split, proposal.slots
     pair = jnp.stack([first, jnp.where(is_split, count_filled(state.sizes), second)])
 
     # The side of the move that exists keeps its parameters; the other side gets new ones.
     exists = jnp.stack([~is_split, ~is_split, is_split])
     current = take(state.params, jnp.append(proposal.slots, first))
-    params = select(exists, current, family.propose(noise, state.shared, proposal.stats))
-    nothing = empty_stats(family, model.rows, 1)
-    others = put(state.stats, pair, nothing)
-    log_ratio = family.log_split_ratio(state.shared, params, proposal.stats, others)
-
-    # Mostly K moves with the clusters, or a chain with no empty component could not split.
-    shift = ((noise.uniform() < GROWTH_SHARE) & (not model.weights.is_fixed)).astype(jnp.int32)
-    merged_count = mixing.num_components - jnp.where(is_split, 0, shift)
-    # Only the sizes matter to the prior, so the pair goes last and no gap is left.
-    rest = filled_first(state.labels[:0], state.sizes.at[pair].set(0), ())[1]
-    last = count_filled(rest)
-    sizes = jnp.stack(
-        [
-            rest.at[last + jnp.arange(2)].set(proposal.sizes[:2]),
-            rest.at[last].set(proposal.sizes[2]),
-        ]
-    )
-    prior = model.weights.realize(mixing.position)
-    split, merged = jax.vmap(lambda sizes, count: log_joint(prior, sizes, count, mixing.log_u))(
-        sizes, jnp.stack([merged_count + shift, merged_count])
-    )
-    log_ratio += split - merged + log_beta(*proposal.sizes[:2]) + jnp.log(last + 1.0)
-    log_ratio -= proposal.log_probability
-    accepted = verdict(noise, jnp.where(is_split, log_ratio, -log_ratio), proposal, state, stage)
+    trio = select(exists, current, model.family.propose(noise, state.shared, proposal.stats))
+    nothing = empty_stats(model.family, context.rows, 1)
 
     source = jnp.where(is_split, jnp.arange(2), 2)
     keeps = jnp.stack([True, is_split])
@@ -97,11 +74,13 @@ def split_or_merge(
         jnp.where(proposal.sides < 0, state.labels, target),
         state.sizes.at[pair].set(jnp.where(keeps, proposal.sizes[source], 0)),
         (
-            put(state.params, pair, take(params, source)),
+            put(state.params, pair, take(trio, source)),
             put(state.stats, pair, select(keeps, take(proposal.stats, source), nothing)),
         ),
     )
-    count = merged_count + jnp.where(is_split, shift, 0)
+    # Mostly K moves with the clusters, or a chain with no empty component could not split.
+    grows = (noise.uniform() < GROWTH_SHARE) & (not model.weights.is_fixed)
+    count = mixing.num_components + grows * jnp.where(is_split, 1, -1).astype(jnp.int32)
     moved = state._replace(
         labels=labels,
         sizes=sizes,
@@ -109,25 +88,43 @@ def split_or_merge(
         params=params,
         mixing=mixing._replace(num_components=count),
     )
-    return select(accepted & (pair[1] < sizes.size), moved, state)
+    ratio = log_ratio(state, context, proposal, trio, moved)
+    accepted = verdict(noise, ratio, proposal, state, context) & (pair[1] < sizes.size)
+    return select(accepted, moved, state), tally(accepted)
+
+
+def log_ratio(
+    state: State, context: Context, proposal: Proposal, trio: Params, moved: State
+) -> Float[Array, ""]:
+    """The log acceptance ratio under the local prior, of going to the sizes and K of `moved`.
+
+    `trio` holds the params of the pair and of the union.
+    """
+    model, mixing = context.model, state.mixing
+    prior = model.weights.realize(mixing.position)
+    after, before = jax.vmap(lambda *own: context.log_joint(prior, *own, mixing.log_u))(
+        jnp.stack([moved.sizes, state.sizes]),
+        jnp.stack([moved.mixing.num_components, mixing.num_components]),
+    )
+    others = put(state.stats, proposal.slots, empty_stats(model.family, context.rows, 1))
+    split = model.family.log_split_ratio(state.shared, trio, proposal.stats, others)
+    split += log_beta(*proposal.sizes[:2]) - proposal.log_probability
+    split += jnp.log(count_filled(state.sizes) - 1.0 + proposal.is_split)
+    return after - before + jnp.where(proposal.is_split, split, -split)
 
 
 def verdict(
-    noise: Noise, log_ratio: Float[Array, ""], proposal: Proposal, state: State, stage: Stage
+    noise: Noise, log_ratio: Float[Array, ""], proposal: Proposal, state: State, context: Context
 ) -> Bool[Array, ""]:
     """Whether to make the move that has this log acceptance ratio."""
-    clusters = count_filled(state.sizes)
+    clusters, stage = count_filled(state.sizes), context.pace.stage
     log_ratio = warmup.adjust(log_ratio, stage, proposal.is_split, proposal.sizes[:2], clusters)
     return proposal.is_valid & (-noise.exponential() < log_ratio)
 
 
-def propose_partition(
-    noise: Noise, latent: Noise, state: State, model: Model, stage: Stage
-) -> Proposal:
-    """Pick the anchors, and divide their rows in two or score how they are divided now.
-
-    `latent` is the stream that `state.stats` were summarised with.
-    """
+def propose_partition(noise: Noise, state: State, context: Context) -> Proposal:
+    """Pick the anchors, and divide their rows in two or score how they are divided now."""
+    model, stage = context.model.replace(rows=context.rows), context.pace.stage
     family = model.family
     anchors = split_guide.pick_anchors(noise, state, model, stage)
     slots = gather_rows(model, state.labels, anchors)
@@ -150,7 +147,6 @@ def propose_partition(
         sides = jnp.where(involved, second, -1).astype(jnp.int32)
         chances = jax.nn.log_sigmoid(jnp.where(second, log_odds, -log_odds))
         log_probability = jnp.sum(jnp.where(involved & ~is_anchor, chances, 0.0))
-        rows = family.complete(latent.replay().fork(chunk), state.params, rows, labels)
         halves = family.summarize_labels(rows, sides, 2)
         return (halves, count_labels(sides, 2), log_probability), sides
 
