@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,13 +13,13 @@ from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
 from nlpmix_jax.distributions.shifted import Shifted
 from nlpmix_jax.distributions.weights import DynamicMFM, StaticMFM
 from nlpmix_jax.families import Family, HierarchicalNormal, Normal
-from nlpmix_jax.families.repulsion import default_concentration
+from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
-from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.state import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
@@ -36,38 +37,41 @@ _SPARSE_GAP_RATIO = 8.0
 _TYPICAL_COMPONENTS = 5
 
 
-def choose_num_samples(frame: pd.DataFrame, num_samples: int | None) -> int:
+def choose_num_samples(num_rows: int, num_samples: int | None) -> int:
     if num_samples is not None:
         return check_count("num_samples", num_samples)
     # Few rows leave the number of clusters uncertain, and make sweeps cheap.
-    return int(np.clip(round(5e6 / len(frame), -3), 1000, 10000))
+    return int(np.clip(round(5e6 / num_rows, -3), 1000, 10000))
 
 
-def choose_family(frame: pd.DataFrame, family: Family | None, repulsion: str | None) -> Family:
-    if family is not None:
-        return inputs.check_family(family)
-    return inputs.default_family(frame, HierarchicalNormal if repulsion is None else Normal)
-
-
-def choose_weights(
+def choose_model(
     frame: pd.DataFrame,
-    family: Family,
+    family: Family | None,
     weights: Weights | None,
     repulsion: str | None,
     max_components: int | None,
-) -> Weights:
-    if weights is not None:
-        if max_components is not None:
-            raise ValueError(
-                "max_components caps the default weights only. With your own weights, pass it to "
-                "their constructor."
-            )
-        return weights
-    cap = (100 if repulsion is None else 30) if max_components is None else max_components
-    cap = check_count("max_components", cap)
-    if repulsion is None:
-        return functools.partial(_dynamic_weights, cap)
-    return StaticMFM(_count_prior(), default_concentration(family, frame), cap)
+    num_shards: int,
+) -> tuple[Model, Weights]:
+    """The model bound to the data, and its weights as a user would have written them."""
+    if family is None:
+        family = inputs.default_family(frame, HierarchicalNormal if repulsion is None else Normal)
+    bound, penalty = inputs.check_family(family).bind(frame), None
+    if weights is None:
+        cap = (100 if repulsion is None else 30) if max_components is None else max_components
+        cap = check_count("max_components", cap)
+        weights = functools.partial(_dynamic_weights, cap)
+        if repulsion is not None:
+            weights = StaticMFM(_count_prior(), default_concentration(family, frame), cap)
+    elif max_components is not None:
+        raise ValueError(
+            "max_components caps the default weights only. With your own weights, pass it to "
+            "their constructor."
+        )
+    prior = prior_of(weights)
+    _check_names(prior, bound)
+    if repulsion is not None:
+        bound, penalty = bind_repulsion(family, frame, repulsion, largest_count(prior))
+    return assemble(frame, bound, prior, repulsion=penalty, num_shards=num_shards), weights
 
 
 def _count_prior() -> Shifted:
@@ -93,16 +97,14 @@ def largest_count(prior: WeightsPrior) -> int:
     return 1 + int(np.flatnonzero(np.isfinite(prior.log_pmf))[-1])
 
 
-def choose_sampler(
-    frame: pd.DataFrame, model: Model, name: str | None, split_merge: bool | None
-) -> tuple[str, Sampler]:
+def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> tuple[str, Sampler]:
     """The sampler's name, and the sampler, checked against the model."""
     if name is not None and name not in _SAMPLERS:
         raise ValueError(f"sampler must be one of {_SAMPLERS} or None; got {name!r}.")
     if split_merge and not model.family.can_split:
         raise ValueError(f"split_merge=True, but {type(model.family).__name__} has no such move.")
     if split_merge is None:
-        pays = model.repulsion is not None or not _births_suffice(frame)
+        pays = model.repulsion is not None or not _births_suffice(model)
         split_merge = model.family.can_split and pays
     split_merge = bool(split_merge)
 
@@ -124,29 +126,27 @@ def choose_sampler(
     return name, sampler
 
 
-def _births_suffice(frame: pd.DataFrame) -> bool:
+def _births_suffice(model: Model) -> bool:
     """Whether components drawn from the prior land on rows often enough to need no splits."""
-    if frame.shape[1] > 1 or len(frame) >= _SPLIT_MERGE_ROWS:
+    if len(model.family.columns) > 1 or model.num_rows >= _SPLIT_MERGE_ROWS:
         return False
-    values = pd.to_numeric(frame.iloc[:, 0].astype(object), errors="coerce").dropna()
-    gaps = np.diff(np.unique(values.to_numpy(float)))
+    gaps = np.diff(np.unique(jax.tree.leaves(model.rows)[0]))
     # An outlier or a far group leaves most of the prior's range empty.
     return gaps.size == 0 or gaps.mean() < _SPARSE_GAP_RATIO * np.median(gaps)
 
 
-def check_names(prior: WeightsPrior, family: Family) -> None:
+def _check_names(prior: WeightsPrior, family: Family) -> None:
     """Hyperparameters must not hide another entry of `draws`."""
     for name, _ in prior.recipe.sites:
         if name in RESERVED_NAMES or name in family.shared_dims:
             raise ValueError(f"The results already use the name {name!r}. Rename that sample site.")
 
 
-def check_size(
-    frame: pd.DataFrame, family: Family, chains: int, warmup: int, samples: int, thinning: int
-) -> None:
+def check_size(model: Model, chains: int, warmup: int, samples: int, thinning: int) -> None:
     """Refuse a run that is too long to count or too large to hold."""
     if warmup + samples * thinning >= 2**30:
         raise ValueError("num_warmup + num_samples * thinning must be below 2**30.")
+    family = model.family
     sizes = {name: len(labels) for name, labels in family.coords().items()}
 
     def numbers(dims: tuple[str, ...]) -> int:
@@ -155,7 +155,7 @@ def check_size(
     component = 2 + sum(map(numbers, family.parameter_dims.values()))
     draw = 8 + sum(map(numbers, family.shared_dims.values())) + _TYPICAL_COMPONENTS * component
     # Each number is held raw and then in float64; each label in a few copies of the state.
-    needed = chains * (12 * samples * draw + 32 * len(frame))
+    needed = chains * (12 * samples * draw + 32 * model.num_rows)
     available = physical_memory()
     if needed > available:
         raise ValueError(

@@ -13,13 +13,12 @@ from tqdm.auto import tqdm
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.infer import choices, inputs, record, results, sharding
 from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
 from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.posterior.diagnostics import warn_if_chains_disagree
 from nlpmix_jax.posterior.posterior import Posterior
-from nlpmix_jax.samplers.model import ROW_AXIS, assemble
+from nlpmix_jax.samplers.model import ROW_AXIS
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -82,23 +81,16 @@ def sample(
     init_clusters = check_count("init_clusters", init_clusters)
     entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
     frame = inputs.read_data(y)
-    num_samples = choices.choose_num_samples(frame, num_samples)
-    family = choices.choose_family(frame, family, repulsion)
-    bound = family.bind(frame)
-    weights = choices.choose_weights(frame, family, weights, repulsion, max_components)
-    choices.check_size(frame, bound, num_chains, num_warmup, num_samples, thinning)
-    prior, penalty = choices.prior_of(weights), None
-    choices.check_names(prior, bound)
-    if repulsion is not None:
-        bound, penalty = bind_repulsion(family, frame, repulsion, choices.largest_count(prior))
+    num_samples = choices.choose_num_samples(len(frame), num_samples)
     shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
-    model = assemble(frame, bound, prior, repulsion=penalty, num_shards=shards)
-    name, chosen = choices.choose_sampler(frame, model, sampler, split_merge)
+    model, weights = choices.choose_model(frame, family, weights, repulsion, max_components, shards)
+    choices.check_size(model, num_chains, num_warmup, num_samples, thinning)
+    name, chosen = choices.choose_sampler(model, sampler, split_merge)
     plan = Plan(
         sampler=chosen,
         model=model,
         words=entropy.generate_state(2 * num_chains).reshape(num_chains, 2),
-        init_clusters=min(init_clusters, choices.largest_count(prior)),
+        init_clusters=min(init_clusters, choices.largest_count(model.weights)),
         num_warmup=num_warmup,
         num_samples=num_samples,
         thinning=thinning,
@@ -118,7 +110,7 @@ def sample(
     progress = _run(plan, saver, progress_bar)
     posterior = to_posterior(record.join(progress.records, axis=1))
     position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
-    warn_about_count(posterior.draws["num_components"], prior, position)
+    warn_about_count(posterior.draws["num_components"], model.weights, position)
     warn_if_chains_disagree(posterior)
     return posterior
 

@@ -102,7 +102,7 @@ def log_ratio(
     """
     model, mixing = context.model, state.mixing
     prior = model.weights.realize(mixing.position)
-    after, before = jax.vmap(lambda *own: context.log_joint(prior, *own, mixing.log_u))(
+    after, before = jax.vmap(lambda sizes, k: context.log_joint(prior, sizes, k, mixing.log_u))(
         jnp.stack([moved.sizes, state.sizes]),
         jnp.stack([moved.mixing.num_components, mixing.num_components]),
     )
