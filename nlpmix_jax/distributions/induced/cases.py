@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.distributions.jumps import JumpLaw
-from nlpmix_jax.distributions.weights import MixingWeights
+from nlpmix_jax.distributions.weights_law import WeightsLaw
 
 
 class DirichletProcess(NamedTuple):
@@ -18,7 +18,7 @@ class DirichletProcess(NamedTuple):
     concentration: Float[ArrayLike, ""]
 
 
-Weights = MixingWeights | DirichletProcess | Callable[[], MixingWeights | DirichletProcess]
+AnyWeights = WeightsLaw | DirichletProcess | Callable[[], WeightsLaw | DirichletProcess]
 
 
 class Cases(NamedTuple):
@@ -58,7 +58,7 @@ def describe(weights: object) -> tuple[Array, Array, Array | None, JumpLaw | Non
     check_weights(weights)
     if isinstance(weights, DirichletProcess):
         return jnp.full(1, jnp.inf), jnp.zeros(1), jnp.ones(1) * weights.concentration, None
-    assert isinstance(weights, MixingWeights)
+    assert isinstance(weights, WeightsLaw)
     counts = jnp.arange(1.0, weights.max_components + 1)
     log_prob = weights.num_components_log_pmf()
     concentration = weights.dirichlet_concentration(counts)
@@ -71,7 +71,7 @@ def check_weights(weights: object) -> None:
     """Raise unless `weights` is a single prior on weights."""
     if isinstance(weights, DirichletProcess):
         batch_shape = np.shape(weights.concentration)
-    elif isinstance(weights, MixingWeights):
+    elif isinstance(weights, WeightsLaw):
         batch_shape = weights.batch_shape
     else:
         raise TypeError(

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.primitives import Messenger
 from scipy.special import logsumexp
 
-from nlpmix_jax.distributions.induced.cases import Cases, Weights, check_weights, describe
+from nlpmix_jax.distributions.induced.cases import AnyWeights, Cases, check_weights, describe
 from nlpmix_jax.numerics.host import in_float64
 
 _MAX_DIMENSIONS = 3
@@ -25,7 +25,7 @@ _describe = jax.jit(describe)
 
 
 def log_average(
-    weights: Weights,
+    weights: AnyWeights,
     log_total: Callable[[Cases], Float[np.ndarray, "*shape"]],
     *,
     rare: bool = False,

@@ -18,7 +18,7 @@ from scipy.special import gammaln, logsumexp
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.induced import dirichlet_weights, laplace
-from nlpmix_jax.distributions.induced.cases import Cases, Weights
+from nlpmix_jax.distributions.induced.cases import AnyWeights, Cases
 from nlpmix_jax.distributions.induced.hyperpriors import log_average
 from nlpmix_jax.distributions.induced.stirling import most_tables
 
@@ -31,7 +31,7 @@ Sizes = Sequence[int] | Int[ArrayLike, " clusters"]
 _RAREST = 1e-8
 
 
-def num_components_pmf(weights: Weights) -> pd.Series:
+def num_components_pmf(weights: AnyWeights) -> pd.Series:
     """The prior of the number of components K, after truncation."""
 
     def log_total(cases: Cases) -> np.ndarray:
@@ -42,7 +42,7 @@ def num_components_pmf(weights: Weights) -> pd.Series:
     return _as_pmf(log_average(weights, log_total), "num_components")
 
 
-def num_clusters_pmf(weights: Weights, n: int) -> pd.Series:
+def num_clusters_pmf(weights: AnyWeights, n: int) -> pd.Series:
     """The prior of the number of clusters K+ among `n` observations.
 
     The index runs from 1 to `max_components`. For a Dirichlet process it runs to `n`.
@@ -61,7 +61,7 @@ def num_clusters_pmf(weights: Weights, n: int) -> pd.Series:
     return _as_pmf(log_average(weights, log_total), "num_clusters")
 
 
-def log_eppf(weights: Weights, sizes: Sizes) -> float:
+def log_eppf(weights: AnyWeights, sizes: Sizes) -> float:
     """The log prior probability of one partition whose clusters have these sizes."""
     checked = _check_sizes(sizes)
 
@@ -71,7 +71,7 @@ def log_eppf(weights: Weights, sizes: Sizes) -> float:
     return float(log_average(weights, log_total, rare=True))
 
 
-def log_conditional_eppf(weights: Weights, sizes: Sizes) -> float:
+def log_conditional_eppf(weights: AnyWeights, sizes: Sizes) -> float:
     """The log probability of these sizes, in this order, given their number and sum (FMG 4.2).
 
     The clusters are labelled at random, so it sums to 1 over the ordered sizes.
@@ -84,7 +84,7 @@ def log_conditional_eppf(weights: Weights, sizes: Sizes) -> float:
     return float(log_eppf(weights, checked) + log_partitions - math.log(given))
 
 
-def new_cluster_probability(weights: Weights, sizes: Sizes) -> float:
+def new_cluster_probability(weights: AnyWeights, sizes: Sizes) -> float:
     """The chance that the next observation opens a cluster, given these sizes (FMG 4.1)."""
     checked = _check_sizes(sizes)
     before = log_eppf(weights, checked)
@@ -93,7 +93,7 @@ def new_cluster_probability(weights: Weights, sizes: Sizes) -> float:
     return math.exp(log_eppf(weights, np.append(checked, 1)) - before)
 
 
-def partition_balance(weights: Weights, n: int, num_clusters: int | None = None) -> pd.DataFrame:
+def partition_balance(weights: AnyWeights, n: int, num_clusters: int | None = None) -> pd.DataFrame:
     """The prior mean and standard deviation of two measures of how even the clusters are.
 
     The row `entropy` is the entropy of the clusters' shares divided by log K+: 1 for equal sizes,
@@ -127,7 +127,7 @@ def partition_balance(weights: Weights, n: int, num_clusters: int | None = None)
 
 
 def elicit(
-    make_weights: Callable[[float], Weights],
+    make_weights: Callable[[float], AnyWeights],
     n: int,
     mean_clusters: float,
     *,
