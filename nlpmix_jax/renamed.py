@@ -20,9 +20,17 @@ _MODULES = {
     "selection.count_laws": "families.counts.count_laws",
     "selection.gaussian_laws": "families.normals.gaussian_laws",
 }
+# Classes that left a module which still exists, or changed their name.
+_CLASSES = {
+    "posterior.partitions.CredibleBall": "posterior.partitions.assessment.CredibleBall",
+}
 
 
 def register() -> None:
-    """Let each old name import its module."""
+    """Let each old name find its module or class."""
     for old, new in _MODULES.items():
         sys.modules[f"nlpmix_jax.{old}"] = importlib.import_module(f"nlpmix_jax.{new}")
+    for old, new in _CLASSES.items():
+        (home, name), (new_home, new_name) = old.rsplit(".", 1), new.rsplit(".", 1)
+        kind = getattr(importlib.import_module(f"nlpmix_jax.{new_home}"), new_name)
+        setattr(importlib.import_module(f"nlpmix_jax.{home}"), name, kind)

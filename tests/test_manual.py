@@ -1,7 +1,6 @@
 """The examples in the manual and the notebooks run, and the links lead somewhere."""
 
 import re
-from pathlib import Path
 
 import nbclient
 import nbformat
@@ -9,24 +8,17 @@ import pytest
 
 import nlpmix_jax as nm
 from benchmarks.reproduce import __main__ as reproduce
+from tests.support.manual import ROOT, examples_in, run_examples
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-def examples(page):
-    return re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(examples_in, PAGES)), ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for code in examples(page):
-        exec(compile(code, page.name, "exec"), namespace)
-    assert "nm" in namespace
+    run_examples(examples_in(page), page.name)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
