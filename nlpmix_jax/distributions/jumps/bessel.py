@@ -85,7 +85,10 @@ class Bessel(JumpLaw):
 
 
 def _mixing(order: Array, size: Array, log_gap: Array) -> tuple[Array, Drop]:
-    """The mode and drop of (B (1 - B))^(order + 1/2) (gap + 2 B)^-(order + size) in logit B."""
+    """The mode of logit B, and how its log density changes at an offset from there.
+
+    The density is proportional to (B (1 - B))^(order + 1/2) (gap + 2 B)^-(order + size).
+    """
     power, shift = order + size, _LOG_TWO - log_gap
 
     def rising(logit: Array) -> Array:
@@ -99,7 +102,8 @@ def _mixing(order: Array, size: Array, log_gap: Array) -> tuple[Array, Drop]:
 
     def drop(offset: Array) -> Array:
         change = offset - jnp.log1p(point * jnp.expm1(jnp.minimum(offset, 80.0)))
-        # Near the mode keep the digits of a small change; far to its left, those of `rest`.
+        # `rate` is the change in log(gap + 2 B). log1p is accurate near the mode, but cancels far
+        # to its left, where the direct sum does not.
         step = share * jnp.expm1(change)
         rate = jnp.where(
             step > -0.5, jnp.log1p(jnp.maximum(step, -0.5)), jnp.log(rest + share * jnp.exp(change))

@@ -80,6 +80,7 @@ def _log_coefficient(index: Array, power: Array, log_rate: Array) -> Array:
     high = jnp.logaddexp(log_rest, log_pull) - jnp.log(power)
     logit = bisect(before, log_rest - jnp.log(power), high, 32)
     odds, log_gap = jnp.exp(-logit), -softplus(-logit)
+    # `peak` is the log of the integrand at the saddle point; `area` below integrates the rest.
     tilt = jnp.exp(log_rate + index * log_gap)
     peak = log_pull + (index - 1.0) * log_gap - tilt + power * softplus(logit)
 
@@ -87,6 +88,8 @@ def _log_coefficient(index: Array, power: Array, log_rate: Array) -> Array:
     # Beyond this tilt, the area's share of the result is lost to rounding.
     steepest = by_precision(1e7, 1e14)
     tilt = jnp.minimum(tilt, steepest)
+    # Nodes are evenly spaced in arcsinh(t / width): dense across the peak, and out to the `reach`
+    # at which the integrand has fallen by exp(-depth).
     decay = (1.0 - index) * odds * (1.0 + index * tilt)
     width = jnp.minimum(2.0 * lax.rsqrt(power + odds * decay), 1.5 * softplus(logit))
     slowest = depth / (_LEAN * (power + 1.0 - index)) + 1.3 * jnp.sqrt(2.0 * depth / power)

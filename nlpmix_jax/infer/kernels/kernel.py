@@ -92,7 +92,7 @@ class Chain:
             labels.astype(np.min_scalar_type(-draw.sizes.size)),
             watch,
         )
-        # A weak type that later turns strong would compile the sweep twice.
+        # JAX compiles again if a weakly typed leaf comes back from a sweep with a fixed dtype.
         return jax.tree.map(
             lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)),
             (z, record, state, extra),

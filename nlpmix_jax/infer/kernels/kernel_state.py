@@ -80,7 +80,7 @@ def _is_table(leaf: Any) -> bool:
 
 
 def _is_full(num_components: Int[Array, "_ _"]) -> bool:
-    """Collections start as zeros, and K is never 0."""
+    """Whether the last draw has been written. `MCMC` fills arrays of zeros, and K is never 0."""
     return np.asarray(num_components)[-1, -1] > 0
 
 

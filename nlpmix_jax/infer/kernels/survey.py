@@ -46,7 +46,7 @@ def refuse(site: str, problem: str, rule: str) -> NoReturn:
 class Found(NamedTuple):
     """What a first run shows of one sample site."""
 
-    # Its arrays are stale tracers: read only types, shapes and what is kept on the host.
+    # Its arrays are tracers of a finished trace, so read only its types, shapes and Python values.
     fn: Any
     is_latent: bool
     frames: tuple[Any, ...]
