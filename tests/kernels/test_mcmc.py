@@ -66,7 +66,6 @@ def fitted():
 
 @pytest.fixture
 def rerun(fitted):
-
     return copy.copy(fitted)
 
 
@@ -242,7 +241,7 @@ assert not np.array_equal(*found[0]["loc"])
     ],
 )
 def test_chain_methods_agree(methods):
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     script, root = _CHAIN_METHODS.format(methods=methods), __file__.rsplit("tests", 1)[0]
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=root, check=True)
 

@@ -50,11 +50,12 @@ def test_a_log_likelihood_that_cannot_fit_is_refused():
 def test_relabelled_draws_have_a_cluster_dimension():
     import arviz as az
 
-    result = normal_posterior().relabel().to_arviz()
+    relabeled = normal_posterior().relabel()
+    result = relabeled.to_arviz()
     assert result.posterior["loc"].dims == ("chain", "draw", "cluster", "column")
-    assert float(az.summary(result, var_names=["loc"])["mean"]["loc[1, b]"]) == pytest.approx(
-        5, 0.2
-    )
+    assert "loc[1, b]" in az.summary(result, var_names=["loc"]).index
+    found = result.posterior["loc"].sel(cluster=1, column="b")
+    np.testing.assert_array_equal(found, relabeled.draws["loc"][..., 1, 1])
 
 
 def test_text_cells_and_scoped_site_names():

@@ -68,7 +68,10 @@ def test_frozen_chains_are_not_rewarded():
 def test_summary_gives_the_clusters_whatever_the_labels():
     summary, unpermuted = normal_posterior().summary(), normal_posterior(permute=False).summary()
     assert summary.clusters["size"].tolist() == [40, 20]
-    np.testing.assert_allclose(summary.clusters[["loc[a]", "loc[b]"]], [[0, -5], [0, 5]], atol=0.7)
+    # Medians over the draws with stored allocations, in which the first two slots are the groups.
+    parts = normal_posterior(permute=False).components
+    locs = parts.parameters["loc"][parts.starts[:, ::2].reshape(-1, 1) + np.arange(2)]
+    np.testing.assert_allclose(summary.clusters[["loc[a]", "loc[b]"]], np.median(locs, axis=0))
     assert summary.clusters.equals(unpermuted.clusters)
     assert str(summary) == str(unpermuted)
     assert "shared_covariance[b]" in summary.diagnostics.index

@@ -53,7 +53,8 @@ def test_clusters_have_their_points_and_ellipses(posterior):
     ax = drawn(plots.clusters, posterior)
     assert [len(points.get_offsets()) for points in ax.collections] == [40, 20]
     outline = ax.lines[1].get_ydata()
-    assert outline.mean() == pytest.approx(5, abs=0.7)
+    center = posterior.summary().clusters.loc[1, "loc[b]"]
+    assert (outline.min() + outline.max()) / 2 == pytest.approx(center, abs=0.01)
     assert np.ptp(outline) == pytest.approx(2 * 2.448, rel=0.1)
 
 

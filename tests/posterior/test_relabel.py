@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 
 from nlpmix_jax.posterior.partitions.label_matching import match_labels
-from tests.support.posteriors import normal_posterior
+from tests.support.chains import assert_means
+from tests.support.posteriors import group_means, normal_posterior
 
 
 def test_permuted_labels_are_undone():
-    found, plain = normal_posterior().relabel(), normal_posterior(permute=False).relabel()
+    posterior = normal_posterior()
+    found, plain = posterior.relabel(), normal_posterior(permute=False).relabel()
     assert (found.num_clusters, found.non_permutation_rate, found.method) == (2, 0, "clustering")
-    np.testing.assert_allclose(found.draws["loc"].mean((0, 1)), [[0, -5], [0, 5]], atol=0.7)
+    assert_means(found.draws["loc"].reshape(-1, 2, 2), group_means(posterior), largest_error=0.025)
     assert found.draws["covariance"].shape == (2, 60, 2, 2, 2)
     assert (found.draws["sizes"] == [40, 20]).all()
     for name, value in found.draws.items():
@@ -18,7 +20,8 @@ def test_permuted_labels_are_undone():
 def test_clusters_of_equal_size_are_numbered_as_in_the_partition():
     posterior = normal_posterior([[0], [20], [40], [60]], [10] * 4)
     centers = posterior.data.groupby(posterior.partition()).mean()
-    np.testing.assert_allclose(posterior.relabel().draws["loc"].mean((0, 1)), centers, atol=0.3)
+    locs = posterior.relabel().draws["loc"].reshape(-1, 4, 1)
+    assert_means(locs, centers.to_numpy(), largest_error=0.035)
     assert posterior.partition("map").equals(posterior.partition())
 
 

@@ -28,6 +28,11 @@ def from_labels(labels, **arguments):
     )
 
 
+def group_means(posterior):
+    """The centres of the draws of `loc` in a `normal_posterior` of the default sizes."""
+    return np.stack([rows.mean(axis=0) for rows in np.split(posterior.data.to_numpy(), [40])])
+
+
 def normal_posterior(
     means=((0.0, -5.0), (0.0, 5.0)),
     sizes=(40, 20),
