@@ -103,9 +103,9 @@ def sample(
     )
     saver = None
     if checkpoint is not None:
-        from nlpmix_jax.infer.checkpoint import Checkpoint
+        from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint
 
-        saver = Checkpoint(checkpoint, plan, frame, to_posterior)
+        saver = Checkpoint(checkpoint, plan, frame, name, to_posterior)
 
     progress = _run(plan, saver, progress_bar)
     posterior = to_posterior(record.join(progress.records, axis=1))

@@ -104,6 +104,10 @@ class Sampler(Protocol):
     the chain does not depend on the number of slots.
     """
 
+    @property
+    def split_merge(self) -> bool:
+        """Whether the sweep has the moves that regroup many rows at once."""
+
     def check(self, model: Model) -> None:
         """Raise if this sampler cannot take the model."""
 

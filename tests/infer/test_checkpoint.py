@@ -14,9 +14,12 @@ import pytest
 
 import nlpmix_jax as nm
 from nlpmix_jax.infer import driver, record
+from nlpmix_jax.posterior.storage import files
+from tests.support import released_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
 
+DATA = Path(__file__).parents[1] / "data"
 SETTINGS = {"num_warmup": 40, "num_samples": 150, "thinning": 2, "progress_bar": False}
 run = functools.partial(nm.sample, y=nm.datasets.galaxy(), **SETTINGS)
 unbroken = functools.cache(run)
@@ -25,7 +28,8 @@ KILLED_IN_MID_WRITE = """
 import os, signal, sys
 import h5py
 import nlpmix_jax as nm
-from nlpmix_jax.infer import checkpoint, driver
+from nlpmix_jax.infer import driver
+from nlpmix_jax.infer.checkpoints import checkpoint
 
 checkpoint._SHORTEST_INTERVAL_SECONDS = checkpoint._INTERVAL_OVER_WRITE = 0.0
 driver._STRETCH_SECONDS = 1e-3
@@ -116,7 +120,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
         "its sampler": {"split_merge": True},
         "its seed": {"seed": 1},
         "its num_chains": {"num_chains": 2},
-        "its num_warmup": {"num_warmup": 41},
+        r"its num_warmup \(40 there, 41 here\)": {"num_warmup": 41},
         "its thinning": {"thinning": 1},
         "longer than num_samples=20": {"num_samples": 20},
     }.items():
@@ -130,12 +134,55 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
 
 @pytest.mark.stack
 def test_a_checkpoint_of_the_first_release_continues(tmp_path):
-    path = shutil.copy(Path(__file__).parents[1] / "data" / "format1-checkpoint.nc", tmp_path)
+    path = shutil.copy(DATA / "format1-checkpoint.nc", tmp_path)
     saved, extended = nm.load(path), run(checkpoint=path)
     assert saved.draws["alpha"].shape == (4, 20)
     assert extended.draws["alpha"].shape == (4, 150)
     np.testing.assert_array_equal(extended.draws["alpha"][:, :20], saved.draws["alpha"])
     np.testing.assert_array_equal(extended.allocations[:, :20], saved.allocations)
+
+
+@pytest.mark.parametrize("moment", ["warm", "kept"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "conditional",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("default", "product", "repulsive")
+        ),
+    ],
+)
+def test_each_kind_of_released_checkpoint_continues(name, moment, tmp_path, monkeypatch):
+    path = shutil.copy(DATA / "released" / f"{name}-{moment}.nc", tmp_path)
+    old, call = files.read_extra(path), released_runs.calls()[name]
+    resumed, stretches = [], driver.Driver.run
+    monkeypatch.setattr(
+        driver.Driver, "run", lambda self, start: resumed.append(start) or stretches(self, start)
+    )
+    with pytest.raises(ValueError, match="its seed"):
+        nm.sample(**call, num_samples=30, checkpoint=path, seed=1)
+    posterior = nm.sample(**call, num_samples=30, checkpoint=path)
+
+    assert resumed[0].sweeps == old["counts"][0] > 0
+    for state in resumed[0].states:
+        assert (state.num_sweeps == resumed[0].sweeps).all()
+        for labels, sizes in zip(state.labels, state.sizes, strict=True):
+            np.testing.assert_array_equal(np.bincount(labels, minlength=len(sizes)), sizes)
+    assert posterior.draws["num_clusters"].shape == (3, 30)
+    if moment == "kept":
+        saved, count = nm.load(DATA / "released" / f"{name}-kept.nc"), released_runs.SAVED_DRAWS
+        for key, draws in saved.draws.items():
+            np.testing.assert_allclose(posterior.draws[key][:, :count], draws, rtol=1e-12)
+        np.testing.assert_array_equal(posterior.allocations[:, :count], saved.allocations)
+        for key, values in saved.components.parameters.items():
+            first_chain = saved.components.counts[0].sum()
+            is_filled = saved.components.sizes[:first_chain] > 0
+            kept = posterior.components.parameters[key][:first_chain]
+            np.testing.assert_allclose(kept[is_filled], values[:first_chain][is_filled], rtol=1e-9)
+    # The file is now of today's format, and continues as such.
+    assert {"settings.num_warmup", "state.0.mixing.position"} <= files.read_extra(path).keys()
+    assert_identical(nm.sample(**call, num_samples=30, checkpoint=path), posterior)
 
 
 @pytest.mark.slow

@@ -1,0 +1,109 @@
+"""The file of a run in progress. docs/saved-format.md describes its layout."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+from nlpmix_jax.infer import record
+from nlpmix_jax.infer.checkpoints import first_format, settings
+from nlpmix_jax.infer.checkpoints.fields import Fields, from_fields, to_fields
+from nlpmix_jax.infer.driver import Driver, Plan, Progress
+from nlpmix_jax.infer.record import Record
+from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.posterior.storage import files
+from nlpmix_jax.samplers.state import State
+
+# Any exact sweep can continue a chain, so a change to the sweeps alone leaves this be.
+_FORMAT = 2
+_ADVICE = "Use another path, or delete the file to start again."
+_SHORTEST_INTERVAL_SECONDS = 2.0
+# Writing takes at most about a twentieth of a run.
+_INTERVAL_OVER_WRITE = 20.0
+
+
+class Checkpoint:
+    """A posterior file that also holds the chains' states and raw draws."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        plan: Plan,
+        frame: pd.DataFrame,
+        sampler: str,
+        to_posterior: Callable[[Record], Posterior],
+    ) -> None:
+        self.path, self._plan, self._to_posterior = Path(path), plan, to_posterior
+        if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
+            raise ValueError(f"checkpoint: {self.path.parent} is not a folder that can be written.")
+        self._run = (plan, frame, sampler)
+        self._settings = settings.describe(*self._run)
+        self._due = time.monotonic() + _SHORTEST_INTERVAL_SECONDS
+        self._written = 0
+
+    def resume(self) -> tuple[Driver, Progress] | None:
+        """The saved run, or None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        saved, plan = files.read_extra(self.path), self._plan
+        if saved is None:
+            raise ValueError(f"{self.path} is a saved posterior, not a checkpoint. {_ADVICE}")
+        is_first_format = "format" not in saved
+        if is_first_format:
+            difference = first_format.first_difference(saved, *self._run)
+            saved |= first_format.counts(saved)
+        elif saved["format"] > _FORMAT:
+            raise ValueError(f"{self.path} is a checkpoint of a later release. Upgrade nlpmix_jax.")
+        else:
+            old = {name.removeprefix("settings."): value for name, value in saved.items()}
+            difference = settings.first_difference(old, self._settings)
+        if difference is not None:
+            raise ValueError(f"The checkpoint {self.path} differs in its {difference}. {_ADVICE}")
+        sweeps, size, stride = (int(saved[at]) for at in ("sweeps", "batch_size", "label_stride"))
+        if sweeps > plan.num_sweeps or stride > plan.label_stride:
+            raise ValueError(
+                f"The checkpoint {self.path} is longer than num_samples={plan.num_samples}. "
+                "Raise num_samples, or read it with nlpmix_jax.load."
+            )
+        driver = Driver(plan, size)
+        batches = -(-len(plan.words) // size)
+        states, raw = (driver.blank_state(),) * batches, driver.blank_record()
+        if is_first_format:
+            saved = first_format.name_leaves(saved, list(_fields(states, raw)), batches)
+        # A move that the saved run did not have was never tried in it.
+        never = np.zeros_like(saved["record.draws.num_clusters"])
+        saved = dict.fromkeys(to_fields("record.draws.moves", raw.draws.moves), never) | saved
+        states, raw = from_fields("state", states, saved), from_fields("record", raw, saved)
+        raw = raw._replace(labels=raw.labels[:, :: plan.label_stride // stride])
+        self._written = sweeps
+        return driver, Progress(sweeps, states, (raw,))
+
+    def write_if_due(self, progress: Progress) -> None:
+        if time.monotonic() >= self._due:
+            self.write(progress)
+
+    def write(self, progress: Progress) -> None:
+        if jax.process_index() > 0 or progress.sweeps == self._written:
+            return
+        began, raw = time.monotonic(), record.join(progress.records, axis=1)
+        counts = {
+            "format": _FORMAT,
+            "sweeps": progress.sweeps,
+            "batch_size": len(progress.states[0].status),
+            "label_stride": self._plan.label_stride,
+        }
+        arrays = {name: np.asarray(count) for name, count in counts.items()}
+        arrays |= to_fields("settings", self._settings) | _fields(progress.states, raw)
+        has_draws = raw.draws.num_clusters.size > 0
+        posterior = self._to_posterior(raw) if has_draws else None
+        files.write(self.path, posterior, arrays, priors=progress.sweeps == self._plan.num_sweeps)
+        self._written, now = progress.sweeps, time.monotonic()
+        self._due = now + max(_SHORTEST_INTERVAL_SECONDS, _INTERVAL_OVER_WRITE * (now - began))
+
+
+def _fields(states: tuple[State, ...], raw: Record) -> Fields:
+    return to_fields("state", states) | to_fields("record", raw)
