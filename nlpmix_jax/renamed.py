@@ -19,6 +19,8 @@ _MODULES = {
     "posterior.relabel": "posterior.partitions.relabel",
     "selection.count_laws": "families.counts.count_laws",
     "selection.gaussian_laws": "families.normals.gaussian_laws",
+    "selection.mixture": "selection.finite_mixtures",
+    "selection.result": "selection.ranking",
 }
 # Classes that left a module which still exists, or changed their name.
 _CLASSES = {

@@ -39,9 +39,20 @@ class Decoding(Core):
         """The inverse of `decode`."""
         return dict(values)
 
+    def decode_rows(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+        """Draws from `distribution`, as a table with the data's own labels."""
+        return pd.DataFrame(draws, columns=list(self.columns) or None)
+
+    def restore_rows(self, frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
+        """The inverse of `decode_rows`, with NaN for missing cells."""
+        return frame.apply(pd.to_numeric).to_numpy(dtype=np.float64, na_value=np.nan)
+
 
 class Simulation(Core):
     """The model as NumPyro distributions in the data's units. These see the whole bound family."""
+
+    # Whether only a table can say how many parameters a component has.
+    needs_table: bool = False
 
     def component_prior(self, name: str, values: Values) -> Distribution:
         """The prior of a parameter given the shared and earlier ones, for `nm.mixture`."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from nlpmix_jax.families import abilities
+from nlpmix_jax.families import abilities, questions
 from nlpmix_jax.families.core import Params, Rows, Shared, Stats, Values, membership
 
 __all__ = ["Family", "Params", "Rows", "Shared", "Stats", "Values", "empty_stats", "membership"]
@@ -17,6 +17,9 @@ __all__ = ["Family", "Params", "Rows", "Shared", "Stats", "Values", "empty_stats
 class Family(
     abilities.Decoding,
     abilities.Simulation,
+    questions.Evidence,
+    questions.Repelling,
+    questions.Projecting,
     abilities.Sharing,
     abilities.Augmentation,
     abilities.Splitting,
@@ -30,8 +33,8 @@ class Family(
 
     A conjugate family needs `bind`, `encode`, `log_likelihood`, `summarize`, `update`,
     `log_marginal` and `parameter_dims`. If its params are a dict in the data's units, and its
-    stats are sums over rows, the other methods are right as they stand. `core.py` and
-    `abilities.py` specify them all.
+    stats are sums over rows, the other methods are right as they stand. `core.py`,
+    `abilities.py` and `questions.py` specify them all.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ()
@@ -59,6 +62,10 @@ class Family(
         family = copy.copy(self)
         vars(family).update(attributes)
         return family
+
+    def or_else(self, **defaults: Any) -> Self:
+        """A copy with these values for the settings that were omitted."""
+        return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments. After `bind`, they rebuild this family from a saved file."""

@@ -17,6 +17,7 @@ from nlpmix_jax.distributions.concatenated import Concatenated
 from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
 from nlpmix_jax.families.counts.categorical import Categorical
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
+from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection
 from nlpmix_jax.numerics.noise import Noise
 
 _USAGE = (
@@ -39,6 +40,7 @@ class Product(Family):
 
     # The bound families. Rows, params, stats and shared parameters are tuples in the same order.
     prior: tuple[Family, ...]
+    needs_table = True
 
     def __init__(self, groups: Any = None) -> None:
         self.groups: Any = groups if groups is None else _named(groups)
@@ -120,9 +122,27 @@ class Product(Family):
         """Draws from `distribution`, as a table with the data's own labels."""
         table = pd.DataFrame(np.asarray(draws), columns=list(self.columns))
         for part in self.prior:
-            if hasattr(part, "decode_rows"):
-                table = table.assign(**part.decode_rows(table[list(part.columns)].to_numpy()))
+            for name, column in part.decode_rows(table[list(part.columns)].to_numpy()).items():
+                table[name] = column
         return table
+
+    def restore_rows(self, frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
+        table = np.hstack([part.restore_rows(frame[list(part.columns)]) for part in self.prior])
+        names = [name for part in self.prior for name in part.columns]
+        return table[:, [names.index(name) for name in self.columns]]
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        parts = {name: part.projection(frame[list(part.columns)]) for name, part in self.parts()}
+        cuts = np.cumsum([len(part.names) for part in parts.values()])[:-1]
+
+        def divergence(values: Values, amounts: ByCluster) -> ByVariable:
+            pieces = zip(parts.items(), np.split(amounts, cuts, axis=1), strict=True)
+            return np.concatenate(
+                [part.divergence(self.select(name, values), own) for (name, part), own in pieces]
+            )
+
+        names = [name for part in parts.values() for name in part.names]
+        return Projection(names, np.hstack([part.amounts for part in parts.values()]), divergence)
 
     @property
     def block_size(self) -> int | None:  # type: ignore[override]

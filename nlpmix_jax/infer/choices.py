@@ -19,8 +19,8 @@ from nlpmix_jax.infer.results import RESERVED_NAMES
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
-from nlpmix_jax.samplers.model import Model, assemble
-from nlpmix_jax.samplers.repulsive import RepulsiveSampler
+from nlpmix_jax.samplers.model import Model, assemble, largest_count
+from nlpmix_jax.samplers.repulsive import UNDER_REPULSION
 from nlpmix_jax.samplers.state import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.weights_prior import (
@@ -90,13 +90,6 @@ def prior_of(weights: Weights) -> WeightsPrior:
     return weights_prior(weights)
 
 
-def largest_count(prior: WeightsPrior) -> int:
-    """The largest K that the prior allows."""
-    if prior.log_pmf is None:
-        return prior.max_components
-    return 1 + int(np.flatnonzero(np.isfinite(prior.log_pmf))[-1])
-
-
 def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> tuple[str, Sampler]:
     """The sampler's name, and the sampler, checked against the model."""
     if name is not None and name not in _SAMPLERS:
@@ -109,14 +102,12 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
     split_merge = bool(split_merge)
 
     sampler: Sampler
-    if model.repulsion is not None:
-        if name not in (None, "telescoping"):
-            raise ValueError(
-                f"Under repulsion, sampler must be 'telescoping' or None; got {name!r}."
-            )
-        name, sampler = "telescoping", RepulsiveSampler(split_merge=split_merge)
-    elif name == "marginal":
+    if name == "marginal":
         sampler = MarginalSampler(split_merge=split_merge)
+    elif model.repulsion is not None:
+        name = name or ("telescoping" if model.weights.is_dirichlet else "conditional")
+        local = TelescopingSampler if name == "telescoping" else ConditionalSampler
+        sampler = UNDER_REPULSION[local](split_merge)
     else:
         name = name or ("telescoping" if model.weights.is_mfm else "conditional")
         blocked = TelescopingSampler if name == "telescoping" else ConditionalSampler

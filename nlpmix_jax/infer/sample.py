@@ -18,7 +18,7 @@ from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
 from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.posterior.diagnostics import warn_if_chains_disagree
 from nlpmix_jax.posterior.posterior import Posterior
-from nlpmix_jax.samplers.model import ROW_AXIS
+from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -90,7 +90,7 @@ def sample(
         sampler=chosen,
         model=model,
         words=entropy.generate_state(2 * num_chains).reshape(num_chains, 2),
-        init_clusters=min(init_clusters, choices.largest_count(model.weights)),
+        init_clusters=min(init_clusters, largest_count(model.weights)),
         num_warmup=num_warmup,
         num_samples=num_samples,
         thinning=thinning,

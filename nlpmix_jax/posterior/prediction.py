@@ -73,9 +73,9 @@ def replicates(
 
 def as_rows(posterior: Fit, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
     """Simulated values as the data would have them: named, and with labels for categories."""
-    if hasattr(posterior.family, "decode_rows"):
-        return posterior.family.decode_rows(values)  # type: ignore[union-attr]
-    return pd.DataFrame(values, columns=posterior.data.columns)
+    family = posterior.family
+    table = pd.DataFrame(values) if family is None else family.decode_rows(values)
+    return table.set_axis(posterior.data.columns, axis=1)
 
 
 def _check_rows_fit(posterior: Fit, num_rows: int) -> None:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax.families.base import Family, Rows
+from nlpmix_jax.families.repeller import Repeller
+from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.samplers.weights_prior import Weights, WeightsPrior, weights_prior
 
@@ -31,17 +33,33 @@ class Model:
     num_shards: int = dataclasses.field(default=1, metadata={"static": True})
     repulsion: Any = None
 
+    @property
+    def repeller(self) -> Repeller:
+        """What the family supplies for this model's repulsion."""
+        return self.family.repeller(self.repulsion.kind)
+
     def replace(self, **fields: Any) -> "Model":
         return dataclasses.replace(self, **fields)
 
 
-def prepare(y: Any, family: Family, weights: Weights) -> Model:
+def prepare(y: Any, family: Family, weights: Weights, *, repulsion: str | None = None) -> Model:
     """Check the data, set omitted hyperparameters from them, and lay them out for the sweeps.
 
     This runs on the host, outside `jit`. The arguments are those of `nlpmix_jax.sample`.
     """
     frame = as_frame(y)
-    return assemble(frame, family.bind(frame), weights_prior(weights))
+    if repulsion is None:
+        return assemble(frame, family.bind(frame), weights_prior(weights))
+    prior = weights_prior(weights)
+    bound, penalty = bind_repulsion(family, frame, repulsion, largest_count(prior))
+    return assemble(frame, bound, prior, repulsion=penalty)
+
+
+def largest_count(prior: WeightsPrior) -> int:
+    """The largest K that the prior allows."""
+    if prior.log_pmf is None:
+        return prior.max_components
+    return 1 + int(np.flatnonzero(np.isfinite(prior.log_pmf))[-1])
 
 
 def assemble(

@@ -14,12 +14,16 @@ INIT_CLUSTERS = 10
 
 def pure_functions(
     sampler_type: Callable[..., Sampler],
+    under_repulsion: Callable[..., Sampler] | None = None,
 ) -> tuple[Callable[..., State], Callable[..., tuple[State, Draw]]]:
     """`init` and `step` for a sampler that takes a `split_merge` argument."""
 
+    def suited(model: Model) -> Callable[..., Sampler]:
+        return sampler_type if model.repulsion is None else under_repulsion or sampler_type
+
     def init(key: Array, model: Model, *, init_clusters: int = INIT_CLUSTERS) -> State:
         """A chain's first state, from a k-means split, with a slot for every possible component."""
-        sampler = sampler_type(split_merge=False)
+        sampler = suited(model)(split_merge=False)
         sampler.check(model)
         if not isinstance(init_clusters, int | np.integer) or init_clusters < 1:
             raise ValueError(f"init_clusters must be a positive int; got {init_clusters!r}.")
@@ -34,6 +38,6 @@ def pure_functions(
 
         A draw is valid only while its `status` is 0; `samplers.check(draws)` raises otherwise.
         """
-        return sampler_type(split_merge=split_merge).sweep(Noise.from_key(key), state, model)
+        return suited(model)(split_merge=split_merge).sweep(Noise.from_key(key), state, model)
 
     return init, step

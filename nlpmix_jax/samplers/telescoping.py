@@ -13,6 +13,7 @@ from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.mixing import log_count_terms, update_coordinates, update_count
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pure import pure_functions
+from nlpmix_jax.samplers.repelled_sweep import RepelledSweep
 from nlpmix_jax.samplers.state import Mixing, State
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.weights_prior import Realized
@@ -73,4 +74,9 @@ class TelescopingSampler(BlockedSampler):
         return Mixing(update_coordinates(noise, log_density, position), count, log_u), usable
 
 
-init, step = pure_functions(TelescopingSampler)
+@dataclasses.dataclass(frozen=True)
+class RepulsiveSampler(RepelledSweep, TelescopingSampler):
+    """The same weights, for a model with a `repulsion`."""
+
+
+init, step = pure_functions(TelescopingSampler, RepulsiveSampler)

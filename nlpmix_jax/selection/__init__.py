@@ -2,6 +2,6 @@
 
 from nlpmix_jax.selection.compare import select
 from nlpmix_jax.selection.modes import Mode, mode
-from nlpmix_jax.selection.result import Selection
+from nlpmix_jax.selection.ranking import Selection
 
 __all__ = ["Mode", "Selection", "mode", "select"]

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.arguments import check_count
-from nlpmix_jax.families import Normal, hyperparameters
+from nlpmix_jax.families import Family, Normal, hyperparameters
 from nlpmix_jax.infer import inputs
-from nlpmix_jax.selection.mixture import Mixtures
+from nlpmix_jax.selection.finite_mixtures import Mixtures
 
 
 class Candidate(NamedTuple):
@@ -40,8 +40,8 @@ def read_candidates(
 ) -> list[Candidate]:
     """Bind each family. One component is one model, whether its covariance is shared or not."""
     if family is None:
-        family = inputs.default_family(frame, Normal)
-        family = [Normal("shared"), family] if isinstance(family, Normal) else family
+        both: Any = [Normal("shared"), Normal()]
+        family = inputs.default_family(frame, lambda: both)
     given = list(family) if isinstance(family, list | tuple) else [family]
     if not given:
         raise ValueError("family is an empty list. Give at least one, or None for the default.")
@@ -52,15 +52,11 @@ def read_candidates(
             f"concentration must be one number, or one for each of the {len(given)} families; got "
             f"{concentration}."
         )
-    if len({isinstance(inputs.check_family(each), Normal) for each in given}) > 1:
-        raise ValueError(
-            "family mixes densities (Normal, StudentT) with probabilities of counts, and their "
-            "evidences cannot be compared. Select within each kind."
-        )
+    _check_comparable([inputs.check_family(each) for each in given])
     candidates: list[Candidate] = []
     seen: Counter[str] = Counter()
     for each, q in zip(given, concentration, strict=True):
-        mixtures, label = Mixtures.of(frame, each, repulsion, q, counts[-1]), _label(each)
+        mixtures, label = Mixtures.of(frame, each, repulsion, q, counts[-1]), each.model_label()
         seen[label] += 1
         repeats = any(_same_component(mixtures, other.mixtures) for other in candidates)
         own = tuple(k for k in counts if k > 1 or not repeats)
@@ -70,20 +66,27 @@ def read_candidates(
     return candidates
 
 
-def _label(family: Any) -> str:
-    tail_df = getattr(family, "tail_df", None)
-    name = type(family).__name__ + ("" if tail_df is None else f"({tail_df:g})")
-    return f"{name}, {family.covariance}" if isinstance(family, Normal) else name
+def _check_comparable(families: list[Family]) -> None:
+    for family in families:
+        family.conjugate_laws()
+    kinds = {type(family).__name__: family.is_discrete for family in families}
+    if {True, False} <= set(kinds.values()):
+        raise ValueError(
+            "family mixes densities (Normal, StudentT) with probabilities of counts, and their "
+            "evidences cannot be compared. Select within each kind."
+        )
+    if len(kinds) > 1 and (silent := [name for name, kind in kinds.items() if kind is None]):
+        raise ValueError(
+            f"Densities cannot be compared with probabilities, and {silent[0]} does not say which "
+            "it gives. Set is_discrete = False or True in its class."
+        )
 
 
 def _same_component(first: Mixtures, second: Mixtures) -> bool:
-    if type(first.family) is not type(second.family):
-        return False
-    one, other = (
-        jax.tree.leaves((each.family.prior, each.rows, getattr(each.family, "learns_tail", 0)))
-        for each in (first, second)
+    (one, kind), (other, other_kind) = (
+        jax.tree.flatten((each.family.with_one_component(), each.rows)) for each in (first, second)
     )
-    return len(one) == len(other) and all(map(np.array_equal, one, other))
+    return kind == other_kind and all(map(np.array_equal, one, other))  # type: ignore[operator]
 
 
 def log_model_prior(prior: Any, models: list[tuple[str, int]]) -> Float[np.ndarray, " models"]:

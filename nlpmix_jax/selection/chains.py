@@ -1,6 +1,6 @@
 """Gibbs chains for a fixed number of components (FSR's Algorithms S1 and S2).
 
-Under repulsion each draw of the local sampler is a proposal, accepted by the ratio of omega.
+Under repulsion the components move as they do in `sample`.
 """
 
 import functools
@@ -12,18 +12,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from nlpmix_jax.families.base import Params, Shared, Stats, membership
-from nlpmix_jax.families.normals.gaussian_laws import inflation
-from nlpmix_jax.families.normals.normal import Normal
-from nlpmix_jax.families.normals.student_t import StudentShared, StudentT
-from nlpmix_jax.numerics import linalg
-from nlpmix_jax.numerics.batching import select, take
+from nlpmix_jax.families.base import Params, Stats, membership
+from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
+from nlpmix_jax.samplers.moves.move import Context
+from nlpmix_jax.samplers.repelled_sweep import parameter_moves
 from nlpmix_jax.samplers.rows import complete, positions, sum_rows, summarize
-from nlpmix_jax.selection.mixture import Mixtures, Point, on_device
+from nlpmix_jax.samplers.state import Mixing, State
+from nlpmix_jax.samplers.warmup import STEADY
+from nlpmix_jax.selection.finite_mixtures import Mixtures, Point, on_device
 
 # Draws kept by one call of the compiled sampler.
 SEGMENT = 16
@@ -130,94 +130,32 @@ def _sweep(
     stayed = membership(jnp.where(labels == before, labels, -1), slots).sum(axis=1)
 
     total = functools.partial(sum_rows, model, labels)
-    shared = _shared_part(family, point.params)
-    shared, params = family.update_collapsed(noise, shared, point.params, total)
-    stats = summarize(model, complete(noise, model, params, labels), labels, present.size)
-    tilt = None
-    if isinstance(family, Normal) and model.repulsion and model.repulsion.pools_precision(family):
-        tilt = jnp.where(repel, _pooling_tilt(family, stats, present), 0.0)
-        stats = stats._replace(scatter=stats.scatter + tilt)
-    shared = family.update_shared(noise, shared, params, stats, sizes > 0)
-    proposal = family.update(noise, shared, params, stats)
-    if model.repulsion is not None:
-        proposal = lax.cond(
-            repel,
-            lambda: _accept(noise.fork(), model, params, proposal, stats, tilt, present),
-            lambda: proposal,
-        )
+    shared, params = family.update_collapsed(
+        noise, family.shared_in(point.params), point.params, total
+    )
+    rows = complete(noise, model, params, labels)
+    stats = summarize(model, rows, labels, slots)
+
+    def local(noise: Noise) -> tuple[Params, Stats]:
+        moved = family.update_shared(noise, shared, params, stats, sizes > 0)
+        return family.update(noise, moved, params, stats), stats
+
+    def repelled(noise: Noise) -> tuple[Params, Stats]:
+        zero = jnp.int32(0)
+        state = State(labels, sizes, stats, params, shared, Mixing(zero, k, zero), k, zero, zero)
+        # With K and the labels held, no move asks for their prior.
+        context = Context(model, rows, None, STEADY)  # type: ignore[arg-type]
+        for move in parameter_moves(model).values():
+            state = move(noise.fork(), state, context)[0]
+        return state.params, model.repeller.tilt(stats, present)
+
+    if model.repulsion is None:
+        params, stats = local(noise)
+    else:
+        params, stats = lax.cond(repel, lambda: repelled(noise.fork()), lambda: local(noise.fork()))
     log_weights = log_dirichlet(noise, jnp.where(present, concentration + sizes, 0.0))
     purity = (stayed + 1.0) / (sizes + 1.0)
-    return Draws(Point(log_weights, proposal), stats, sizes, purity, log_likelihood), labels
-
-
-def _shared_part(family: Any, params: Params) -> Shared:
-    if not isinstance(family, Normal):
-        return ()
-    whitener = params.whitener[0] if family.is_shared else ()
-    return StudentShared(whitener, params.tail_df[0]) if isinstance(family, StudentT) else whitener
-
-
-def _pooling_tilt(
-    family: Normal, stats: Stats, present: Bool[Array, " slots"]
-) -> Float[Array, "slots p p"]:
-    """What to add to each scatter so that the proposals suit the prior mu ~ N(loc, g A).
-
-    There a covariance is stretched by the average offset of the means, not by its own.
-    """
-    own = family.spread_about_prior(stats) - stats.scatter
-    return jnp.where(present[:, None, None], own.sum(axis=0) / present.sum() - own, 0.0)
-
-
-def _accept(
-    noise: Noise,
-    model: Model,
-    params: Params,
-    proposal: Params,
-    stats: Stats,
-    tilt: Float[Array, "slots p p"] | None,
-    present: Bool[Array, " slots"],
-) -> Params:
-    """Metropolis steps: one for a shared covariance, then one for each component."""
-    family: Any = model.family
-    slots = present.size
-    thresholds = -noise.exponential((slots + 1,))
-    is_normal = isinstance(family, Normal)
-    is_shared = is_normal and family.is_shared
-    if isinstance(family, StudentT):
-        params = params._replace(tail_df=proposal.tail_df)
-    if is_normal:
-        # omega grows with the distance, so a mean with few rows needs wider proposals.
-        centre, factor = family.posterior_loc(stats)
-        wider = inflation(present.sum(), centre.shape[1], family.prior.g / factor)
-        stretched = centre + jnp.sqrt(wider)[:, None] * (proposal.loc - centre)
-        proposal = proposal._replace(loc=stretched)
-
-    def score(params: Params) -> Array:
-        """The log of the target over the proposal."""
-        total = model.repulsion.log_weight(family, params, present)
-        if is_normal:
-            squared = jnp.sum(linalg.apply(params.whitener, params.loc - centre) ** 2, axis=1)
-            total -= 0.5 * jnp.sum(squared / factor * (1.0 - 1.0 / wider), where=present)
-        if tilt is not None:
-            total += 0.5 * jnp.sum(linalg.gram(params.whitener) * tilt)
-        return total
-
-    def attempt(index: Array, carry: tuple[Params, Array]) -> tuple[Params, Array]:
-        params, current = carry
-        new = proposal
-        if is_shared:
-            # A mean keeps its standardised error while the covariance under it changes.
-            source = select(index < 0, params, proposal)
-            whitener = jnp.where(index < 0, proposal.whitener, params.whitener)
-            errors = linalg.apply(source.whitener, source.loc - centre)
-            loc = centre + linalg.apply(linalg.invert_lower(whitener[0]), errors)
-            new = proposal._replace(loc=loc, whitener=whitener)
-        new = select((jnp.arange(slots) == index) | (index < 0), new, params)
-        value = score(new)
-        return select(thresholds[index + 1] < value - current, (new, value), carry)
-
-    first = jnp.int32(-1 if is_shared else 0)
-    return lax.fori_loop(first, present.sum(dtype=jnp.int32), attempt, (params, score(params)))[0]
+    return Draws(Point(log_weights, params), stats, sizes, purity, log_likelihood), labels
 
 
 def last(draws: Draws) -> Point:

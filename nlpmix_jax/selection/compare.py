@@ -22,7 +22,7 @@ from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_can
 from nlpmix_jax.selection.criteria import criteria
 from nlpmix_jax.selection.estimators import Estimate
 from nlpmix_jax.selection.evidence import Plan
-from nlpmix_jax.selection.result import Selection
+from nlpmix_jax.selection.ranking import Selection
 
 _RESTARTS_PER_COMPONENT = 4
 _MAX_THREADS = 8

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from nlpmix_jax.selection.em import Fit
-from nlpmix_jax.selection.mixture import Mixtures
+from nlpmix_jax.selection.finite_mixtures import Mixtures
 
 COLUMNS = ("log_likelihood", "num_parameters", "aic", "bic", "icl", "sbic")
 

@@ -15,19 +15,19 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Rows
+from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.counts.count_laws import move_on_simplex
 from nlpmix_jax.families.repulsion import Repulsion
 from nlpmix_jax.numerics.batching import select, take
 from nlpmix_jax.numerics.blocks import Blocks
-from nlpmix_jax.selection.mixture import (
+from nlpmix_jax.selection.finite_mixtures import (
     Mixtures,
     Point,
-    laws_of,
     on_device,
     scaled_densities,
     sum_of_logs,
 )
-from nlpmix_jax.selection.starts import starting_points
+from nlpmix_jax.selection.restarts import starting_points
 
 # Restarts climb this many at a time. After a first stretch, only the highest go on.
 _WIDTH = 4
@@ -42,7 +42,7 @@ _LONGEST_STEP, _SHORTEST_STEP = 16.0, 1e-4
 class Objective(NamedTuple):
     """The log likelihood, plus `pull` times the log prior without its Dirichlet constant."""
 
-    family: Any
+    laws: Laws
     repulsion: Repulsion | None
     rows: Rows
     natural_prior: Float[Any, "slots features"]
@@ -55,7 +55,7 @@ class Objective(NamedTuple):
         natural = np.pad(mixtures.natural_prior(k), [(0, mixtures.slots - k), (0, 0)])
         repulsion = mixtures.repulsion if prior else None
         settings = (mixtures.concentration, float(prior), np.int32(k))
-        return cls(mixtures.family, repulsion, mixtures.rows, natural, *settings)
+        return cls(mixtures.laws, repulsion, mixtures.rows, natural, *settings)
 
     @property
     def present(self) -> Array:
@@ -64,17 +64,16 @@ class Objective(NamedTuple):
     def evaluate(self, point: Point) -> tuple[Float[Array, ""], Float[Array, "slots n"]]:
         """The objective and the responsibilities."""
         masked = Point(jnp.where(self.present, point.log_weights, -jnp.inf), point.params)
-        scaled, total, peak = scaled_densities(self.family, self.rows, masked)
-        prior = jnp.sum(laws_of(self.family).features(point.params) * self.natural_prior)
+        scaled, total, peak = scaled_densities(self.laws.family, self.rows, masked)
+        each = self.laws.log_density(self.laws.features(point.params), self.natural_prior)
+        prior = jnp.sum(each, where=self.present)
         prior += (self.concentration - 1) * jnp.sum(point.log_weights, where=self.present)
         if self.repulsion is not None:
-            prior += self.repulsion.log_weight(self.family, point.params, self.present)
+            prior += self.repulsion.log_weight(self.laws.family, point.params, self.present)
         return sum_of_logs(total) + peak.sum() + self.pull * prior, scaled / total
 
     def information(self, point: Point, responsibilities: Float[Array, "slots n"]) -> PyTree:
-        return laws_of(self.family).information(
-            point.params, self.rows, responsibilities, self.pull
-        )
+        return self.laws.information(point.params, self.rows, responsibilities, self.pull)
 
     def move(self, point: Point, step: Point, information: PyTree) -> Point:
         n = jax.tree.leaves(self.rows)[0].shape[-1]
@@ -83,7 +82,7 @@ class Objective(NamedTuple):
         logs = jnp.where(self.present, point.log_weights, -200.0)
         change = jnp.where(self.present, step.log_weights, 0.0)
         log_weights = move_on_simplex(logs, change, total, Blocks((0,) * logs.size))
-        return Point(log_weights, laws_of(self.family).move(point.params, step.params, information))
+        return Point(log_weights, self.laws.move(point.params, step.params, information))
 
 
 class Fit(NamedTuple):

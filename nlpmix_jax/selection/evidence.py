@@ -11,9 +11,9 @@ from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.selection import estimators, importance
 from nlpmix_jax.selection.chains import SEGMENT, Draws, last, run_chains
 from nlpmix_jax.selection.estimators import Estimate
+from nlpmix_jax.selection.finite_mixtures import Mixtures, Point
 from nlpmix_jax.selection.importance import Anchors
-from nlpmix_jax.selection.mixture import Mixtures, Point
-from nlpmix_jax.selection.starts import starting_points
+from nlpmix_jax.selection.restarts import starting_points
 
 METHODS = ("bridge", "ecp", "chib")
 # The permuted density costs k 2^k, so beyond this it takes minutes.
@@ -66,7 +66,7 @@ def check_plan(plan: Plan, largest: int) -> None:
 
 def check_family(plan: Plan, mixtures: Mixtures) -> None:
     """Refuse a family that the method cannot take, and a run that would fill the memory."""
-    if plan.method == "chib" and getattr(mixtures.family, "learns_tail", False):
+    if plan.method == "chib" and not mixtures.laws.is_exact:
         raise ValueError(
             "Chib's method needs conjugate conditionals, and a learned tail_df has none. Fix "
             "tail_df, or use the default method."
@@ -83,7 +83,7 @@ def check_family(plan: Plan, mixtures: Mixtures) -> None:
 
 def estimate(rng: np.random.Generator, mixtures: Mixtures, k: int, plan: Plan) -> Evidence:
     """The evidence for k components. The non-local posterior is sampled only where it must be."""
-    if k == 1 and not mixtures.has_latent_values:
+    if k == 1 and not mixtures.laws.has_latent_values(mixtures.rows):
         exact = _one_component(rng, mixtures)
         return Evidence(exact, exact)
     run = _sample(rng, mixtures, starting_points(rng, mixtures, k, plan.num_chains), False, plan)
@@ -112,7 +112,7 @@ def _one_component(rng: np.random.Generator, mixtures: Mixtures) -> Estimate:
     laws = mixtures.laws
     law = laws.posterior(mixtures.summarize(np.zeros((1, len(mixtures.frame)), np.int32), 1))
     point = Point(np.zeros((1, 1)), laws.sample(rng, law))
-    log_posterior = np.sum(laws.features(point.params) * laws.natural(law))
+    log_posterior = laws.log_density(laws.features(point.params), laws.natural(law)).sum()
     return Estimate(float(mixtures.log_densities(point)[0][0] - log_posterior))
 
 
@@ -155,7 +155,9 @@ def _regroup(rng: np.random.Generator, mixtures: Mixtures, scouts: Draws, repel:
     points = anchors.sample(rng, mixtures.laws, index)
     log_joint, log_omega = mixtures.log_densities(points)
     features = importance.features(mixtures.laws, _flatten(points))
-    log_density = importance.log_density(features, anchors.natural).reshape(index.shape)
+    log_density = importance.log_density(mixtures.laws, features, anchors.natural).reshape(
+        index.shape
+    )
     scores = log_joint + repel * log_omega - log_density + rng.gumbel(size=index.shape)
     return take(points, (np.arange(num_chains), np.nanargmax(scores, axis=1)))
 
@@ -187,7 +189,8 @@ def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool)
     both = np.concatenate([at_draws, importance.features(laws, proposals)], axis=1)
     log_ratios = np.hstack([run.log_joint + repel * run.log_omega, log_joint + repel * log_omega])
     log_ratios -= [
-        importance.log_density(x, anchors.natural[own]) for x, own in zip(both, index, strict=True)
+        importance.log_density(laws, x, anchors.natural[own])
+        for x, own in zip(both, index, strict=True)
     ]
     return estimators.bridge(log_ratios[:, :num_draws], log_ratios[:, num_draws:])
 
@@ -201,7 +204,7 @@ def _best_anchors(
         anchors = Anchors.of(mixtures, sources, widening, repel)
         score = np.median(
             [
-                importance.log_density(points[-1::-4], anchors.natural[own])
+                importance.log_density(mixtures.laws, points[-1::-4], anchors.natural[own])
                 for points, own in zip(held_out, index, strict=True)
             ]
         )
@@ -214,12 +217,12 @@ def _best_anchors(
 
 def _chib(mixtures: Mixtures, run: Run) -> Estimate:
     """FSR (3.2) and (3.3), at the warm-up draw of highest density."""
-    candidates = _flatten(run.before)
+    laws, candidates = mixtures.laws, _flatten(run.before)
     log_joint = mixtures.log_densities(candidates)[0]
     best = np.argmax(log_joint)
-    features = importance.features(mixtures.laws, take(candidates, np.array([best])))
+    features = importance.features(laws, take(candidates, np.array([best])))
     terms = [
-        importance.log_permuted_densities(features, Anchors.of(mixtures, chain).natural)[0]
+        importance.log_permuted_densities(laws, features, Anchors.of(mixtures, chain).natural)[0]
         for chain in (take(run.draws, index) for index in range(len(run.log_joint)))
     ]
     ordinate = estimators.log_mean(np.stack(terms), "few draws near the mode")

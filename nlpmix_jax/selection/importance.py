@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from nlpmix_jax.families.laws import Law, Laws
+from nlpmix_jax.families.conjugate_laws import Law, Laws
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.host import LOG_TINY, log_gamma_draws, log_mean_exp
 from nlpmix_jax.selection.chains import Draws
-from nlpmix_jax.selection.mixture import Mixtures, Point
+from nlpmix_jax.selection.finite_mixtures import Mixtures, Point
 
 # How many (point, anchor) pairs are worked on at a time.
 _PAIRS = 8192
+# The features that come before the family's: 1, the log weight and the weight.
+_WEIGHT_FEATURES = 3
 
 
 class Anchors(NamedTuple):
@@ -66,23 +68,27 @@ def features(laws: Laws, point: Point) -> Float[np.ndarray, "*batch k features"]
 
 
 def log_permuted_densities(
-    points: Float[np.ndarray, "points k features"], natural: Float[np.ndarray, "anchors k features"]
+    laws: Laws,
+    points: Float[np.ndarray, "points k features"],
+    natural: Float[np.ndarray, "anchors k features"],
 ) -> Float[np.ndarray, "points anchors"]:
     """Each anchor's density at each point, averaged over the k! ways to match their components."""
     columns = np.ascontiguousarray(natural.transpose(1, 2, 0))
     size = max(_PAIRS // len(natural), 1)
     blocks = [
-        log_permanent(points[start : start + size].transpose(1, 0, 2)[:, None] @ columns)
-        for start in range(0, len(points), size)
+        log_permanent(laws.log_density_table(block, columns, _WEIGHT_FEATURES))
+        for block in np.split(points.transpose(1, 0, 2), range(size, len(points), size), axis=1)
     ]
     return np.concatenate(blocks) - math.lgamma(points.shape[1] + 1)
 
 
 def log_density(
-    points: Float[np.ndarray, "points k features"], natural: Float[np.ndarray, "anchors k features"]
+    laws: Laws,
+    points: Float[np.ndarray, "points k features"],
+    natural: Float[np.ndarray, "anchors k features"],
 ) -> Float[np.ndarray, " points"]:
     """The equal mixture of the anchors' permuted densities."""
-    return log_mean_exp(log_permuted_densities(points, natural), axis=1)
+    return log_mean_exp(log_permuted_densities(laws, points, natural), axis=1)
 
 
 def log_permanent(logs: Float[np.ndarray, "k k *batch"]) -> Float[np.ndarray, "*batch"]:

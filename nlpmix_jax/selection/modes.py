@@ -1,6 +1,7 @@
 """`mode`: the most probable mixture with k components, or the most likely one."""
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
@@ -15,7 +16,7 @@ from nlpmix_jax.infer import inputs
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection.em import maximize
-from nlpmix_jax.selection.mixture import Mixtures
+from nlpmix_jax.selection.finite_mixtures import Mixtures
 
 # The squared gradient, in units of the complete data's standard errors, that counts as 0.
 _STATIONARY = 1e-6
@@ -51,10 +52,18 @@ class Mode:
         return pd.Series(chosen, self.responsibilities.index, name="component")
 
     def __repr__(self) -> str:
-        name = next(each for each in ("loc", "probability", "rate") if each in self.parameters)
-        coords = self.family.coords()[self.family.parameter_dims[name][0]]
-        table = pd.DataFrame(self.parameters[name], columns=[f"{name}[{c}]" for c in coords])
-        table.insert(0, "weight", self.weights)
+        dims, coords = self.family.parameter_dims, self.family.coords()
+        vectors = {
+            f"{name}[{label}]": column
+            for name, value in self.parameters.items()
+            if value.ndim == 2
+            for label, column in zip(
+                coords.get(dims[name][0], itertools.count()), value.T, strict=False
+            )
+        }
+        scalars = {name: value for name, value in self.parameters.items() if value.ndim == 1}
+        table = pd.DataFrame(vectors or scalars, range(len(self.weights)))
+        table.insert(0, "weight", self.weights, allow_duplicates=True)
         title = "Maximum likelihood fit" if self.log_posterior is None else "Posterior mode"
         body = table.rename_axis("component").to_string(float_format="{:.4g}".format, max_cols=9)
         return f"{title}, with log likelihood {self.log_likelihood:.2f}\n{body}"

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from nlpmix_jax import EMOMNormal, MOMNormal
 from nlpmix_jax.families import Binomial, HierarchicalNormal, Normal, Poisson, StudentT
 from nlpmix_jax.families.normals.gaussian import GaussianParams
-from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration, local_family
+from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)))
 BITS = (FRAME > 0).astype(int)
@@ -39,6 +40,18 @@ def test_omega_is_the_ratio_of_the_priors_and_ignores_absent_slots():
         assert not np.asarray(leaf)[1].any()
 
 
+@pytest.mark.parametrize("kind", ["mom", "emom"])
+def test_the_samplers_prior_is_that_of_the_distributions(kind):
+    family, repulsion = bind_repulsion(Normal("shared"), FRAME, kind, 3)
+    loc, whitener = np.random.default_rng(1).normal(size=(3, 2)), np.array([[1.0, 0], [0.5, 2]])
+    base = family.prior.loc, family.prior.g * np.linalg.inv(whitener.T @ whitener)
+    params = GaussianParams(loc, np.stack([whitener] * 3))
+    found = jax.jit(repulsion.log_weight)(family, params, np.ones(3, bool))
+    expected = jax.jit({"mom": MOMNormal, "emom": EMOMNormal}[kind](3, *base).log_prob)(loc)
+    local = stats.multivariate_normal(*base).logpdf(loc).sum()
+    np.testing.assert_allclose(found + local, expected, rtol=1e-5)
+
+
 def test_defaults():
     def g(family, kind="mom", frame=FRAME):
         return bind_repulsion(family, frame, kind, 2)[0].g
@@ -46,10 +59,10 @@ def test_defaults():
     assert g(Normal()) == pytest.approx(2.814, abs=1e-3)
     assert g(StudentT(tail_df=4)) == pytest.approx(2.814 * 4 / 7, abs=1e-3)
     assert len({g(Normal(), kind) for kind in ("mom", "emom", "hellinger")}) == 3
-    assert g(Normal(g=7.0), "emom") == local_family(Normal(g=7.0), FRAME).g == 7.0
+    assert g(Normal(g=7.0), "emom") == Normal(g=7.0).bind_local(FRAME).g == 7.0
     assert g(Binomial(), frame=BITS) == pytest.approx(4.39, abs=0.005)
-    assert local_family(Normal(), FRAME).g == pytest.approx(4.456, abs=1e-3)
-    assert local_family(Binomial(), BITS).g == 2.0
+    assert Normal().bind_local(FRAME).g == pytest.approx(4.456, abs=1e-3)
+    assert Binomial().bind_local(BITS).g == 2.0
     families = (Normal(), Normal("shared"), Binomial())
     assert [default_concentration(family, FRAME) for family in families] == [6, 3, 3]
     assert default_concentration(Normal(), FRAME.assign(third=1.0)) == 4

@@ -242,7 +242,7 @@ def test_kernel_that_does_not_suit_the_weights():
         nm.Conditional(model).init(jax.random.key(0), 0)
 
 
-def test_repulsion_needs_the_telescoping_kernel():
+def test_the_marginal_kernel_takes_no_repulsion():
     def model():
         nm.mixture("y", weights(), nm.families.Normal(), repulsion="mom", obs=Y)
 

@@ -4,15 +4,13 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 from scipy import special
 
+import nlpmix_jax as nm
 from nlpmix_jax.distributions.weights import DynamicMFM, NormIFPP, StaticMFM
 from nlpmix_jax.families.normals.student_t import StudentT
-from nlpmix_jax.families.repulsion import bind_repulsion
-from nlpmix_jax.samplers import repulsive
-from nlpmix_jax.samplers.model import assemble
+from nlpmix_jax.samplers import conditional, marginal, repulsive, telescoping
 from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.weights_prior import weights_prior
 from tests.support.chains import assert_means, assert_pmf, run_chains
@@ -23,47 +21,43 @@ slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 
 
 def model_of(case, kind, weights, family=None):
-    frame, prior = pd.DataFrame(case["data"]), weights_prior(weights)
-    bound, repulsion = bind_repulsion(family or family_of(case), frame, kind, prior.max_components)
-    return assemble(frame, bound, prior, repulsion=repulsion)
+    return nm.samplers.prepare(case["data"], family or family_of(case), weights, repulsion=kind)
 
 
 def uniform(case, cap):
     return StaticMFM(dist.DiscreteUniform(1, cap), case["q"], cap)
 
 
-def counts(model, split_merge, field="num_components", num_samples=800):
+def counts(model, split_merge, field="num_components"):
     sampler = RepulsiveSampler(split_merge=split_merge)
-    return run_chains(sampler, model, num_samples=num_samples, keep=lambda x: getattr(x, field))
-
-
-def assert_exact(name, split_merge, **options):
-    case = EVIDENCES[name]
-    draws = counts(model_of(case, "mom", uniform(case, 4)), split_merge, **options)
-    assert_pmf(draws, special.softmax(case["result"]["log_mom"]), largest_error=0.008)
+    return run_chains(sampler, model, num_samples=800, keep=lambda x: getattr(x, field))
 
 
 @pytest.mark.parametrize(
-    ("name", "split_merge"),
+    ("name", "module", "split_merge"),
     [
-        ("normal_separate", True),
-        pytest.param("normal2_common", True, marks=slow),
-        pytest.param("normal_common", False, marks=slow),
-        pytest.param("binomial", False, marks=slow),
-        pytest.param("binomial2", False, marks=slow),
+        ("normal_separate", telescoping, True),
+        pytest.param("normal2_common", conditional, True, marks=slow),
+        pytest.param("normal_common", telescoping, False, marks=slow),
+        pytest.param("binomial", conditional, False, marks=slow),
+        pytest.param("binomial2", telescoping, False, marks=slow),
     ],
 )
-def test_components_follow_the_exact_mom_evidences(name, split_merge):
-    assert_exact(name, split_merge)
+def test_pure_steps_follow_the_exact_mom_evidences(name, module, split_merge):
+    case = EVIDENCES[name]
+    model = model_of(case, "mom", uniform(case, 4))
 
+    def step(state, key):
+        state, draw = module.step(key, state, model, split_merge=split_merge)
+        return state, draw.num_components
 
-@exhaustive
-@pytest.mark.parametrize("name", ["normal2_common", "normal_separate", "binomial2"])
-def test_splits_and_merges_alone_are_exact(name, monkeypatch):
-    """Births mix so well on tiny data that they could hide a wrong split."""
-    monkeypatch.setattr(repulsive, "births_and_deaths", lambda noise, state, *_: (state, (0, 0)))
-    monkeypatch.setattr(repulsive, "weighted_births_and_deaths", lambda *x: (x[1], x[-1]))
-    assert_exact(name, True, num_samples=2500)
+    def chain(keys):
+        return jax.lax.scan(step, module.init(keys[0], model, init_clusters=3), keys[1:])
+
+    state, draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), (64, 901)))
+    nm.samplers.check(state)
+    expected = special.softmax(case["result"]["log_mom"])
+    assert_pmf(np.asarray(draws)[:, 100:], expected, largest_error=0.008)
 
 
 def test_the_reference_reproduces_exact_evidences():
@@ -78,13 +72,14 @@ def tiny(name, **family):
     return {**case, "data": case["data"][::2], "family": {**case["family"], **family}}
 
 
-def assert_follows_reference(case, model, split_merge=False, **options):
+def assert_follows_reference(case, model, split_merge=False, draws=None, **options):
     kind = model.repulsion.kind
+    draws = counts(model, split_merge) if draws is None else draws
     logs, errors = np.array([reference_evidence(case, kind, k, **options) for k in (1, 2, 3)]).T
     expected = special.softmax(logs)
     errors = np.hypot(errors, model.repulsion.log_normalizers_se[1:])
     spread = np.linalg.norm((np.diag(expected) - np.outer(expected, expected)) * errors, axis=1)
-    shares = (counts(model, split_merge)[..., None] == [1, 2, 3]).mean(axis=1)
+    shares = (draws[..., None] == [1, 2, 3]).mean(axis=1)
     assert_means(shares, expected, expected_error=spread, largest_error=0.008)
 
 
@@ -109,6 +104,18 @@ def test_dynamic_weights_with_a_hyperprior_under_emom():
 
     case = tiny("normal_separate") | {"q": lambda rng, size, k: rng.gamma(2.0, size=size) / k}
     assert_follows_reference(case, model_of(case, "emom", weights))
+
+
+@slow
+def test_sample_takes_other_jumps_under_the_conditional_sampler():
+    case = tiny("binomial") | {"jumps": lambda rng, shape: rng.uniform(size=shape)}
+    weights = NormIFPP(dist.DiscreteUniform(1, 3), dist.Uniform(0.0, 1.0), 3)
+    options = {"num_chains": 32, "num_warmup": 100, "num_samples": 2000, "progress_bar": False}
+    posterior = nm.sample(
+        case["data"], family_of(case), weights, sampler="conditional", repulsion="mom", **options
+    )
+    draws = posterior.draws["num_components"]
+    assert_follows_reference(case, model_of(case, "mom", weights), draws=draws)
 
 
 @exhaustive
@@ -155,3 +162,7 @@ def test_unsuitable_models_are_refused():
         check(model.replace(weights=weights_prior(StaticMFM(4, 1.0))))
     with pytest.raises(ValueError, match="Dirichlet weights"):
         check(model.replace(weights=weights_prior(NormIFPP(3, dist.Uniform(0.0, 1.0)))))
+    with pytest.raises(ValueError, match="cannot take a repulsion"):
+        marginal.init(jax.random.key(0), model)
+    with pytest.raises(ValueError, match="cannot take a repulsion"):
+        nm.sample(case["data"], family_of(case), sampler="marginal", repulsion="mom")

@@ -1,7 +1,5 @@
 """Evidences against enumeration, independent Monte Carlo and reference values."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,8 @@ from scipy import special, stats
 from nlpmix_jax import ConvergenceWarning, datasets, families
 from nlpmix_jax.infer.inputs import read_data
 from nlpmix_jax.selection import evidence, select
-from nlpmix_jax.selection.mixture import Mixtures
+from nlpmix_jax.selection.finite_mixtures import Mixtures
+from tests.support.enumeration import evidence_by_enumeration
 from tests.support.exact import family_of
 from tests.support.repulsive import EVIDENCES, reference_evidence
 
@@ -100,17 +99,6 @@ def test_student_t(covariance, tail_df):
         assert_close(found.total.value, found.total.se, *expected)
 
 
-def by_enumeration(y, log_marginal, k, q):
-    terms = []
-    for labels in map(np.array, itertools.product(range(k), repeat=len(y))):
-        sizes = np.bincount(labels, minlength=k)
-        terms.append(
-            special.gammaln(q + sizes).sum() + sum(log_marginal(y[labels == j]) for j in range(k))
-        )
-    constant = special.gammaln(k * q) - k * special.gammaln(q) - special.gammaln(k * q + len(y))
-    return special.logsumexp(terms) + constant
-
-
 def poisson_marginal(y, shape=1.2, rate=0.2):
     total = shape + y.sum()
     gain = special.gammaln(total) - total * np.log(rate + len(y)) - special.gammaln(y + 1).sum()
@@ -141,7 +129,7 @@ def categorical_marginal(y, shape=0.6):
 )
 def test_other_families_under_the_local_prior(y, family, log_marginal):
     for k, found in estimates(y, family, None, 1.5, [1, 2, 3]).items():
-        exact = by_enumeration(np.array(y), log_marginal, k, 1.5)
+        exact = evidence_by_enumeration(np.array(y), log_marginal, k, 1.5)
         assert_close(found.local.value, found.local.se, exact)
 
 

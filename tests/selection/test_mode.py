@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from nlpmix_jax import datasets, families
 from nlpmix_jax.selection import em, mode
-from nlpmix_jax.selection.mixture import Mixtures, on_device
-from nlpmix_jax.selection.starts import starting_points
+from nlpmix_jax.selection.finite_mixtures import Mixtures, on_device
+from nlpmix_jax.selection.restarts import starting_points
 
 FAITHFUL = datasets.faithful()
 

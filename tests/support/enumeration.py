@@ -1,6 +1,7 @@
 """Exact posteriors of tiny univariate Normal mixtures, independent of the package."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy import special, stats
@@ -40,3 +41,15 @@ def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale):
         "components_pmf": joint.sum(axis=0),
         "coclustering": np.tensordot(each, labels[:, :, None] == labels[:, None, :], 1),
     }
+
+
+def evidence_by_enumeration(y, log_marginal, k, q):
+    """log p(y | k) under Dirichlet(q) weights, summed over every labelling."""
+    terms = []
+    for labels in map(np.array, itertools.product(range(k), repeat=len(y))):
+        sizes = np.bincount(labels, minlength=k)
+        terms.append(
+            special.gammaln(q + sizes).sum() + sum(log_marginal(y[labels == j]) for j in range(k))
+        )
+    constant = special.gammaln(k * q) - k * special.gammaln(q) - special.gammaln(k * q + len(y))
+    return special.logsumexp(terms) + constant

@@ -16,7 +16,8 @@ def reference_evidence(case, kind, k, *, tail_df=None, together=False, size=200_
     It is E(likelihood * penalty) / E(penalty) over draws from the base law, so it needs no
     constant. That is reliable for a few rows and k <= 3. `tail_df` makes Normals Student-t: a
     number, or a function from (rng, size) to prior draws. `case["q"]` may likewise be a function
-    of (rng, size, k). With `together`, it is log p(y, one cluster | k).
+    of (rng, size, k), or give way to `case["jumps"]`, a function of (rng, shape). With `together`,
+    it is log p(y, one cluster | k).
     """
     rng, y, spec = np.random.default_rng(seed), np.array(case["data"], float), case["family"]
     if spec["kind"] == "binomial":
@@ -25,6 +26,8 @@ def reference_evidence(case, kind, k, *, tail_df=None, together=False, size=200_
         densities, penalty = _normal(rng, y, spec, kind, (size, k), tail_df)
     q = case["q"](rng, size, k)[:, None] if callable(case["q"]) else case["q"]
     log_jumps = np.log(rng.gamma(q + 1, size=(size, k))) - rng.exponential(size=(size, k)) / q
+    if "jumps" in case:
+        log_jumps = np.log(case["jumps"](rng, (size, k)))
     joint = special.softmax(log_jumps, axis=1)[..., None] * densities
     terms = (
         joint.prod(axis=2).sum(axis=1) if together else joint.sum(axis=1).prod(axis=1)

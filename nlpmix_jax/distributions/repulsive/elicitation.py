@@ -10,10 +10,9 @@ import math
 import numpy as np
 from scipy.special import betainc, gammaincinv
 
-from nlpmix_jax.distributions.repulsive import point_laws
+from nlpmix_jax.distributions.repulsive import penalties
 
 _UNIMODAL_PROBABILITY = 0.05
-_PROFILES = {"emom": point_laws.emom_profile, "hellinger": point_laws.hellinger_profile}
 # Beta(1, 1), which FSR take as minimally informative, has prior sample size 2.
 LOCAL_BINOMIAL_G = 2.0
 _MANY_COLUMNS = 20
@@ -33,7 +32,7 @@ def normal_g(kind: str, p: int, threshold: float = 4.0) -> float:
     low, high = np.log(gammaincinv(p / 2, [1e-10, 1 - 1e-10]))
     edges = np.linspace(low, high, 20001)
     logs = (edges[1:] + edges[:-1]) / 2
-    log_masses = p / 2 * logs - np.exp(logs) + _PROFILES[kind](4.0 * np.exp(logs))
+    log_masses = p / 2 * logs - np.exp(logs) + penalties.BY_KIND[kind](4.0 * np.exp(logs))
     running = np.cumsum(np.exp(log_masses - log_masses.max()))
     quantile = np.interp(_UNIMODAL_PROBABILITY * running[-1], running, edges[1:])
     return float(threshold / (4.0 * np.exp(quantile)))
@@ -73,5 +72,5 @@ def _emom_gap_variance(g: float, p: int, cells: int = 2048) -> float:
     squared = np.bincount(bins, np.correlate(column, column, "full"))
     masses = np.fft.irfft(np.fft.rfft(squared, p * cells) ** p)[1:]
     distances = np.arange(1, p * cells) / cells
-    masses = masses * np.exp(-0.25 / (g + 1) / distances)
+    masses = masses * np.exp(penalties.emom(4.0 * (g + 1) * distances))
     return float(masses @ distances / masses.sum() / p)

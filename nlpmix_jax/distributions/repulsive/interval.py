@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import betaln, gammaln
 
-from nlpmix_jax.distributions.repulsive.point_laws import Profile
+from nlpmix_jax.distributions.repulsive.penalties import Profile
 
 _TAIL_DF = 12.0
 _DRAWS = (4000, 4000, 16000)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.special import gammaln, kv, multigammaln
 
-from nlpmix_jax.distributions.repulsive import interval, moments, point_laws, sequential
+from nlpmix_jax.distributions.repulsive import interval, moments, penalties, point_laws, sequential
 from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers, PointLaw
 
 # Below this chance of any overlap, treating the pairs as independent errs by less than it.
@@ -26,7 +26,7 @@ def mom_normal(max_points: int, p: int) -> LogNormalizers:
         return _exact(np.cumsum(gammaln(k + 1)) + (p - 1) * np.log(2.0) * k * (k - 1) / 2)
     nodes, weights = np.polynomial.hermite_e.hermegauss(moments.MAX_POINTS)
     known = moments.mom_log_normalizers([(nodes, weights / weights.sum(), p)])
-    return _extend(known, point_laws.NormalPoints(p, point_laws.mom_profile), max_points, p)
+    return _extend(known, point_laws.NormalPoints(p, penalties.mom), max_points, p)
 
 
 @functools.lru_cache(maxsize=256)
@@ -41,7 +41,7 @@ def emom_normal(max_points: int, p: int) -> LogNormalizers:
     for order in np.arange(start + 1, p / 2):
         below, pair = pair, pair + below / (4 * order * (order - 1))
     known = np.log([1.0, 1.0, below if p == 2 else pair])
-    return _extend(known, point_laws.NormalPoints(p, point_laws.emom_profile), max_points, p)
+    return _extend(known, point_laws.NormalPoints(p, penalties.emom), max_points, p)
 
 
 @functools.lru_cache(maxsize=256)
@@ -52,7 +52,7 @@ def hellinger_normal(max_points: int, p: int, df: float | None = None) -> LogNor
     """
     # The mean of 1 - d. The determinants' part is a moment of the matrix Beta law.
     log_overlap = -0.5 * p * np.log(1.5)
-    law: PointLaw = point_laws.NormalPoints(p, point_laws.hellinger_profile)
+    law: PointLaw = point_laws.NormalPoints(p, penalties.hellinger)
     if df is not None:
         log_overlap += 0.5 * p * np.log(2.0) + multigammaln(df, p) - multigammaln(df + 0.5, p)
         log_overlap += 2 * (multigammaln(df / 2 + 0.25, p) - multigammaln(df / 2, p))
@@ -105,22 +105,21 @@ def _mom_beta(max_points: int, columns: Columns) -> LogNormalizers:
 
         return _exact(np.array([selberg(k) for k in range(max_points + 1)]))
     rules = [(*moments.beta_rule(*column), count) for column, count in Counter(columns).items()]
-    law = point_laws.BetaPoints(first, second, point_laws.mom_profile)
+    law = point_laws.BetaPoints(first, second, penalties.mom)
     return _extend(moments.mom_log_normalizers(rules), law, max_points, len(columns))
 
 
 @functools.lru_cache(maxsize=256)
 def _emom_beta(max_points: int, columns: Columns) -> LogNormalizers:
     first, second = np.array(columns).T
-    total = first + second
-    unit = np.sqrt(np.mean(first * second / (total**2 * (total + 1))))
+    unit = np.sqrt(penalties.beta_variance(first, second))
     if len(columns) == 1:
         rows = [
-            interval.log_normalizer(k, *columns[0], lambda squared: -(unit**2) / squared)
+            interval.log_normalizer(k, *columns[0], lambda gap: penalties.emom(gap / unit**2))
             for k in range(2, max_points + 1)
         ]
         return LogNormalizers(*np.array([(0.0, 0.0), (0.0, 0.0), *rows]).T)
-    law = point_laws.BetaPoints(first, second, point_laws.emom_profile, unit)
+    law = point_laws.BetaPoints(first, second, penalties.emom, unit)
     return _extend(np.zeros(2), law, max_points, len(columns))
 
 

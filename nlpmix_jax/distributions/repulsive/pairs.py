@@ -1,5 +1,6 @@
 """What the repulsive distributions share: sums over pairs, and Markov moves of single points."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution, biject_to
 
+from nlpmix_jax.distributions.repulsive import penalties
 from nlpmix_jax.numerics.noise import Noise
 
 Point = Float[Array, " p"]
@@ -48,13 +50,13 @@ def safe_log(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
 
 
-def log_mom(first: Point, second: Point) -> Float[Array, ""]:
-    return safe_log(jnp.sum((first - second) ** 2))
-
-
-def log_emom(first: Point, second: Point) -> Float[Array, ""]:
+def _between(profile: penalties.Profile, first: Point, second: Point) -> Float[Array, ""]:
     squared = jnp.sum((first - second) ** 2)
-    return jnp.where(squared == 0, -jnp.inf, -1.0 / jnp.where(squared == 0, 1.0, squared))
+    return jnp.where(squared == 0, -jnp.inf, profile(jnp.where(squared == 0, 1.0, squared)))
+
+
+log_mom = functools.partial(_between, penalties.mom)
+log_emom = functools.partial(_between, penalties.emom)
 
 
 def over_pairs(

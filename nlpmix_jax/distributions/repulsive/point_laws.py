@@ -1,31 +1,17 @@
-"""The base laws and penalties of FSR 2.2, in the form that `sequential.extend` takes."""
+"""The base laws of FSR 2.2, in the form that `sequential.extend` takes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import betaln
 
+from nlpmix_jax.distributions.repulsive import penalties
+from nlpmix_jax.distributions.repulsive.penalties import Profile
 from nlpmix_jax.distributions.repulsive.sequential import Points
 from nlpmix_jax.numerics.host import log_gamma_draws
 
-# The log penalty as a function of the squared distance.
-Profile = Callable[[np.ndarray], np.ndarray]
 _TINY = 1e-30
-
-
-def mom_profile(squared: np.ndarray) -> np.ndarray:
-    return np.log(squared)
-
-
-def emom_profile(squared: np.ndarray) -> np.ndarray:
-    return -1.0 / squared
-
-
-def hellinger_profile(squared: np.ndarray) -> np.ndarray:
-    """FSR (2.5) with equal covariances."""
-    return np.log(-np.expm1(-squared / 8.0))
 
 
 def _squared_distances(new: Points, old: Points) -> Float[np.ndarray, "particles new old"]:
@@ -156,4 +142,4 @@ class NormalWishartPoints:
                 ratio = mean[index, row] / pivot
                 gap[row] -= ratio * gap[index]
                 mean[row, row:] -= ratio * mean[index, row:]
-        return np.log(-np.expm1(np.minimum(log_overlap, -_TINY)))
+        return penalties.hellinger(np.maximum(-8.0 * log_overlap, _TINY))

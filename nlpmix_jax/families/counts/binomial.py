@@ -9,10 +9,13 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, Float
 
-from nlpmix_jax.distributions.repulsive.elicitation import binomial_g
+from nlpmix_jax.distributions.repulsive.elicitation import LOCAL_BINOMIAL_G, binomial_g
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
+from nlpmix_jax.families.counts.beta_repeller import BetaRepeller
+from nlpmix_jax.families.counts.count_laws import BetaLaws, BinomialParams
+from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -24,11 +27,6 @@ from nlpmix_jax.numerics.special import log_beta
 class BinomialPrior(NamedTuple):
     concentration1: Float[Array, " p"]
     concentration0: Float[Array, " p"]
-
-
-class BinomialParams(NamedTuple):
-    log_success: Float[Array, "slots p"]
-    log_failure: Float[Array, "slots p"]
 
 
 class BinomialRows(NamedTuple):
@@ -59,6 +57,7 @@ class Binomial(counting.CountFamily):
     """
 
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
+    laws_type = BetaLaws
     prior: BinomialPrior
     _fitted: int | None = None
 
@@ -80,6 +79,12 @@ class Binomial(counting.CountFamily):
             prior=BinomialPrior._make((mean * g, (1.0 - mean) * g)),
             _fitted=counting.fingerprint(values),
         )
+
+    def bind_local(self, frame: pd.DataFrame) -> Self:
+        return self.or_else(g=LOCAL_BINOMIAL_G).bind(frame)
+
+    def repeller(self, kind: str) -> BetaRepeller:
+        return BetaRepeller(self, kind)
 
     def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:  # type: ignore[override]
         values = counting.whole_counts(frame)
@@ -116,6 +121,15 @@ class Binomial(counting.CountFamily):
             raise ValueError("total_count must hold whole numbers.")
         whole = jnp.asarray(trials.astype(np.int64))
         return dist.Binomial(whole, probability, validate_args=False).to_event(1)
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        def divergence(values: Values, trials: ByCluster) -> ByVariable:
+            success = values["probability"]
+            return from_pooled(success, trials) + from_pooled(1.0 - success, trials)
+
+        rows = self.encode(frame)
+        trials = np.asarray(rows.successes + rows.failures).T
+        return Projection(list(self.columns), trials, divergence)
 
     def embed(self, rows: BinomialRows) -> Float[Array, "p n"]:
         # The arcsine transform evens out the variance of a proportion.

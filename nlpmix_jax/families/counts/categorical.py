@@ -88,6 +88,13 @@ class Categorical(DirichletFamily):
             columns[name] = pd.Categorical.from_codes(places, self.categories[name])
         return pd.DataFrame(columns)
 
+    def restore_rows(self, frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
+        def numbers(name: str) -> pd.Series:
+            found, cells = self.categories[name], frame[name].astype(object)
+            return cells if _are_codes(found) else cells.map({x: at for at, x in enumerate(found)})
+
+        return super().restore_rows(pd.DataFrame({name: numbers(name) for name in self.columns}))
+
     def _positions(self, frame: pd.DataFrame) -> np.ndarray:
         places = np.stack(
             [labels.positions(frame[name], self.categories[name]) for name in self.columns]

@@ -1,6 +1,6 @@
 """The Dirichlet, Beta and Gamma laws of the families for counts and categories."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import gammaln
 
 from nlpmix_jax.families.base import Params, Rows, Stats
-from nlpmix_jax.families.counts.binomial import BinomialParams
-from nlpmix_jax.families.counts.poisson import PoissonParams
-from nlpmix_jax.families.counts.tallies import DirichletParams
-from nlpmix_jax.families.laws import Laws
+from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.host import log_gamma_draws
 
@@ -19,6 +16,19 @@ Cells = Float[Any, "*batch k cells"]
 # A step towards a mode on the boundary stops this far short of it, so that logs stay finite.
 _SMALLEST_FACTOR = 1e-3
 _LOG_FLOOR = -200.0
+
+
+class BinomialParams(NamedTuple):
+    log_success: Float[Array, "slots p"]
+    log_failure: Float[Array, "slots p"]
+
+
+class PoissonParams(NamedTuple):
+    log_rate: Float[Array, "slots p"]
+
+
+class DirichletParams(NamedTuple):
+    log_probability: Float[Array, "slots cells"]
 
 
 class DirichletLaws(Laws):

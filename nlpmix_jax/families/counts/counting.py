@@ -25,6 +25,8 @@ _LOG_ZERO = -1e20
 class CountFamily(Family):
     """A conjugate family whose `log_split_ratio` is more accurate than its `log_marginal`."""
 
+    is_discrete = True
+
     def log_predictive(self, shared: Shared, stats: Stats, row: Stats) -> Float[Array, " slots"]:
         def gain(*trio: Stats) -> Array:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *trio)

@@ -11,6 +11,8 @@ from scipy.special import xlogy
 
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
+from nlpmix_jax.families.counts.count_laws import GammaLaws, PoissonParams
+from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -21,10 +23,6 @@ from nlpmix_jax.numerics.noise import Noise
 class PoissonPrior(NamedTuple):
     concentration: Float[Array, " p"]
     rate: Float[Array, " p"]
-
-
-class PoissonParams(NamedTuple):
-    log_rate: Float[Array, "slots p"]
 
 
 class PoissonRows(NamedTuple):
@@ -55,6 +53,7 @@ class Poisson(counting.CountFamily):
     """
 
     parameter_dims = {"rate": ("column",)}  # noqa: RUF012
+    laws_type = GammaLaws
     prior: PoissonPrior
     _fitted: int | None = None
 
@@ -112,6 +111,12 @@ class Poisson(counting.CountFamily):
             "exposure", exposure, self.exposure, rate.shape, self.columns
         )
         return dist.Poisson(jnp.asarray(rate * scale), validate_args=False).to_event(1)
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        def divergence(values: Values, exposure: ByCluster) -> ByVariable:
+            return from_pooled(values["rate"], exposure)
+
+        return Projection(list(self.columns), np.asarray(self.encode(frame).exposure).T, divergence)
 
     def embed(self, rows: PoissonRows) -> Float[Array, "p n"]:
         # The square root evens out the variance of a count. A missing cell sits at the mean.

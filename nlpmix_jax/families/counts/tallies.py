@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Num
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockDirichlet
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
+from nlpmix_jax.families.counts.count_laws import DirichletLaws, DirichletParams
+from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -25,10 +28,6 @@ class DirichletPrior(NamedTuple):
     concentration: Float[Array, " cells"]
 
 
-class DirichletParams(NamedTuple):
-    log_probability: Float[Array, "slots cells"]
-
-
 class TallyRows(NamedTuple):
     # All 0 in a missing block.
     tallies: Num[Array, "cells n"]
@@ -42,8 +41,15 @@ class DirichletFamily(counting.CountFamily):
     """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
 
     static_fields = ("layout",)
+    laws_type = DirichletLaws
+    needs_table = True
     layout: Blocks
     prior: DirichletPrior
+
+    @property
+    def block_names(self) -> list[str]:
+        """What to call each block."""
+        return list(self.columns)
 
     def decode(self, params: DirichletParams) -> Values:
         logs = params.log_probability
@@ -54,6 +60,15 @@ class DirichletFamily(counting.CountFamily):
 
     def component_prior(self, name: str, values: Values) -> Distribution:
         return BlockDirichlet(self.prior.concentration, self.layout)
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        layout = self.layout
+
+        def divergence(values: Values, totals: ByCluster) -> ByVariable:
+            return layout.host_sum(from_pooled(values["probability"], totals[:, layout.index]))
+
+        tallies = np.asarray(self.encode(frame).tallies, float)
+        return Projection(self.block_names, layout.host_sum(tallies.T), divergence)
 
     def embed(self, rows: TallyRows) -> Float[Array, "cells n"]:
         # Square roots of proportions give the Hellinger distance. A missing block is uniform.

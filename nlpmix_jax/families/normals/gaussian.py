@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Family, Values, membership
+from nlpmix_jax.families.normals.divergences import normal_divergence
+from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import compute_once
@@ -88,6 +90,7 @@ class GaussianFamily(Family):
 
     parameter_dims = {"covariance": ("column", "other_column"), "loc": ("column",)}  # noqa: RUF012
     block_size = 1
+    is_discrete = False
     units: Units
 
     def encode(self, frame: pd.DataFrame) -> GaussianRows:  # type: ignore[override]
@@ -121,6 +124,9 @@ class GaussianFamily(Family):
 
     def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
         return dist.MultivariateNormal(values["loc"], values["covariance"], validate_args=False)
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        return Projection(list(self.columns), frame.notna().to_numpy(float), normal_divergence)
 
     def log_likelihood(self, params: GaussianParams, rows: GaussianRows) -> Float[Array, "slots n"]:
         distance, log_determinant, columns = mahalanobis(params, rows)

@@ -8,11 +8,12 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import gammaln, multigammaln
 
 from nlpmix_jax.families.base import Params, Rows, Stats
-from nlpmix_jax.families.laws import Laws
+from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.normals.gaussian import LOG_TWO_PI, GaussianParams
-from nlpmix_jax.families.normals.student_t import MIN_TAIL_DF, StudentParams
 from nlpmix_jax.numerics import linalg
 
+# A learned tail_df stays above this, so that components have a mean.
+MIN_TAIL_DF = 1.0
 # A variance this far below the components' average, in any direction, has collapsed.
 _COLLAPSED_RATIO = 1e-6
 # The same for a variance against the data's own, where only rounding error is left.
@@ -32,25 +33,26 @@ class GaussianLaws(Laws):
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
     ) -> Any:
-        prior, size = self.family.prior, stats.size
-        shrink = 1.0 / (1.0 + prior.g * stats.weight)
-        gap = stats.mean - prior.loc
-        spread = stats.scatter + (stats.weight * shrink)[..., None, None] * linalg.outer(gap)
-        kept = size * share
-        if self.family.is_shared:
-            spread = np.broadcast_to(spread.sum(axis=-3, keepdims=True), spread.shape)
+        family, size, kept = self.family, stats.size, stats.size * share
+        prior = family.prior
+        if family.is_shared:
+            scale = np.broadcast_to(
+                family.shared_scale(stats)[..., None, :, :], stats.scatter.shape
+            )
             size, kept = (np.broadcast_to(x.sum(-1, keepdims=True), x.shape) for x in (size, kept))
+        else:
+            scale = prior.scale + family.spread_about_prior(stats)
         df = prior.df + kept
         return GaussianLaw(
-            stats.mean - shrink[..., None] * gap,
+            family.posterior_loc(stats)[0],
             1.0 / prior.g + stats.weight * share,
             df,
-            (prior.scale + spread) * (df / (prior.df + size))[..., None, None],
+            scale * (df / (prior.df + size))[..., None, None],
         )
 
     def repelled(self, law: Any) -> Any:
         k, p = law.mean.shape[-2:]
-        return law._replace(weight=law.weight / inflation(k, p, self.family.prior.g * law.weight))
+        return law._replace(weight=law.weight / _inflation(k, p, self.family.prior.g * law.weight))
 
     def natural(self, law: Any) -> Float[np.ndarray, "*batch k features"]:
         k, p = law.mean.shape[-2:]
@@ -88,6 +90,9 @@ class GaussianLaws(Laws):
         entries = p * (p + 1) // 2
         return (p, entries) if self.family.is_shared else (p + entries, 0)
 
+    def has_latent_values(self, rows: Rows) -> bool:
+        return rows.missing is not None
+
     def log_units(self, k: int) -> float:
         logs = np.log(self.family.units.spread)
         return float(-logs.sum() * (k + (logs.size + 1) * (1 if self.family.is_shared else k)))
@@ -122,6 +127,13 @@ class GaussianLaws(Laws):
             loc=params.loc + shift / jnp.sqrt(for_loc)[:, None],
             whitener=linalg.product(factor, params.whitener),
         )
+
+
+class StudentParams(NamedTuple):
+    loc: Float[Array, "slots p"]
+    whitener: Float[Array, "slots p p"]
+    # The same in every slot.
+    tail_df: Float[Array, " slots"]
 
 
 class StudentLaw(NamedTuple):
@@ -179,6 +191,13 @@ class StudentLaws(GaussianLaws):
         own, shared = super().num_parameters()
         return own, shared + self.family.learns_tail
 
+    @property
+    def is_exact(self) -> bool:
+        return not self.family.learns_tail
+
+    def has_latent_values(self, rows: Rows) -> bool:
+        return True
+
     def has_mode(self) -> bool:
         return not self.family.learns_tail or self.family.prior.tail_concentration >= 1
 
@@ -199,7 +218,7 @@ class StudentLaws(GaussianLaws):
         return params._replace(tail_df=MIN_TAIL_DF + (params.tail_df - MIN_TAIL_DF) * factor)
 
 
-def inflation(k: Any, p: int, precision: Any) -> Any:
+def _inflation(k: Any, p: int, precision: Any) -> Any:
     """Roughly how repulsion scales the variance of a mean with this multiple of prior precision.
 
     It is exact for an empty component under MOM, and fades as the rows take over.

@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import lax
 from jaxtyping import Array, Bool, Float
-from scipy.special import gammaincinv
 
+from nlpmix_jax.distributions.repulsive import elicitation
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.normals.gaussian import (
@@ -20,6 +20,8 @@ from nlpmix_jax.families.normals.gaussian import (
     Units,
     observed_values,
 )
+from nlpmix_jax.families.normals.gaussian_laws import GaussianLaws
+from nlpmix_jax.families.normals.normal_repeller import NormalRepeller
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_wishart_integral
@@ -48,6 +50,7 @@ class Normal(GaussianFamily):
     """
 
     static_fields = ("covariance",)
+    laws_type = GaussianLaws
     prior: NormalPrior
 
     def __init__(
@@ -76,8 +79,8 @@ class Normal(GaussianFamily):
         df = hyperparameters.number_above(
             "df", size + 4.0 if self.df is None else self.df, size - 1
         )
-        g = 1.0 / gammaincinv(size / 2 + 1, 0.05) if self.g is None else self.g
-        g = hyperparameters.number_above("g", g)
+        g = elicitation.normal_g("mom", size, self.bimodal_threshold(size))
+        g = hyperparameters.number_above("g", g if self.g is None else self.g)
         loc = np.nanmean(values, axis=0) if self.loc is None else self.loc
         loc = hyperparameters.per_column("loc", loc, size)
         scale = df * np.nanvar(values, axis=0, ddof=1) if self.scale is None else self.scale
@@ -92,6 +95,29 @@ class Normal(GaussianFamily):
             columns=tuple(frame.columns),
             prior=NormalPrior._make(prior),
         )
+
+    def bind_local(self, frame: pd.DataFrame) -> Self:
+        p = frame.shape[1]
+        return self.or_else(g=elicitation.local_normal_g(p, self.bimodal_threshold(p))).bind(frame)
+
+    def bimodal_threshold(self, num_columns: int) -> float:
+        """The squared Mahalanobis distance beyond which two equal components have two modes."""
+        return elicitation.bimodal_threshold(num_columns)
+
+    def repeller(self, kind: str) -> NormalRepeller:
+        return NormalRepeller(self, kind)
+
+    def component_size(self, num_columns: int) -> int:
+        return num_columns + (0 if self.is_shared else num_columns * (num_columns + 1) // 2)
+
+    def model_label(self) -> str:
+        return f"{type(self).__name__}, {self.covariance}"
+
+    def with_one_component(self) -> Self:
+        return self.replace(covariance="separate")
+
+    def shared_in(self, params: GaussianParams) -> Shared:
+        return params.whitener[0] if self.is_shared else ()
 
     def decode_shared(self, shared: Shared) -> Values:
         return {"shared_covariance": self.decode_whitener(shared)} if self.is_shared else {}
@@ -111,17 +137,21 @@ class Normal(GaussianFamily):
     def initial_shared(self) -> Shared:
         return linalg.whitener(self.prior.scale / self.prior.df) if self.is_shared else ()
 
-    def spread_about_prior(self, stats: Moments) -> Float[Array, "slots p p"]:
+    def spread_about_prior(self, stats: Moments) -> Float[Array, "*batch slots p p"]:
         """What each slot adds to the inverse Wishart scale once its mean is integrated out."""
         pull = stats.weight / (1.0 + self.prior.g * stats.weight)
-        return stats.scatter + pull[:, None, None] * linalg.outer(stats.mean - self.prior.loc)
+        return stats.scatter + pull[..., None, None] * linalg.outer(stats.mean - self.prior.loc)
+
+    def shared_scale(self, stats: Moments) -> Float[Array, "*batch p p"]:
+        """The inverse Wishart scale of a shared covariance, with all the means integrated out."""
+        return self.prior.scale + self.spread_about_prior(stats).sum(axis=-3)
 
     def posterior_loc(
         self, stats: Moments
-    ) -> tuple[Float[Array, "slots p"], Float[Array, " slots"]]:
+    ) -> tuple[Float[Array, "*batch slots p"], Float[Array, "*batch slots"]]:
         """The mean of mu given the rows, and the factor that turns Sigma into its covariance."""
         shrink = 1.0 / (1.0 + self.prior.g * stats.weight)
-        return stats.mean + shrink[:, None] * (self.prior.loc - stats.mean), self.prior.g * shrink
+        return stats.mean + shrink[..., None] * (self.prior.loc - stats.mean), self.prior.g * shrink
 
     def estimate(self, noise: Noise, shared: Shared, stats: Moments) -> GaussianParams:
         scale = self.prior.scale + self.spread_about_prior(stats)
@@ -139,7 +169,7 @@ class Normal(GaussianFamily):
         if not self.is_shared:
             return shared
         # The means are integrated out, which is valid because `update` redraws them next.
-        scale = self.prior.scale + self.spread_about_prior(stats).sum(axis=0)
+        scale = self.shared_scale(stats)
         return linalg.inverse_wishart_whitener(noise, self.prior.df + stats.size.sum(), scale)
 
     def update(self, noise: Noise, shared: Shared, params: Any, stats: Moments) -> GaussianParams:

@@ -1,5 +1,6 @@
 """Student-t components, as Normal ones in which each row has a latent precision."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -11,9 +12,10 @@ import pandas as pd
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.distributions.repulsive.elicitation import bimodal_threshold, normal_g
+from nlpmix_jax.distributions.repulsive.elicitation import bimodal_threshold
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.normals.divergences import student_divergence
 from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
     GaussianParams,
@@ -21,15 +23,14 @@ from nlpmix_jax.families.normals.gaussian import (
     Moments,
     mahalanobis,
 )
+from nlpmix_jax.families.normals.gaussian_laws import MIN_TAIL_DF, StudentLaws, StudentParams
 from nlpmix_jax.families.normals.normal import Normal
+from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
 from nlpmix_jax.numerics.draws import lattice_step, log_gamma
 from nlpmix_jax.numerics.noise import Noise
-
-# A learned tail_df stays above this, so that components have a mean.
-MIN_TAIL_DF = 1.0
 
 
 class StudentPrior(NamedTuple):
@@ -41,13 +42,6 @@ class StudentPrior(NamedTuple):
     tail_df: Float[Array, ""]
     tail_concentration: Float[Array, ""]
     tail_rate: Float[Array, ""]
-
-
-class StudentParams(NamedTuple):
-    loc: Float[Array, "slots p"]
-    whitener: Float[Array, "slots p p"]
-    # The same in every slot.
-    tail_df: Float[Array, " slots"]
 
 
 class StudentShared(NamedTuple):
@@ -80,6 +74,7 @@ class StudentT(Normal):
     """
 
     static_fields = ("covariance", "learns_tail")  # type: ignore[assignment]
+    laws_type = StudentLaws
     prior: StudentPrior  # type: ignore[assignment]
 
     def __init__(
@@ -111,13 +106,24 @@ class StudentT(Normal):
         return {**super().shared_dims, **({"shared_tail_df": ()} if self.learns_tail else {})}
 
     def bind(self, frame: pd.DataFrame) -> Self:
-        size = frame.shape[1]
-        threshold = bimodal_threshold(size, self.tail_df or np.inf)
-        g = normal_g("mom", size, threshold) if self.g is None else self.g
-        family = Normal.bind(self.replace(g=g), frame)
+        family = super().bind(frame)
         shape, rate = self.tail_df_prior
         tail = np.array([self.tail_df or MIN_TAIL_DF + shape / rate, shape, rate])
         return family.replace(prior=StudentPrior(*family.prior, *tail))  # type: ignore[return-value]
+
+    def bimodal_threshold(self, num_columns: int) -> float:
+        return bimodal_threshold(num_columns, self.tail_df or np.inf)
+
+    def model_label(self) -> str:
+        tail = "" if self.learns_tail else f"({self.tail_df:g})"
+        return f"{type(self).__name__}{tail}, {self.covariance}"
+
+    def shared_in(self, params: Any) -> StudentShared:
+        return StudentShared(super().shared_in(params), params.tail_df[0])
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        divergence = functools.partial(student_divergence, self.tail_df)
+        return super().projection(frame)._replace(divergence=divergence)
 
     def decode(self, params: Any) -> Values:
         return super().decode(params) | ({"tail_df": params.tail_df} if self.learns_tail else {})

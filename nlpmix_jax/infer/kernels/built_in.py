@@ -22,10 +22,9 @@ from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model, assemble
-from nlpmix_jax.samplers.repulsive import RepulsiveSampler
+from nlpmix_jax.samplers.repulsive import UNDER_REPULSION
 from nlpmix_jax.samplers.state import Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
-from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.warmup import Pace, stage_at
 from nlpmix_jax.samplers.weights_prior import from_recipe
 
@@ -43,9 +42,11 @@ class BuiltIn(Target):
         recipe = weights_recipe(call, survey.weights, self._hyperparameters())
         self.weights = from_recipe(recipe, None)
         self._model = assemble(self.data, self.family, self.weights, repulsion=self.repulsion)
-        if self.repulsion is not None and sampler_type is not TelescopingSampler:
-            refuse(survey.observed, "has a repulsion", "only the Telescoping kernel takes one")
-        sampler_type = sampler_type if self.repulsion is None else RepulsiveSampler
+        if self.repulsion is not None:
+            if sampler_type not in UNDER_REPULSION:
+                rule = "only the Telescoping and Conditional kernels take one"
+                refuse(survey.observed, "has a repulsion", rule)
+            sampler_type = UNDER_REPULSION[sampler_type]
         self.sampler = sampler_type(split_merge=bool(self.family.can_split))
         self.sampler.check(self._model)
         fixed = (call.args, call.kwargs, self._model.rows, self.family.prior)

@@ -7,14 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 from jax.extend.core import take_current_trace
 from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family, Values
-from nlpmix_jax.families.counts.tallies import DirichletFamily
-from nlpmix_jax.families.product import Product
 from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer import inputs
@@ -89,7 +86,7 @@ def _parameters(name: str, binding: Binding, weights: Array, has_prior: bool) ->
 
     for parameter, dims in family.shared_dims.items():
         declare(parameter, family.shared_prior(parameter) if has_prior else Unknown(), dims)
-    is_repelled = binding.repulsion is not None
+    repelled = binding.repulsion and family.repeller(binding.repulsion.kind).parameter
     with numpyro.plate(f"{name}_component", slots):
         for parameter, dims in family.parameter_dims.items():
             prior = family.component_prior(parameter, values) if has_prior else Unknown()
@@ -97,7 +94,7 @@ def _parameters(name: str, binding: Binding, weights: Array, has_prior: bool) ->
                 copies = jnp.broadcast_to(prior.v, (slots, *prior.event_shape))
                 values[parameter] = numpyro.deterministic(f"{name}_{parameter}", copies)
                 continue
-            if is_repelled and parameter in ("loc", "probability"):
+            if parameter == repelled:
                 prior = _repelled(binding, prior.expand((slots,)), parameter, values, weights > 0)
             declare(parameter, prior, dims)
     return {parameter: values[parameter] for parameter in family.parameter_dims}
@@ -121,18 +118,7 @@ def _bind(family: Family, obs: Any, kind: str | None, slots: int) -> Binding:
         bound, repulsion = family.bind(frame), None
     else:
         bound, repulsion = bind_repulsion(family, frame, kind, slots)
-    parts = [part for _, part in bound.parts()] if isinstance(bound, Product) else [bound]
-    labels = {k: v for part in parts for k, v in (getattr(part, "categories", None) or {}).items()}
-    table = np.column_stack([_as_numbers(frame[name], labels.get(name)) for name in frame.columns])
-    return Binding(bound, repulsion, frame, table)
-
-
-def _as_numbers(column: pd.Series, labels: list[Any] | None) -> Float[np.ndarray, " n"]:
-    """A column as the family's `distribution` writes it."""
-    cells = column.astype(object) if labels is not None else column
-    if labels is not None and not all(type(label) is int for label in labels):
-        cells = cells.map({label: place for place, label in enumerate(labels)})
-    return pd.to_numeric(cells).to_numpy(dtype=np.float64, na_value=np.nan)
+    return Binding(bound, repulsion, frame, bound.restore_rows(frame))
 
 
 def _bind_without_data(name: str, family: Family) -> tuple[Binding, bool]:
@@ -141,7 +127,7 @@ def _bind_without_data(name: str, family: Family) -> tuple[Binding, bool]:
         return Binding(family), True
     settings = family.settings()
     by_row = {key: settings.pop(key) for key in ("exposure", "total_count") if key in settings}
-    if isinstance(family, Product | DirichletFamily) or any(map(np.ndim, by_row.values())):
+    if family.needs_table or any(map(np.ndim, by_row.values())):
         raise ValueError(
             f"Site {name!r} has no obs, so this {type(family).__name__} does not know the layout "
             "of its table. Pass family.bind(frame), with the data as a DataFrame."

@@ -6,7 +6,6 @@ import pandas as pd
 from jaxtyping import Array, Int, PyTree
 
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps
-from nlpmix_jax.infer.choices import largest_count
 from nlpmix_jax.infer.kernels.kernel_state import Identity
 from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import (
@@ -14,7 +13,7 @@ from nlpmix_jax.infer.kernels.survey import (
 )
 from nlpmix_jax.numerics.batching import select, take
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.model import Model, largest_count
 from nlpmix_jax.samplers.state import Draw, State
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.weights_prior import WeightsPrior

@@ -17,28 +17,16 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 from scipy.special import gammaln
 
-from nlpmix_jax import families
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Family, Params, Rows, Stats, membership
-from nlpmix_jax.families.counts.count_laws import BetaLaws, DirichletLaws, GammaLaws
-from nlpmix_jax.families.laws import Laws
-from nlpmix_jax.families.normals.gaussian_laws import GaussianLaws, StudentLaws
+from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.repulsion import (
     Repulsion,
     bind_repulsion,
     default_concentration,
-    local_family,
 )
 from nlpmix_jax.infer.inputs import check_family
 
-_LAWS: dict[type, type[Laws]] = {
-    families.StudentT: StudentLaws,
-    families.Normal: GaussianLaws,
-    families.Binomial: BetaLaws,
-    families.Poisson: GammaLaws,
-    families.Categorical: DirichletLaws,
-    families.Multinomial: DirichletLaws,
-}
 # How many draws one call evaluates, and how many densities it holds at a time.
 _CALL_SIZE = 256
 _WORKING_SIZE = 2**16
@@ -49,17 +37,6 @@ class Point(NamedTuple):
 
     log_weights: Float[Any, "*batch k"]
     params: Params
-
-
-def laws_of(family: Family) -> Laws:
-    """The written-out laws of a family."""
-    for kind, laws in _LAWS.items():
-        if isinstance(family, kind):
-            return laws(family)
-    raise TypeError(
-        f"select and mode take the families {', '.join(kind.__name__ for kind in _LAWS)}; got "
-        f"{type(family).__name__}. With that family, nlpmix_jax.sample gives P(K | y)."
-    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,17 +54,22 @@ class Mixtures:
         cls, frame: pd.DataFrame, family: Any, repulsion: Any, concentration: Any, slots: int
     ) -> "Mixtures":
         """Check the arguments, and set what was omitted by FSR 2.3."""
-        laws_of(check_family(family))
+        check_family(family).conjugate_laws()
         if concentration is None:
             concentration = default_concentration(family, frame)
         concentration = hyperparameters.number_above("concentration", concentration)
         if repulsion is None:
-            return cls(frame, local_family(family, frame), None, concentration, slots)
-        return cls(frame, *bind_repulsion(family, frame, repulsion, slots), concentration, slots)
+            bound, penalty = family.bind_local(frame), None
+        else:
+            bound, penalty = bind_repulsion(family, frame, repulsion, slots)
+        mixtures = cls(frame, bound, penalty, concentration, slots)
+        # Wrong laws are refused here, before any chain runs.
+        _ = mixtures.laws
+        return mixtures
 
     @functools.cached_property
     def laws(self) -> Laws:
-        return laws_of(self.family)
+        return self.family.conjugate_laws().for_rows(self.rows)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -97,11 +79,6 @@ class Mixtures:
     def log_jacobian(self) -> float:
         """What takes a log likelihood to the data's own units."""
         return float(self.family.log_jacobian(self.frame).sum())
-
-    @property
-    def has_latent_values(self) -> bool:
-        """Whether anything but its component is unknown about a row."""
-        return self.laws.observed_share < 1 or getattr(self.rows, "missing", None) is not None
 
     @functools.cached_property
     def embedding(self) -> Float[np.ndarray, "n features"]:
@@ -127,7 +104,8 @@ class Mixtures:
     def log_prior(self, point: Point) -> Float[np.ndarray, "*batch"]:
         """The local prior density of the weights and the components."""
         k = point.log_weights.shape[-1]
-        components = np.sum(self.laws.features(point.params) * self.natural_prior(k), (-2, -1))
+        features = self.laws.features(point.params)
+        components = self.laws.log_density(features, self.natural_prior(k)).sum(axis=-1)
         weights = (self.concentration - 1) * point.log_weights.sum(axis=-1)
         return components + weights + self.log_dirichlet_constant(k)
 

@@ -2,10 +2,11 @@
 
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from nlpmix_jax.families.base import Params, Rows, Stats
+from nlpmix_jax.families.core import Params, Rows, Stats
 
 # The hyperparameters of one conjugate law for each slot. The last leading axis is the slot.
 Law: TypeAlias = Any
@@ -15,8 +16,8 @@ class Laws:
     """A family's prior and conditional posteriors as one exponential family.
 
     A law's log density at some components is the sum over slots of `features` times `natural`.
-    What the slots share is divided equally among them. `features`, `information` and `move` can
-    be traced; the rest run in NumPy, in float64.
+    What the slots share is divided equally among them. `features`, `log_density`, `information` and
+    `move` can be traced, and this object is a pytree. The rest run in NumPy, in float64.
     """
 
     # The share of the complete data's information left once a row's latent values are unknown.
@@ -24,6 +25,29 @@ class Laws:
 
     def __init__(self, family: Any) -> None:
         self.family = family
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return (self.family,), None
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[Any, ...]) -> "Laws":
+        return cls(*children)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `posterior` is the very conditional law of every parameter."""
+        return True
+
+    def for_rows(self, rows: Rows) -> "Laws":
+        """These laws, ready for use on the rows. Raises if they are not those of the model."""
+        return self
+
+    def has_latent_values(self, rows: Rows) -> bool:
+        """Whether anything but its component is unknown about a row."""
+        return False
 
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
@@ -43,6 +67,21 @@ class Laws:
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
         raise NotImplementedError
+
+    def log_density(
+        self, features: Float[Any, "*batch k features"], natural: Float[Any, "*#batch k natural"]
+    ) -> Float[Any, "*batch k"]:
+        """Of each component under its own law."""
+        return (features * natural).sum(axis=-1)
+
+    def log_density_table(
+        self,
+        features: Float[np.ndarray, "k points features"],
+        natural: Float[np.ndarray, "k natural laws"],
+        extra: int,
+    ) -> Float[np.ndarray, "k k points laws"]:
+        """Of every component under every law. The first `extra` of each are just multiplied."""
+        return features[:, None] @ natural
 
     def sample(self, rng: np.random.Generator, law: Law) -> Params:
         raise NotImplementedError

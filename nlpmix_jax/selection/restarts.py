@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from nlpmix_jax.selection.mixture import Mixtures, Point
+from nlpmix_jax.selection.finite_mixtures import Mixtures, Point
 
 # The starts take turns at these numbers of Lloyd's iterations. None is a random partition.
 _ITERATIONS = (4, 0, 1, None)

@@ -9,7 +9,7 @@ import pandas as pd
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.weights import StaticMFM
 from nlpmix_jax.infer import inputs
-from nlpmix_jax.selection.mixture import Mixtures
+from nlpmix_jax.selection.finite_mixtures import Mixtures
 from nlpmix_jax.selection.modes import Mode, find_mode
 
 if TYPE_CHECKING:

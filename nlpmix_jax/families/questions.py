@@ -1,0 +1,105 @@
+"""What `select`, `mode`, repulsion and `variable_relevance` ask of a family.
+
+`Family` inherits each ability with its defaults.
+"""
+
+from typing import ClassVar, Self
+
+import pandas as pd
+from numpyro.distributions import Distribution
+
+from nlpmix_jax.families.abilities import Sharing
+from nlpmix_jax.families.conjugate_laws import Laws
+from nlpmix_jax.families.core import Core, Params, Shared, Stats, Values
+from nlpmix_jax.families.derived_laws import DerivedLaws
+from nlpmix_jax.families.projection import Projection
+from nlpmix_jax.families.repeller import Repeller
+
+# A subclass that replaces any of these may be another model than the one its parent's laws are of.
+_MODEL = ("log_likelihood", "complete", "summarize", "update", "update_shared", "update_collapsed")
+
+
+class Evidence(Sharing):
+    """Evidence and modes. A conjugate family needs only `component_posterior`."""
+
+    # Laws written out for speed, which take the place of `component_posterior`.
+    laws_type: ClassVar[type[Laws] | None] = None
+    # Whether a row has a probability and not a density. Needed to compare different families.
+    is_discrete: ClassVar[bool | None] = None
+
+    def component_posterior(self, name: str, values: Values, stats: Stats) -> Distribution:
+        """The law of one decoded parameter, given the earlier ones and one slot's stats.
+
+        The stats have no slot axis, and are all zero for the prior. This sees the whole bound
+        family, and its arguments are traced.
+        """
+        raise NotImplementedError
+
+    def conjugate_laws(self) -> Laws:
+        """The laws of this very model. Raises `TypeError` if it has none."""
+        own, name = type(self), type(self).__name__
+        owner = next(
+            each for each in own.__mro__ if {"laws_type", "component_posterior"} & set(vars(each))
+        )
+        if owner is Evidence:
+            raise TypeError(
+                "select and mode need a conjugate family with a component_posterior method, and "
+                f"{name} has none. With that family, nlpmix_jax.sample gives P(K | y)."
+            )
+        laws_type = vars(owner).get("laws_type")
+        if laws_type is None:
+            return DerivedLaws(self)
+
+        def changes(kind: type) -> list[str]:
+            return [name for name in _MODEL if getattr(kind, name, 0) is not getattr(owner, name)]
+
+        if changed := changes(own):
+            parent = next(each for each in own.__mro__ if not changes(each)).__name__
+            raise TypeError(
+                f"{name} overrides {', '.join(changed)}, so the evidence and modes of {parent} may "
+                "not be its own. Give it a component_posterior method, or use nlpmix_jax.sample. "
+                f"If its model is still that of {parent}, set laws_type = {parent}.laws_type in it."
+            )
+        return laws_type(self)
+
+    def bind_local(self, frame: pd.DataFrame) -> Self:
+        """`bind`, with the defaults for comparing models without repulsion (FSR's g^L)."""
+        return self.bind(frame)
+
+    def component_size(self, num_columns: int) -> int:
+        """The parameters of a component that FSR's default q counts."""
+        return num_columns
+
+    def model_label(self) -> str:
+        """What the table of `select` calls this family."""
+        return type(self).__name__
+
+    def with_one_component(self) -> Self:
+        """The family, with a fixed value for each setting that one component makes moot."""
+        return self
+
+    def shared_in(self, params: Params) -> Shared:
+        """The shared parameters, from the copies that `params` hold."""
+        return self.initial_shared()
+
+
+class Repelling(Core):
+    """Non-local priors."""
+
+    def repeller(self, kind: str) -> Repeller:
+        """The family's distances, constants and proposals under this kind of penalty."""
+        raise ValueError(
+            f"Repulsion needs a Normal, StudentT or Binomial family; got {type(self).__name__}. "
+            "Use one of those, or pass repulsion=None."
+        )
+
+
+class Projecting(Core):
+    """Which variables tell the clusters apart. This runs on the host."""
+
+    def projection(self, frame: pd.DataFrame) -> Projection:
+        """How far the clusters' laws of each variable are from the closest single law."""
+        raise TypeError(
+            f"variable_relevance has no projection for {type(self).__name__}. It takes the "
+            "families of nlpmix_jax.families and their subclasses."
+        )

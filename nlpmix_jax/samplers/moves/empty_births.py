@@ -1,0 +1,45 @@
+"""Under repulsion, add an empty component, or remove one picked at random."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from nlpmix_jax.families.base import Params, empty_stats
+from nlpmix_jax.numerics.batching import put, select, take
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.allocation import count_filled
+from nlpmix_jax.samplers.moves import omega
+from nlpmix_jax.samplers.moves.move import Context, tally
+from nlpmix_jax.samplers.state import State, Tally
+
+_ATTEMPTS = 3
+
+
+def empty_births(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
+    model, log_joint = context.model, context.log_joint
+    slots, clusters = jnp.arange(state.sizes.size), count_filled(state.sizes)
+    prior, nothing = (
+        model.weights.realize(state.mixing.position),
+        empty_stats(model.family, model.rows, 1),
+    )
+
+    def attempt(carry: tuple[Params, Array], index: Array) -> tuple[tuple[Params, Array], Array]:
+        (params, count), stream = carry, noise.fork(index)
+        is_birth = stream.uniform() < 0.5
+        slot = jnp.where(is_birth, count, clusters + stream.integer(count - clusters))[None]
+        counts = jnp.stack([jnp.where(is_birth, count + 1, count - 1), count])
+        masks = ((slots < count) ^ (slots == slot), slots < count)
+        moved, excess = omega.renew(stream, model, state.shared, params, masks[0], slot, nothing)
+        excess -= model.repeller.log_excess(params, masks[1], slot, nothing)
+        after, before = omega.log_weights(model, (moved, params), masks, slot)
+        after, before = jnp.stack([after, before]) + log_joint(
+            prior, state.sizes, counts, state.mixing.log_u
+        )
+        accepted = after - before + excess + stream.exponential() > 0
+        # After a death the last component takes the free slot.
+        moved = select(is_birth, moved, put(params, slot, take(params, count - 1)))
+        return select(accepted, (moved, counts[0]), carry), accepted
+
+    start = (state.params, state.num_live)
+    (params, count), accepted = lax.scan(attempt, start, jnp.arange(_ATTEMPTS))
+    return omega.with_count(state._replace(params=params), count), tally(accepted)

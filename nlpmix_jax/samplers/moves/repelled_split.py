@@ -1,0 +1,57 @@
+"""The move of `split_merge.py`, with new parameters drawn at once so that omega can judge."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from nlpmix_jax.families.base import empty_stats
+from nlpmix_jax.numerics.batching import put, select, take
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.allocation import count_filled, filled_first
+from nlpmix_jax.samplers.moves import omega, split_merge
+from nlpmix_jax.samplers.moves.move import Context, tally
+from nlpmix_jax.samplers.state import State, Tally
+
+
+def repelled_split(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
+    """One attempt."""
+    model = context.model
+    family, count, clusters = model.family, state.num_live, count_filled(state.sizes)
+    proposal = split_merge.propose_partition(noise, state, context)
+    is_split, (first, second) = proposal.is_split, proposal.slots
+    grows = (noise.uniform() < split_merge.GROWTH_SHARE) & (not model.weights.is_fixed)
+    spare = jnp.where(grows, count, clusters + noise.integer(count - clusters))
+    pair = jnp.stack([first, jnp.where(is_split, spare, second)])
+
+    source, keeps = jnp.where(is_split, jnp.arange(2), 2), jnp.stack([True, is_split])
+    nothing = empty_stats(family, model.rows, 1)
+    pair_stats = select(keeps, take(proposal.stats, source), nothing)
+    stats = put(state.stats, pair, pair_stats)
+    sizes = state.sizes.at[pair].set(jnp.where(keeps, proposal.sizes[source], 0))
+    present = omega.present_slots(state)
+    masks = (present ^ (grows & (jnp.arange(present.size) == pair[1])), present)
+
+    params, shared = state.params, state.shared
+    around: Array | None = pair
+    if model.repeller.has_shared_step:
+        params = model.repeller.follow_partition(params, state.stats, stats)
+        shared, around = family.shared_in(params), None
+    params, log_ratio = omega.renew(noise, model, shared, params, masks[0], pair, pair_stats)
+    log_ratio -= model.repeller.log_excess(state.params, present, pair, take(state.stats, pair))
+    after, before = omega.log_weights(model, (params, state.params), masks, around)
+
+    # If a merge frees a slot, the last component takes it.
+    last = jnp.where(grows & ~is_split, count - 1, pair[1])
+    target = jnp.where(is_split & (proposal.sides == 1), pair[1], first)
+    labels, sizes, (params, stats) = filled_first(
+        jnp.where(proposal.sides < 0, state.labels, target),
+        sizes,
+        (put(params, pair[1], take(params, last)), stats),
+    )
+    moved = state._replace(labels=labels, sizes=sizes, stats=stats, params=params, shared=shared)
+    moved = omega.with_count(moved, masks[0].sum(dtype=jnp.int32))
+
+    trio = take(state.params, pair[jnp.array([0, 1, 0])])
+    log_ratio += after - before + split_merge.log_ratio(state, context, proposal, trio, moved)
+    possible = pair[1] < jnp.where(grows, present.size, count)
+    accepted = possible & split_merge.verdict(noise, log_ratio, proposal, state, context)
+    return select(accepted, moved, state), tally(accepted)
