@@ -183,7 +183,8 @@ def test_nuts_samples_weights_with_a_fixed_count(jumps):
     mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=2000, progress_bar=False)
     mcmc.run(KEY)
     together = np.sum(np.asarray(mcmc.get_samples()["weights"]) ** 2, axis=-1)
-    assert_means(together.reshape(20, -1).mean(axis=1), np.exp(weights.log_eppf([2])))
+    batches = together.reshape(20, -1).mean(axis=1)
+    assert_means(batches, np.exp(weights.log_eppf([2])), largest_error=0.008)
 
 
 @pytest.mark.exhaustive

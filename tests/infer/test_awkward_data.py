@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 import nlpmix_jax as nm
 from tests.support.chains import assert_means, assert_pmf
 
-pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning", "ignore:The cap")
 
 ROWS = 150
 RANDOM = np.random.default_rng(1)
@@ -24,6 +25,12 @@ PLANE = 7.0 * GROUP[:, None] + RANDOM.normal(size=(ROWS, 2))
 fit = functools.partial(
     nm.sample, num_chains=16, num_warmup=300, num_samples=300, progress_bar=False
 )
+# Few rows leave K uncertain and make sweeps cheap, so a small change in its law shows.
+FEW = np.column_stack([WHOLE, PLANE[:, 0]])[:6]
+UP_TO_SIX = nm.StaticMFM(dist.DiscreteUniform(1, 6), 1.0, 6)
+fit_few = functools.partial(
+    fit, num_chains=64, num_samples=10_000, weights=UP_TO_SIX, split_merge=False
+)
 
 
 @functools.cache
@@ -31,12 +38,19 @@ def baseline(num_samples=300):
     return fit(WHOLE, num_samples=num_samples)
 
 
-def assert_same_clusters_pmf(first, second):
-    counts = np.arange(2, 5)
-    shares = [
-        (run.draws["num_clusters"][..., None] <= counts).mean(axis=1) for run in (first, second)
-    ]
-    assert_means(shares[0] - shares[1], 0.0, largest_error=0.08)
+@functools.cache
+def few_baseline():
+    return fit_few(FEW)
+
+
+def assert_same_counts(first, second):
+    """Independent runs agree on the laws of K+ and K. No gap over 0.04 can pass."""
+
+    def shares(run):
+        counts = np.stack([run.draws["num_clusters"], run.draws["num_components"]], axis=-1)
+        return (counts[..., None] <= np.arange(2, 5)).mean(axis=1)
+
+    assert_means(shares(first) - shares(second), 0.0, largest_error=0.008)
 
 
 def assert_groups(posterior, expected):
@@ -73,25 +87,37 @@ def test_booleans_are_numbers():
 
 
 @settings(max_examples=3, phases=[Phase.generate])
-@given(st.floats(-6, 6), st.floats(-1e6, 1e6), st.randoms(use_true_random=True))
-def test_units_and_row_order_do_not_change_the_posterior(log_scale, shift, random):
-    moved = 10**log_scale * (WHOLE[random.sample(range(ROWS), ROWS)] + shift)
-    assert_same_clusters_pmf(fit(moved, seed=1, num_samples=4000), baseline(4000))
+@given(st.floats(-6, 6), st.floats(-1e6, 1e6), st.permutations(range(len(FEW))))
+def test_units_and_row_order_do_not_change_the_posterior(log_scale, shift, order):
+    assert_same_counts(fit_few(10**log_scale * (FEW[order] + shift), seed=1), few_baseline())
+
+
+def test_one_column_rescaled():
+    assert_same_counts(fit_few(FEW * [1e5, 1.0], seed=2), few_baseline())
+
+
+def test_a_prior_in_the_wrong_units_would_be_caught():
+    spread = few_baseline().family.loc_covariance
+    wrong = nm.families.HierarchicalNormal(loc_covariance=2 * spread)
+    with pytest.raises(AssertionError, match="off by"):
+        assert_same_counts(fit_few(FEW, wrong, seed=3), few_baseline())
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1000, 5000), (1e-3, 0), (1, 1e9)])
 def test_results_are_in_the_datas_units(scale, shift):
-    posterior = fit(scale * WHOLE + shift)
-    assert_same_clusters_pmf(posterior, baseline())
-    components = posterior.components
-    means = (components.parameters["loc"][components.sizes > 60, 0] - shift) / scale
-    halves = [means[means < 120].mean(), means[means > 120].mean()]
-    np.testing.assert_allclose(halves, [WHOLE[::2].mean(), WHOLE[1::2].mean()], atol=1.0)
+    def answers(posterior, scale, shift):
+        """Each chain's mean log likelihood and centres of the two groups, in the first units."""
+        parts, draws = posterior.components, posterior.draws["data_log_likelihood"]
+        locs = (parts.parameters["loc"][:, 0] - shift) / scale
+        chains = parts.owners // draws.shape[1]
+        sizes = [parts.sizes * (locs < 120), parts.sizes * (locs >= 120)]
+        centres = [np.bincount(chains, size * locs) / np.bincount(chains, size) for size in sizes]
+        return np.column_stack([draws.mean(axis=1) + ROWS * np.log(scale), *centres])
 
-
-def test_one_column_rescaled():
-    assert_same_clusters_pmf(
-        fit(PLANE * [1e5, 1.0], num_samples=1000), fit(PLANE, num_samples=1000)
+    found = answers(fit(scale * WHOLE + shift, seed=1, num_samples=3000), scale, shift)
+    assert_means(found - answers(baseline(3000), 1, 0), 0.0, largest_error=0.1)
+    np.testing.assert_allclose(
+        found[:, 1:].mean(0), [WHOLE[::2].mean(), WHOLE[1::2].mean()], atol=1
     )
 
 
@@ -132,15 +158,33 @@ def test_missing_cells_keep_their_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("data", "family"),
-    [([3.0], nm.families.Normal(scale=1.0)), (RANDOM.normal(size=(3, 5)), None)],
-    ids=["one row", "fewer rows than columns"],
-)
-def test_very_few_rows(data, family):
-    posterior = fit(data, family, split_merge=False)
-    assert posterior.draws["num_clusters"].max() <= len(data)
+def test_one_row_leaves_k_at_its_prior_and_updates_its_own_component():
+    family = nm.families.Normal(loc=0.0, g=4.0, df=8.0, scale=1.0)
+    posterior = fit([3.0], family, split_merge=False, num_samples=4000)
+    assert_pmf(posterior.draws["num_components"], posterior.prior_num_components_pmf().to_numpy())
+    parts = posterior.components
+    locs = parts.parameters["loc"][parts.starts, 0]
+    assert_means(locs.mean(axis=1), 3.0 * 4 / 5, largest_error=0.004)
     assert np.isfinite(posterior.draws["data_log_likelihood"]).all()
+
+
+@pytest.mark.slow
+def test_fewer_rows_than_columns():
+    data = np.random.default_rng(2).normal(size=(3, 5))
+    posterior = fit(data, split_merge=False, num_samples=2000)
+    assert np.isfinite(posterior.draws["data_log_likelihood"]).all()
+    assert np.linalg.eigvalsh(posterior.components.parameters["covariance"]).min() > 0
+    # Three rows have one shape of partition for each K+. Given it, the data say nothing of K.
+    counts, clusters = posterior.draws["num_components"], posterior.draws["num_clusters"]
+
+    def three_components():
+        return nm.DynamicMFM(3, numpyro.sample("alpha", nm.FisherSnedecor(6.0, 3.0)))
+
+    # P(K = 3 | K+), by Bayes' rule.
+    given_three = nm.priors.num_clusters_pmf(three_components, 3)
+    joint = posterior.prior_num_components_pmf()[3] * given_three
+    expected = (joint / posterior.prior_num_clusters_pmf().iloc[:3]).to_numpy()
+    assert_means(((counts == 3) - expected[clusters - 1]).mean(axis=1), 0.0, largest_error=0.01)
 
 
 @pytest.mark.parametrize("concentration", [1e-6, 1.0, 1e4])
@@ -160,6 +204,8 @@ def test_fifty_data_sets_need_no_compilation_and_no_more_memory(caplog):
     with jax.log_compiles():
         data = RANDOM.normal(size=(50, ROWS))
         answers = {small(y).draws["data_log_likelihood"].mean() for y in data}
-    assert not [line for line in caplog.messages if "Compiling" in line]
+        jax.jit(lambda: 0)()
+    # The last line above shows that a compilation would be seen.
+    assert len([line for line in caplog.messages if "Compiling" in line]) == 1
     assert len(answers) == 50
     assert len(jax.live_arrays()) < arrays + 50
