@@ -1,8 +1,10 @@
 # Every target sets up what it needs in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
-# Tests mostly wait for XLA, so they share its compiled programs.
-PYTEST = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
+# Tests mostly wait for XLA, so they share its compiled programs. NumPyro orders a distribution's
+# arrays by hash, so processes build the same program only if they have the same hash seed.
+PYTEST = PYTHONHASHSEED=0 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 OPENBLAS_NUM_THREADS=1 \
 	$(VENV)/bin/python -m pytest -n auto --dist worksteal
 
 .PHONY: demo test test-slow test-stack test-exhaustive lint benchmark reproduce
@@ -16,8 +18,9 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "slow and not exhaustive"
 
-test-stack: $(VENV)/.dev
-	$(PYTEST) -m "stack and not slow and not exhaustive"
+# With XLA's own defaults, as users have them.
+test-stack: $(VENV)/.test
+	XLA_FLAGS= $(PYTEST) -m "stack and not slow and not exhaustive"
 
 test-exhaustive: $(VENV)/.dev
 	$(PYTEST) -m exhaustive
@@ -41,6 +44,10 @@ $(VENV)/.package: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet -e .
 	@touch $@
 
+$(VENV)/.test: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet -e ".[test]"
+	@touch $@ $(VENV)/.package
+
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet -e ".[dev]"
-	@touch $@ $(VENV)/.package
+	@touch $@ $(VENV)/.test $(VENV)/.package

@@ -1,9 +1,18 @@
 """Settings for the whole suite."""
 
 import os
+from importlib.metadata import version
 
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Most of the suite's time is XLA's. These halve a sweep's compilation, and slow its running by
+# about half. XLA aborts on a flag that it does not know, so other versions keep their defaults.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
