@@ -24,6 +24,7 @@ _MODULES = {
 }
 # Classes that left a module which still exists, or changed their name.
 _CLASSES = {
+    "infer.kernels.kernel_state.Record": "infer.kernels.kernel_state.KernelRecord",
     "posterior.partitions.CredibleBall": "posterior.partitions.assessment.CredibleBall",
 }
 

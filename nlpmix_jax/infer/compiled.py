@@ -17,7 +17,7 @@ from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
 from nlpmix_jax.samplers.warmup import Pace, stage_at
 
-Words = UInt32[Array, "chains 2"]
+ChainWords = UInt32[Array, "chains 2"]
 
 
 class Span(NamedTuple):
@@ -65,11 +65,16 @@ def label_dtype(model: Model) -> type[np.integer]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def start(
-    sampler: Sampler, mesh: Mesh | None, init_clusters: int, slots: int, model: Model, words: Words
+    sampler: Sampler,
+    mesh: Mesh | None,
+    init_clusters: int,
+    slots: int,
+    model: Model,
+    words: ChainWords,
 ) -> State:
     """The first state of each chain."""
 
-    def run(model: Model, words: Words) -> State:
+    def run(model: Model, words: ChainWords) -> State:
         return jax.vmap(lambda own: sampler.start(streams(own)[0], model, init_clusters, slots))(
             words
         )
@@ -84,7 +89,7 @@ def advance(
     mesh: Mesh | None,
     capacity: tuple[int, int],
     model: Model,
-    words: Words,
+    words: ChainWords,
     states: State,
     span: Span,
 ) -> tuple[State, Int[Array, " shards"], Buffers, Draw]:
@@ -95,14 +100,14 @@ def advance(
     """
 
     @jax.jit
-    def sweep(model: Model, words: Words, states: State, index: Array, span: Span) -> tuple:
+    def sweep(model: Model, words: ChainWords, states: State, index: Array, span: Span) -> tuple:
         pace = Pace(stage_at(index, span.num_warmup))
         states, draws = jax.vmap(
             lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, pace)
         )(words, states)
         return states, draws._replace(labels=draws.labels.astype(label_dtype(model)))
 
-    def run(model: Model, words: Words, states: State, span: Span) -> tuple:
+    def run(model: Model, words: ChainWords, states: State, span: Span) -> tuple:
         def body(carry: tuple[State, Array, Buffers]) -> tuple[State, Array, Buffers]:
             states, index, buffers = carry
             states, draws = sweep(model, words, states, index, span)

@@ -79,7 +79,7 @@ def sum_first(
     )
 
 
-def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+def tree_where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` over two pytrees, with `condition` aligned to the leading axes."""
 
     def choose(first: Array, second: Array) -> Array:

@@ -17,7 +17,7 @@ def spaced(total: int, most: int) -> Int[np.ndarray, " picked"]:
     return np.arange(count) * total // count
 
 
-def blocks(total: int, width: int) -> list[slice]:
+def block_slices(total: int, width: int) -> list[slice]:
     """Slices of range(total), each small enough to hold `width` numbers an item."""
     step = max(BLOCK_CELLS // max(width, 1), 1)
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]

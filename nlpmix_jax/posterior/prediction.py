@@ -13,7 +13,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.fit import Fit
-from nlpmix_jax.posterior.limits import blocks, check_fits
+from nlpmix_jax.posterior.limits import block_slices, check_fits
 from nlpmix_jax.posterior.partitions.assessment import Overlap
 
 
@@ -25,7 +25,7 @@ def predict_proba(posterior: Fit, x: Any, settings: Settings) -> pd.DataFrame:
     for rows, their_settings in row_blocks(frame, settings):
         # The running sums are kept relative to exp(top), so that far rows do not underflow.
         sums, top = np.zeros((len(shares), len(rows))), np.full(len(rows), np.finfo(float).min)
-        for block in blocks(len(overlap.positions), max(len(rows), 128)):
+        for block in block_slices(len(overlap.positions), max(len(rows), 128)):
             terms = log_terms(posterior, overlap.positions[block], rows, their_settings)
             higher = np.maximum(top, terms.max(axis=0))
             sums = sums * np.exp(top - higher) + shares[:, block] @ np.exp(terms - higher)

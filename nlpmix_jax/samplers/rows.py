@@ -15,7 +15,7 @@ from nlpmix_jax.samplers.model import ROW_AXIS, Model
 from nlpmix_jax.samplers.state import State
 
 
-def positions(model: Model) -> Int[Array, " n"]:
+def row_numbers(model: Model) -> Int[Array, " n"]:
     """The number of each row held here. Padding is numbered from `model.num_rows`."""
     count = jax.tree.leaves(model.rows)[0].shape[-1]
     return jnp.arange(count, dtype=jnp.int32) + count * _shard(model)

@@ -9,7 +9,7 @@ from nlpmix_jax.numerics.linalg import dot
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.rows import gather_rows, map_rows, positions, summarize
+from nlpmix_jax.samplers.rows import gather_rows, map_rows, row_numbers, summarize
 from nlpmix_jax.samplers.state import Mixing, State
 
 _LLOYD_ITERATIONS = 8
@@ -20,7 +20,7 @@ def kmeans_labels(
 ) -> tuple[Int[Array, " n"], Int[Array, " clusters"]]:
     """Labels and sizes after a few of Lloyd's iterations from random rows."""
     embed = model.family.embed
-    padding = jnp.where(positions(model) < model.num_rows, 0, -1).astype(jnp.int32)
+    padding = jnp.where(row_numbers(model) < model.num_rows, 0, -1).astype(jnp.int32)
 
     def iterate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centres: Float[Array, "clusters features"] = carry[0]

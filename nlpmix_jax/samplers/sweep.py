@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from nlpmix_jax.numerics.batching import select
+from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
@@ -115,7 +115,7 @@ class BlockedSampler:
         )
         if self.skips(model):
             accepted = dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)
-            labels, sizes = select(accepted, (labels, sizes), (state.labels, state.sizes))
+            labels, sizes = tree_where(accepted, (labels, sizes), (state.labels, state.sizes))
         labels, sizes, (params, log_jumps) = filled_first(labels, sizes, (state.params, log_jumps))
         state = state._replace(labels=labels, sizes=sizes, params=params)
         draw = report(state, model, log_jumps, log_likelihood)

@@ -20,7 +20,7 @@ from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.moves.move import Context
 from nlpmix_jax.samplers.repelled_sweep import parameter_moves
-from nlpmix_jax.samplers.rows import complete, positions, sum_rows, summarize
+from nlpmix_jax.samplers.rows import complete, row_numbers, sum_rows, summarize
 from nlpmix_jax.samplers.state import Mixing, State
 from nlpmix_jax.samplers.warmup import STEADY
 from nlpmix_jax.selection.finite_mixtures import Mixtures, Point, on_device
@@ -84,7 +84,7 @@ def _advance(
     repel: Bool[Array, ""],
     thinning: Int[Array, ""],
 ) -> tuple[Point, Draws]:
-    padding = jnp.where(positions(model) < model.num_rows, 0, -1).astype(jnp.int32)
+    padding = jnp.where(row_numbers(model) < model.num_rows, 0, -1).astype(jnp.int32)
 
     @jax.jit
     def sweep(noise_words: Array, index: Array, point: Point, labels: Array) -> tuple[Draws, Array]:

@@ -21,7 +21,7 @@ from nlpmix_jax.selection import em, evidence
 from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_candidates, read_counts
 from nlpmix_jax.selection.criteria import criteria
 from nlpmix_jax.selection.estimators import Estimate
-from nlpmix_jax.selection.evidence import Plan
+from nlpmix_jax.selection.evidence import EvidencePlan
 from nlpmix_jax.selection.ranking import Selection
 
 _RESTARTS_PER_COMPONENT = 4
@@ -70,7 +70,7 @@ def select(
         FloatingPointError: a chain failed numerically.
     """
     counts, entropy = read_counts(k), inputs.seed_sequence(seed)
-    plan = Plan(
+    plan = EvidencePlan(
         "bridge" if method is None else method,
         check_count("num_chains", num_chains, 4),
         check_count("num_warmup", num_warmup, 0),
@@ -79,7 +79,7 @@ def select(
     evidence.check_plan(plan, counts[-1])
     candidates = read_candidates(inputs.read_data(y), family, counts, repulsion, concentration)
     for candidate in candidates:
-        evidence.check_family(plan, candidate.mixtures)
+        evidence.check_feasible(plan, candidate.mixtures)
     log_prior = log_model_prior(model_prior, [(c.label, j) for c in candidates for j in c.counts])
 
     def work(task: Task) -> Any:
@@ -136,7 +136,9 @@ def _run(work: Callable[[Task], Any], tasks: list[Task], progress_bar: bool) -> 
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _rows(candidate: Candidate, place: int, plan: Plan, results: dict[Task, Any]) -> pd.DataFrame:
+def _rows(
+    candidate: Candidate, place: int, plan: EvidencePlan, results: dict[Task, Any]
+) -> pd.DataFrame:
     label, mixtures, counts = candidate
     fits = [results[True, place, k] for k in range(1, counts[-1] + 1)]
     rows = []
@@ -164,7 +166,7 @@ def _rows(candidate: Candidate, place: int, plan: Plan, results: dict[Task, Any]
     return table[[*table.columns.drop("note"), "note"]]
 
 
-def _warn_of_doubts(table: pd.DataFrame, score: np.ndarray, plan: Plan) -> None:
+def _warn_of_doubts(table: pd.DataFrame, score: np.ndarray, plan: EvidencePlan) -> None:
     """Warn of doubtful estimates, except a bridge estimate that is far too low to matter."""
     error = 4 * table["log_evidence_se"].to_numpy()
     matters = score + error + 10.0 > np.max(score - error) if plan.method == "bridge" else True

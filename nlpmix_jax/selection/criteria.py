@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from nlpmix_jax.selection.em import Fit
+from nlpmix_jax.selection.em import Iterate
 from nlpmix_jax.selection.finite_mixtures import Mixtures
 
 COLUMNS = ("log_likelihood", "num_parameters", "aic", "bic", "icl", "sbic")
 
 
-def criteria(mixtures: Mixtures, fits: list[Fit | None]) -> pd.DataFrame:
+def criteria(mixtures: Mixtures, fits: list[Iterate | None]) -> pd.DataFrame:
     """A row for each k, from the MLEs of k = 1, 2, ... A missing fit gives NaN."""
     n, k = len(mixtures.frame), np.arange(1, len(fits) + 1)
     own, shared = mixtures.laws.num_parameters()

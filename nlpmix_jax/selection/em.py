@@ -18,7 +18,7 @@ from nlpmix_jax.families.base import Rows
 from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.counts.count_laws import move_on_simplex
 from nlpmix_jax.families.repulsion import Repulsion
-from nlpmix_jax.numerics.batching import select, take
+from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.selection.finite_mixtures import (
     Mixtures,
@@ -85,7 +85,7 @@ class Objective(NamedTuple):
         return Point(log_weights, self.laws.move(point.params, step.params, information))
 
 
-class Fit(NamedTuple):
+class Iterate(NamedTuple):
     point: Point
     value: Float[Any, "*batch"]
     # The squared gradient in the coordinates of `move`: 0 at a stationary point.
@@ -101,19 +101,19 @@ def maximize(
     prior: bool,
     num_restarts: int,
     finish: bool,
-) -> Fit | None:
+) -> Iterate | None:
     """The highest fit from scattered starts, or None if every one is degenerate."""
 
-    def usable(fit: Fit) -> bool:
+    def usable(fit: Iterate) -> bool:
         if not np.isfinite(fit.value + fit.slope):
             return False
         params, sizes = take(fit.point.params, np.s_[:k]), fit.responsibilities[:k].sum(axis=1)
         return prior or not mixtures.laws.is_degenerate(params, sizes)
 
-    def ranked(fits: list[Fit]) -> list[Fit]:
+    def ranked(fits: list[Iterate]) -> list[Iterate]:
         return sorted(filter(usable, fits), key=lambda fit: -fit.value)
 
-    def stretch(points: list[Point]) -> list[Fit]:
+    def stretch(points: list[Point]) -> list[Iterate]:
         filled = [points[index % len(points)] for index in range(_WIDTH)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
         fits = jax.device_get(climb(objective, stacked, np.int32(_STRETCH), _EM_TOLERANCE))
@@ -134,7 +134,7 @@ def maximize(
             fits = ranked(stretch([fit.point for fit in fits[:_WIDTH]]) + fits[_WIDTH:])
         if finish:
             # A fit that was only on its way to collapse gets there now, so go on down the list.
-            finished: list[Fit] = []
+            finished: list[Iterate] = []
             for fit in fits:
                 if len(finished) < _WIDTH:
                     finished += ranked([_finish(objective, fit)])
@@ -142,10 +142,10 @@ def maximize(
     if not fits:
         return None
     point, value, slope, responsibilities = fits[0]
-    return Fit(take(point, np.s_[:k]), value, slope, responsibilities[:k])
+    return Iterate(take(point, np.s_[:k]), value, slope, responsibilities[:k])
 
 
-def _finish(objective: Objective, fit: Fit) -> Fit:
+def _finish(objective: Objective, fit: Iterate) -> Iterate:
     """More EM, and L-BFGS only if that stalls or crawls: it is slow to compile."""
     for attempt in range(5):
         point = jax.device_get(polish(objective, fit.point)) if attempt else fit.point
@@ -167,7 +167,9 @@ class _Climber(NamedTuple):
 
 
 @jax.jit
-def climb(objective: Objective, starts: Point, iterations: Int[Array, ""], tolerance: float) -> Fit:
+def climb(
+    objective: Objective, starts: Point, iterations: Int[Array, ""], tolerance: float
+) -> Iterate:
     """Run EM from each start. Steps lengthen while they succeed, and one that fails is undone."""
 
     @jax.jit
@@ -186,19 +188,21 @@ def climb(objective: Objective, starts: Point, iterations: Int[Array, ""], toler
         rose = (new.value >= old.value) & jnp.isfinite(new.value + _squared_norm(new.step))
         longer = jnp.minimum(1.5 * length, _LONGEST_STEP)
         length = jnp.where(rose, longer, jnp.minimum(length / 2, 1.0))
-        return count + 1, jnp.where(count < 0, 1.0, length), select(rose, new, old)
+        return count + 1, jnp.where(count < 0, 1.0, length), tree_where(rose, new, old)
 
     def unfinished(carry: tuple[Array, Array, _Climber]) -> Array:
         count, length, climber = carry
         moving = (length > _SHORTEST_STEP) & (_squared_norm(climber.step) > tolerance)
         return (count < 0) | ((count < iterations) & moving)
 
-    def run(start: Point) -> Fit:
+    def run(start: Point) -> Iterate:
         # A first step of length 0 surveys the start, so that the gradient is compiled only once.
         ones = jax.tree.map(jnp.ones_like, survey.eval_shape(start).information)
         first = _Climber(start, jnp.asarray(-jnp.inf), _zeros(start), ones)
         top = lax.while_loop(unfinished, iterate, (jnp.int32(-1), jnp.zeros(()), first))[2]
-        return Fit(top.point, top.value, _squared_norm(top.step), objective.evaluate(top.point)[1])
+        return Iterate(
+            top.point, top.value, _squared_norm(top.step), objective.evaluate(top.point)[1]
+        )
 
     return jax.vmap(run)(starts)
 
@@ -221,7 +225,7 @@ def polish(objective: Objective, point: Point) -> Point:
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, step, state, best, lowest, _ = carry
         value, gradient = jax.value_and_grad(loss)(step)
-        best, lowest = select(value <= lowest, (step, value), (best, lowest))
+        best, lowest = tree_where(value <= lowest, (step, value), (best, lowest))
         change, state = solver.update(
             gradient, state, step, value=value, grad=gradient, value_fn=loss
         )

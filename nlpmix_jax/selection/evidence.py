@@ -24,7 +24,7 @@ _ANCHORS = 256
 _MAX_GIGABYTES = 4
 
 
-class Plan(NamedTuple):
+class EvidencePlan(NamedTuple):
     method: str
     num_chains: int
     num_warmup: int
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
         return min(max(self.num_samples // 64, 1), 8 if self.method == "bridge" else 2)
 
 
-class Evidence(NamedTuple):
+class EvidenceEstimate(NamedTuple):
     """With ECP, `local` and `total` still lack the local evidence of k - 1 components."""
 
     local: Estimate
@@ -53,7 +53,7 @@ class Run(NamedTuple):
     doubt: str | None
 
 
-def check_plan(plan: Plan, largest: int) -> None:
+def check_plan(plan: EvidencePlan, largest: int) -> None:
     """Refuse an unknown method, and more components than any can handle."""
     if not isinstance(plan.method, str) or plan.method not in METHODS:
         raise ValueError(f"method must be 'bridge', 'ecp', 'chib' or None; got {plan.method!r}.")
@@ -64,7 +64,7 @@ def check_plan(plan: Plan, largest: int) -> None:
         )
 
 
-def check_family(plan: Plan, mixtures: Mixtures) -> None:
+def check_feasible(plan: EvidencePlan, mixtures: Mixtures) -> None:
     """Refuse a family that the method cannot take, and a run that would fill the memory."""
     if plan.method == "chib" and not mixtures.laws.is_exact:
         raise ValueError(
@@ -81,11 +81,13 @@ def check_family(plan: Plan, mixtures: Mixtures) -> None:
         )
 
 
-def estimate(rng: np.random.Generator, mixtures: Mixtures, k: int, plan: Plan) -> Evidence:
+def estimate(
+    rng: np.random.Generator, mixtures: Mixtures, k: int, plan: EvidencePlan
+) -> EvidenceEstimate:
     """The evidence for k components. The non-local posterior is sampled only where it must be."""
     if k == 1 and not mixtures.laws.has_latent_values(mixtures.rows):
         exact = _one_component(rng, mixtures)
-        return Evidence(exact, exact)
+        return EvidenceEstimate(exact, exact)
     run = _sample(rng, mixtures, starting_points(rng, mixtures, k, plan.num_chains), False, plan)
     if plan.method == "bridge" or k == 1:
         local = _bridge(rng, mixtures, run, False)
@@ -93,7 +95,7 @@ def estimate(rng: np.random.Generator, mixtures: Mixtures, k: int, plan: Plan) -
         local = _chib(mixtures, run) if plan.method == "chib" else _ecp(mixtures, run)
     local = local.doubt(run.doubt)
     if mixtures.repulsion is None or k == 1:
-        return Evidence(local, local)
+        return EvidenceEstimate(local, local)
     if estimators.has_light_tail(run.log_omega):
         total = local + estimators.log_mean(run.log_omega, "uneven penalty weights")
     else:
@@ -104,7 +106,7 @@ def estimate(rng: np.random.Generator, mixtures: Mixtures, k: int, plan: Plan) -
             total = local + estimators.bridge(repelled.log_omega, run.log_omega)
         total = total.doubt(repelled.doubt)
     variance = float(np.asarray(mixtures.repulsion.log_normalizers_se)[k]) ** 2
-    return Evidence(local, total + Estimate(0.0, other_variance=variance))
+    return EvidenceEstimate(local, total + Estimate(0.0, other_variance=variance))
 
 
 def _one_component(rng: np.random.Generator, mixtures: Mixtures) -> Estimate:
@@ -117,7 +119,7 @@ def _one_component(rng: np.random.Generator, mixtures: Mixtures) -> Estimate:
 
 
 def _sample(
-    rng: np.random.Generator, mixtures: Mixtures, start: Point, repel: bool, plan: Plan
+    rng: np.random.Generator, mixtures: Mixtures, start: Point, repel: bool, plan: EvidencePlan
 ) -> Run:
     # Chains under repulsion start from the local posterior, so half the warm-up does.
     stride = max(round(plan.num_warmup / (4 * SEGMENT) / (1 + repel)), 1)

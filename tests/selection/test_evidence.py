@@ -15,7 +15,7 @@ from tests.support.repulsive import EVIDENCES, reference_evidence
 
 # Errors are estimated from 16 chains, and a t with 15 degrees of freedom passes 5 once in 6000.
 SIGMAS = 5
-PLAN = evidence.Plan("bridge", num_chains=16, num_warmup=256, num_samples=1024)
+PLAN = evidence.EvidencePlan("bridge", num_chains=16, num_warmup=256, num_samples=1024)
 
 
 def assert_close(value, se, expected, expected_se=0.0, largest_se=0.1):

@@ -77,7 +77,7 @@ class Conjugate(Normal):
 
 @pytest.mark.exhaustive
 def test_derived_laws_agree_with_those_written_out():
-    y, plan = nm.datasets.faithful()[:30], evidence.Plan("bridge", 16, 256, 512)
+    y, plan = nm.datasets.faithful()[:30], evidence.EvidencePlan("bridge", 16, 256, 512)
     fits, found = [], []
     for family in (Conjugate(), Normal()):
         fits.append(nm.mode(y, family, k=2, repulsion=None))

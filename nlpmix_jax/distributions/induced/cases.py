@@ -53,7 +53,7 @@ class Cases(NamedTuple):
             yield log_prob, jax.tree.map(lambda leaf, row=row: leaf[row], self.law)
 
 
-def describe(weights: object) -> tuple[Array, Array, Array | None, JumpLaw | None]:
+def case_fields(weights: object) -> tuple[Array, Array, Array | None, JumpLaw | None]:
     """The fields of one row of `Cases`, as JAX values."""
     check_weights(weights)
     if isinstance(weights, DirichletProcess):

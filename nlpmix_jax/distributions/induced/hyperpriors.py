@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.primitives import Messenger
 from scipy.special import logsumexp
 
-from nlpmix_jax.distributions.induced.cases import AnyWeights, Cases, check_weights, describe
+from nlpmix_jax.distributions.induced.cases import AnyWeights, Cases, case_fields, check_weights
 from nlpmix_jax.numerics.host import in_float64
 
 _MAX_DIMENSIONS = 3
@@ -21,7 +21,7 @@ _REACH = 7
 # The trapezoid rule converges geometrically, so its error is far below the last change.
 _TOLERANCE = 1e-6
 
-_describe = jax.jit(describe)
+_case_fields = jax.jit(case_fields)
 
 
 def log_average(
@@ -41,7 +41,7 @@ def log_average(
         if callable(weights) and not isinstance(weights, Distribution | type):
             return _integrate(weights, log_total, rare)
         check_weights(weights)
-        row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _describe(in_float64(weights)))
+        row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _case_fields(in_float64(weights)))
         return log_total(_as_cases(row, np.zeros(1)))
 
 
@@ -85,7 +85,7 @@ def _integrate(
         nonlocal dimensions
         placed = _Place(point)
         with placed:
-            row = describe(model())
+            row = case_fields(model())
         dimensions = placed.used
         return placed.log_density, row
 

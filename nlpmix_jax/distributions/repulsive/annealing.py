@@ -72,7 +72,7 @@ def _estimate(base: Distribution, k: int, log_penalty: pairs.LogPenalty) -> tupl
                 f"Found no constant for {k} points. The penalty must be finite and not negative, "
                 "and must leave room for that many points without rounding to 0."
             )
-        value, error = sequential.pool(totals)
+        value, error = sequential.pool_estimates(totals)
         if error <= _TARGET_ERROR:
             break
     return float(value), float(error)

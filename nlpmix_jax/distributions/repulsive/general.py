@@ -18,10 +18,10 @@ from numpyro.distributions import (
 from numpyro.distributions.util import validate_sample
 
 from nlpmix_jax.distributions.repulsive import annealing, pairs
-from nlpmix_jax.distributions.repulsive.pairs import Point
+from nlpmix_jax.distributions.repulsive.pairs import Location
 from nlpmix_jax.numerics.tracing import is_traced
 
-Penalty = Callable[[Point, Point], Float[Array, ""]]
+Penalty = Callable[[Location, Location], Float[Array, ""]]
 
 
 class Repulsive(Distribution):
@@ -81,8 +81,10 @@ class Repulsive(Distribution):
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.independent(self.base.support, 1)
 
-    def _log_penalty(self, first: Point, second: Point) -> Float[Array, ""]:
-        return pairs.safe_log(jnp.asarray(self.penalty(first, second), float).reshape(()))
+    def _log_penalty(self, first: Location, second: Location) -> Float[Array, ""]:
+        return pairs.log_with_finite_gradient(
+            jnp.asarray(self.penalty(first, second), float).reshape(())
+        )
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return lax.stop_gradient(_draw(key, self, tuple(sample_shape)))

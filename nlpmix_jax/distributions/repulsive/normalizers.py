@@ -80,10 +80,10 @@ def emom_beta(
     return _emom_beta(max_points, _columns(first, second))
 
 
-Columns = tuple[tuple[float, float], ...]
+BetaShapes = tuple[tuple[float, float], ...]
 
 
-def _columns(first: ArrayLike, second: ArrayLike) -> Columns:
+def _columns(first: ArrayLike, second: ArrayLike) -> BetaShapes:
     pairs = np.column_stack(
         np.broadcast_arrays(np.asarray(first, float), np.asarray(second, float))
     )
@@ -93,7 +93,7 @@ def _columns(first: ArrayLike, second: ArrayLike) -> Columns:
 
 
 @functools.lru_cache(maxsize=256)
-def _mom_beta(max_points: int, columns: Columns) -> LogNormalizers:
+def _mom_beta(max_points: int, columns: BetaShapes) -> LogNormalizers:
     first, second = np.array(columns).T
     if len(columns) == 1:
         # Selberg's integral (FSR's Corollary 3), less the k Beta functions of the base.
@@ -110,7 +110,7 @@ def _mom_beta(max_points: int, columns: Columns) -> LogNormalizers:
 
 
 @functools.lru_cache(maxsize=256)
-def _emom_beta(max_points: int, columns: Columns) -> LogNormalizers:
+def _emom_beta(max_points: int, columns: BetaShapes) -> LogNormalizers:
     first, second = np.array(columns).T
     unit = np.sqrt(penalties.beta_variance(first, second))
     if len(columns) == 1:

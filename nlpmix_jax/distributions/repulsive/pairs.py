@@ -16,11 +16,11 @@ from numpyro.distributions import Distribution, biject_to
 from nlpmix_jax.distributions.repulsive import penalties
 from nlpmix_jax.numerics.noise import Noise
 
-Point = Float[Array, " p"]
+Location = Float[Array, " p"]
 Points = Float[Array, "k p"]
-LogPenalty = Callable[[Point, Point], Float[Array, ""]]
+LogPenalty = Callable[[Location, Location], Float[Array, ""]]
 # New points, with each one's log acceptance ratio under the base law alone.
-Proposal = tuple[Points, Float[Array, " k"]]
+NewPoints = tuple[Points, Float[Array, " k"]]
 
 # Stands for log 0 in a Markov chain, so that a state with fewer forbidden pairs is preferred.
 FORBIDDEN = -1e6
@@ -45,12 +45,12 @@ def check_event(value: Any, event_shape: tuple[int, ...]) -> None:
         )
 
 
-def safe_log(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def log_with_finite_gradient(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The log, with a gradient of 0 rather than NaN at 0."""
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
 
 
-def _between(profile: penalties.Profile, first: Point, second: Point) -> Float[Array, ""]:
+def _between(profile: penalties.Profile, first: Location, second: Location) -> Float[Array, ""]:
     squared = jnp.sum((first - second) ** 2)
     return jnp.where(squared == 0, -jnp.inf, profile(jnp.where(squared == 0, 1.0, squared)))
 
@@ -76,14 +76,14 @@ def draw_each(key: Array, shape: tuple[int, ...], draw: Callable[[Noise], Points
 
 
 def accept_each(
-    noise: Noise, log_penalty: LogPenalty, points: Points, proposal: Proposal, power: Any = 1.0
+    noise: Noise, log_penalty: LogPenalty, points: Points, proposal: NewPoints, power: Any = 1.0
 ) -> Points:
     """Metropolis-Hastings on each point in turn, for the base law times the penalty to `power`."""
     offered, log_ratios = proposal
     margins = log_ratios + noise.exponential(log_ratios.shape)
 
     def visit(index: Array, points: Points) -> Points:
-        def field(point: Point) -> Array:
+        def field(point: Location) -> Array:
             return jnp.maximum(jax.vmap(log_penalty, (None, 0))(point, points), FORBIDDEN)
 
         change = field(offered[index]) - field(points[index])
@@ -133,7 +133,7 @@ class BaseMoves:
             return points
         return jnp.where(jnp.all(over_pairs(self.log_penalty, points) > FORBIDDEN), points, jnp.nan)
 
-    def _step(self, noise: Noise, points: Points) -> Proposal:
+    def _step(self, noise: Noise, points: Points) -> NewPoints:
         transform = self.transform
         assert transform is not None
         free = transform.inv(points)

@@ -8,13 +8,13 @@ from scipy.special import betaln
 
 from nlpmix_jax.distributions.repulsive import penalties
 from nlpmix_jax.distributions.repulsive.penalties import Profile
-from nlpmix_jax.distributions.repulsive.sequential import Points
+from nlpmix_jax.distributions.repulsive.sequential import Particles
 from nlpmix_jax.numerics.host import log_gamma_draws
 
 _TINY = 1e-30
 
 
-def _squared_distances(new: Points, old: Points) -> Float[np.ndarray, "particles new old"]:
+def _squared_distances(new: Particles, old: Particles) -> Float[np.ndarray, "particles new old"]:
     squared = new @ old.mT
     squared *= -2.0
     squared += np.einsum("nid,nid->ni", new, new)[:, :, None]
@@ -30,20 +30,20 @@ class NormalPoints:
     profile: Profile
 
     def stretch(
-        self, points: Points, kernels: np.ndarray, factor: float
-    ) -> tuple[Points, np.ndarray]:
+        self, points: Particles, kernels: np.ndarray, factor: float
+    ) -> tuple[Particles, np.ndarray]:
         return factor * points, factor**2 * kernels
 
     def draw(
         self, rng: np.random.Generator, shape: tuple[int, int], power: float
-    ) -> tuple[Points, np.ndarray]:
+    ) -> tuple[Particles, np.ndarray]:
         points = rng.standard_normal((*shape, self.p)) / np.sqrt(power)
         return points, -0.5 * np.einsum("nid,nid->ni", points, points)
 
     def log_mass(self, power: np.ndarray) -> np.ndarray:
         return -0.5 * self.p * np.log(power)
 
-    def log_penalty(self, new: Points, old: Points) -> np.ndarray:
+    def log_penalty(self, new: Particles, old: Particles) -> np.ndarray:
         return self.profile(_squared_distances(new, old))
 
 
@@ -64,21 +64,21 @@ class BetaPoints:
         return len(self.first)
 
     def stretch(
-        self, points: Points, kernels: np.ndarray, factor: float
-    ) -> tuple[Points, np.ndarray]:
+        self, points: Particles, kernels: np.ndarray, factor: float
+    ) -> tuple[Particles, np.ndarray]:
         centre = np.log(self.first / self.second)
         return self._from_logits(centre + factor * (points[..., self.p :] - centre))
 
     def draw(
         self, rng: np.random.Generator, shape: tuple[int, int], power: float
-    ) -> tuple[Points, np.ndarray]:
+    ) -> tuple[Particles, np.ndarray]:
         first, second = (
             log_gamma_draws(rng, np.broadcast_to(power * each, (*shape, self.p)))
             for each in (self.first, self.second)
         )
         return self._from_logits(first - second)
 
-    def _from_logits(self, logits: np.ndarray) -> tuple[Points, np.ndarray]:
+    def _from_logits(self, logits: np.ndarray) -> tuple[Particles, np.ndarray]:
         log_success = np.minimum(logits, 0.0) - np.log1p(np.exp(-np.abs(logits)))
         kernels = log_success @ (self.first + self.second) - logits @ self.second
         mean = self.first / (self.first + self.second)
@@ -87,7 +87,7 @@ class BetaPoints:
     def log_mass(self, power: np.ndarray) -> np.ndarray:
         return betaln(power[:, None] * self.first, power[:, None] * self.second).sum(axis=1)
 
-    def log_penalty(self, new: Points, old: Points) -> np.ndarray:
+    def log_penalty(self, new: Particles, old: Particles) -> np.ndarray:
         return self.profile(_squared_distances(new[..., : self.p], old[..., : self.p]))
 
 
@@ -102,15 +102,15 @@ class NormalWishartPoints:
     df: float
 
     def stretch(
-        self, points: Points, kernels: np.ndarray, factor: float
-    ) -> tuple[Points, np.ndarray]:
+        self, points: Particles, kernels: np.ndarray, factor: float
+    ) -> tuple[Particles, np.ndarray]:
         moved = points.copy()
         moved[..., 1 : self.p + 1] *= factor
         return moved, factor**2 * kernels
 
     def draw(
         self, rng: np.random.Generator, shape: tuple[int, int], power: float
-    ) -> tuple[Points, np.ndarray]:
+    ) -> tuple[Particles, np.ndarray]:
         p = self.p
         squares = np.maximum(rng.chisquare(self.df - p + 1 + np.arange(p), (*shape, p)), _TINY)
         whitener = np.tril(rng.standard_normal((*shape, p, p)), -1)
@@ -126,7 +126,7 @@ class NormalWishartPoints:
     def log_mass(self, power: np.ndarray) -> np.ndarray:
         return -0.5 * self.p * np.log(power)
 
-    def log_penalty(self, new: Points, old: Points) -> np.ndarray:
+    def log_penalty(self, new: Particles, old: Particles) -> np.ndarray:
         p = self.p
         # The matrices are many and small, so eliminate by hand with their axes in front.
         left = np.ascontiguousarray(np.moveaxis(new, -1, 0))[..., :, None]

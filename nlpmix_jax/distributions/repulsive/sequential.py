@@ -18,7 +18,7 @@ _PILOT = 128
 _STRETCHES = np.array([0.0, 0.15, 0.3, 0.5, 0.75])
 _POWERS = np.geomspace(1e-3, 1.0, 600)
 
-Points = Float[np.ndarray, "particles points size"]
+Particles = Float[np.ndarray, "particles points size"]
 
 
 class LogNormalizers(NamedTuple):
@@ -36,19 +36,19 @@ class PointLaw(Protocol):
         """The number of coordinates that `stretch` scales."""
 
     def stretch(
-        self, points: Points, kernels: np.ndarray, factor: float
-    ) -> tuple[Points, np.ndarray]:
+        self, points: Particles, kernels: np.ndarray, factor: float
+    ) -> tuple[Particles, np.ndarray]:
         """The points moved away from the centre of the base by `factor`, with their kernels."""
 
     def draw(
         self, rng: np.random.Generator, shape: tuple[int, int], power: float
-    ) -> tuple[Points, Float[np.ndarray, "particles points"]]:
+    ) -> tuple[Particles, Float[np.ndarray, "particles points"]]:
         """Points from the flattened density exp(power * kernel) / mass(power), with kernels."""
 
     def log_mass(self, power: Float[np.ndarray, " powers"]) -> Float[np.ndarray, " powers"]:
         """log mass(power), up to a constant."""
 
-    def log_penalty(self, new: Points, old: Points) -> Float[np.ndarray, "particles new old"]:
+    def log_penalty(self, new: Particles, old: Particles) -> Float[np.ndarray, "particles new old"]:
         """log d between each new point and each old point of the same particle."""
 
 
@@ -66,20 +66,20 @@ def extend(
     for count in range(anchor + 1, promised + 1):
         for _ in range(_MAX_RUNS):
             totals = np.concatenate(runs)
-            ratio, error = pool(totals[:, count] - totals[:, anchor])
+            ratio, error = pool_estimates(totals[:, count] - totals[:, anchor])
             if error <= _TARGET_ERROR or len(runs) == _MAX_RUNS:
                 break
             runs.append(_run(law, promised, group_size, seed=len(runs)))
         values.append(known[-1] + ratio)
         errors.append(error)
     for count in range(promised + 1, max_points + 1):
-        ratio, error = pool(first[:, count] - first[:, promised])
+        ratio, error = pool_estimates(first[:, count] - first[:, promised])
         values.append(values[promised] + ratio)
         errors.append(np.hypot(errors[promised], error))
     return LogNormalizers(np.array(values), np.array(errors))
 
 
-def pool(logs: Float[np.ndarray, " groups"]) -> tuple[float, float]:
+def pool_estimates(logs: Float[np.ndarray, " groups"]) -> tuple[float, float]:
     """The log of the mean of independent estimates, from their logs, with its standard error."""
     return _log_mean(logs[None])[0], np.std(logs, ddof=1) / np.sqrt(len(logs))
 
@@ -128,11 +128,11 @@ def _run(
 def _grow(
     law: PointLaw,
     factor: float,
-    points: Points,
+    points: Particles,
     kernels: np.ndarray,
-    new: Points,
+    new: Particles,
     offsets: np.ndarray,
-) -> tuple[Points, np.ndarray, Float[np.ndarray, "particles candidates"]]:
+) -> tuple[Particles, np.ndarray, Float[np.ndarray, "particles candidates"]]:
     """Stretch the points to make room, and give the log importance weight of each new one."""
     count = points.shape[1]
     moved, moved_kernels = law.stretch(points, kernels, factor)
@@ -163,7 +163,7 @@ def _resample(
 
 
 def _refresh(
-    rng: np.random.Generator, law: PointLaw, power: float, points: Points, kernels: np.ndarray
+    rng: np.random.Generator, law: PointLaw, power: float, points: Particles, kernels: np.ndarray
 ) -> None:
     """Offer each point a fresh replacement, by Metropolis-Hastings, in place."""
     for index in range(points.shape[1]):

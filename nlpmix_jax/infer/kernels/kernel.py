@@ -24,8 +24,8 @@ from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.kernel_state import (
     OTHER_DATA_MESSAGE,
+    KernelRecord,
     KernelState,
-    Record,
     Watch,
     raise_if_failed,
 )
@@ -80,10 +80,10 @@ class Chain:
 
     def _report(
         self, call: Call, state: State, extra: PyTree, draw: Draw, watch: Watch
-    ) -> tuple[dict[str, Array], Record, State, PyTree]:
+    ) -> tuple[dict[str, Array], KernelRecord, State, PyTree]:
         count, z = len(self.target.data), self.target.sites(draw, extra, call)
         labels = draw.labels[: count if count <= MAX_LABELLED_ROWS else 0]
-        record = Record(
+        record = KernelRecord(
             state.status,
             draw.num_components.astype(jnp.int32),
             state.mixing.position,

@@ -51,7 +51,7 @@ class _Record(NamedTuple):
 
 
 @jax.tree_util.register_pytree_node_class
-class Record(_Record):
+class KernelRecord(_Record):
     """What is collected beside the sites, for `Posterior.from_mcmc` and to check the run.
 
     `MCMC` tells a kernel nothing when a run ends. But under every chain method it does rebuild the
@@ -62,7 +62,7 @@ class Record(_Record):
         return self[:-1], self.watch
 
     @classmethod
-    def tree_unflatten(cls, watch: Watch, leaves: tuple[Any, ...]) -> "Record":
+    def tree_unflatten(cls, watch: Watch, leaves: tuple[Any, ...]) -> "KernelRecord":
         record = cls._make((*leaves, watch))
         if _is_table(record.status) and _is_table(record.num_components) and _is_full(leaves[1]):
             raise_if_failed(record.status)
@@ -105,7 +105,7 @@ class KernelState(NamedTuple):
 
     # The latent sites, `num_clusters` and `num_components`.
     z: dict[str, Array]
-    record: Record
+    record: KernelRecord
     sweep: State
     # What a hand-written model's slice updates carry.
     extra: PyTree

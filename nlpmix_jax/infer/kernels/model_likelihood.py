@@ -18,7 +18,7 @@ from nlpmix_jax.numerics.noise import Noise
 # Components are evaluated this many at a time, so that one compilation serves every call.
 _BLOCK = 256
 
-Values = dict[str, Array]
+SiteValues = dict[str, Array]
 
 
 class ModelLikelihood:
@@ -51,7 +51,7 @@ class ModelLikelihood:
             raise ValueError("A hand-written model cannot take rows with missing cells.")
         count = None if table is None else len(table)
 
-        def one(values: Values) -> Array:
+        def one(values: SiteValues) -> Array:
             run = self._run(values, row_settings, count)
             if table is None:
                 return run.log_likelihood()[0]
@@ -74,7 +74,7 @@ class ModelLikelihood:
         """One row from each component. With covariates, component i goes with their row i."""
         count = len(owners)
 
-        def one(inputs: tuple[Values, Array, Array]) -> Array:
+        def one(inputs: tuple[SiteValues, Array, Array]) -> Array:
             values, row, words = inputs
             run = self._run(values, row_settings, count if row_settings else None)
             draws = run.components.sample(Noise(words).key())
@@ -106,7 +106,7 @@ class ModelLikelihood:
                 blocks.append(function(jax.tree.map(lambda leaf, at=index: leaf[at], inputs)))
         return np.concatenate(jax.device_get(blocks))[:count].astype(np.float64)
 
-    def _run(self, values: Values, settings: dict[str, Any], count: int | None) -> Evaluation:
+    def _run(self, values: SiteValues, settings: dict[str, Any], count: int | None) -> Evaluation:
         """The model with one slot, for `count` new rows or for the fitted ones."""
 
         def source(site: Site, *_: Any) -> Array:

@@ -184,7 +184,7 @@ def size_of(sites: tuple[Site, ...]) -> int:
     return sum(math.prod(site.shape) for site in sites)
 
 
-def unpack(sites: tuple[Site, ...], vector: Float[Array, "*lead size"]) -> dict[str, Array]:
+def split_by_site(sites: tuple[Site, ...], vector: Float[Array, "*lead size"]) -> dict[str, Array]:
     """Each site's part of a vector of unconstrained numbers."""
     pieces, start = {}, 0
     for site in sites:
@@ -202,7 +202,7 @@ def evaluate(
     **options: Any,
 ) -> Evaluation:
     """The model at these unconstrained values."""
-    free = unpack(layout.shared, shared) | unpack(layout.slot, slots)
+    free = split_by_site(layout.shared, shared) | split_by_site(layout.slot, slots)
     return Evaluation(call, layout, lambda site, *_: free[site.name], **options)
 
 

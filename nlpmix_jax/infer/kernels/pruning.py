@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.numerics.batching import select
+from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
 from nlpmix_jax.samplers.state import State
@@ -41,7 +41,7 @@ def conclude(state: State, shared: Float[Array, " shared"], trial: Trial) -> Tri
     """The chain that goes on: this one, or the old one if the trial failed."""
     old = trial.state._replace(num_sweeps=state.num_sweeps, status=state.status)
     failed, penalty = trial.latest < trial.required, _penalty(state)
-    state, shared = select(failed, (old, trial.shared), (state, shared))
+    state, shared = tree_where(failed, (old, trial.shared), (state, shared))
     latest = jnp.where(failed, trial.required + penalty, trial.latest)
     return Trial(state, shared, latest - penalty, latest)
 
@@ -61,7 +61,7 @@ def dissolve(
     labels, sizes, params = filled_first(labels, count_labels(labels, slots), state.params)
     stats = sizes.astype(state.stats.dtype)
     moved = state._replace(labels=labels, sizes=sizes, stats=stats, params=params)
-    return select(is_done, moved, state), is_done
+    return tree_where(is_done, moved, state), is_done
 
 
 def _penalty(state: State) -> float:

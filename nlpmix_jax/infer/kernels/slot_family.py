@@ -19,7 +19,7 @@ from nlpmix_jax.infer.kernels.program import (
     Site,
     evaluate,
     size_of,
-    unpack,
+    split_by_site,
 )
 from nlpmix_jax.infer.kernels.pruning import Trial
 from nlpmix_jax.infer.kernels.survey import refuse
@@ -33,7 +33,7 @@ from nlpmix_jax.samplers.state import State
 _START_DRAWS = 15
 _CANDIDATES = 32
 
-Slots = Float[Array, "slots size"]
+SlotVectors = Float[Array, "slots size"]
 Vector = Float[Array, " size"]
 
 
@@ -68,22 +68,24 @@ class SlotFamily(Family):
         spread = table.std(axis=0)
         return ((table - table.mean(axis=0)) / jnp.where(spread > 0, spread, 1.0))[rows].T
 
-    def log_likelihood(self, params: Slots, rows: Int[Array, " n"]) -> Float[Array, "slots n"]:
+    def log_likelihood(
+        self, params: SlotVectors, rows: Int[Array, " n"]
+    ) -> Float[Array, "slots n"]:
         # There is one chunk and no split-merge, so `rows` are always all the rows, in order.
         return jax.vmap(lambda slot: self.evaluate(slot).log_likelihood()[0])(params)
 
     def summarize(self, rows: Int[Array, " n"], members: Float[Array, "slots n"]) -> Array:
         return members.sum(axis=1)
 
-    def estimate(self, noise: Noise, shared: Any, stats: Float[Array, " slots"]) -> Slots:
+    def estimate(self, noise: Noise, shared: Any, stats: Float[Array, " slots"]) -> SlotVectors:
         return jnp.zeros((stats.size, size_of(self.layout.slot)))
 
-    def update(self, noise: Noise, shared: Any, params: Slots, stats: Array) -> Slots:
+    def update(self, noise: Noise, shared: Any, params: SlotVectors, stats: Array) -> SlotVectors:
         return jnp.where(stats[:, None] > 0, params, self.draw(noise, stats.size))
 
-    def draw(self, noise: Noise, count: int) -> Slots:
+    def draw(self, noise: Noise, count: int) -> SlotVectors:
         """Independent draws from the prior of a slot."""
-        shared = unpack(self.layout.shared, self.prior)
+        shared = split_by_site(self.layout.shared, self.prior)
 
         def one(index: Array) -> Vector:
             stream, drawn = noise.fork(index), []
@@ -104,7 +106,7 @@ class SlotFamily(Family):
 
         return jax.vmap(one)(jnp.arange(count))
 
-    def values(self, params: Slots) -> dict[str, Array]:
+    def values(self, params: SlotVectors) -> dict[str, Array]:
         """The sites' values, with the shapes that the model gives them."""
         slots = jax.vmap(lambda slot: self.evaluate(slot).values)(params)
         shared = self.evaluate(params[0]).values
@@ -154,7 +156,7 @@ def start_globals(noise: Noise, call: Call, layout: Layout) -> tuple[Array, Arra
     return jnp.median(draws, axis=0), _spread(draws)
 
 
-def start_slots(noise: Noise, family: SlotFamily, state: State) -> tuple[Slots, Vector]:
+def start_slots(noise: Noise, family: SlotFamily, state: State) -> tuple[SlotVectors, Vector]:
     """For each cluster the best of a few prior draws, and slice widths to go with them."""
     candidates = family.draw(noise, _CANDIDATES)
     fits = jnp.nan_to_num(family.log_likelihood(candidates, state.labels), nan=-jnp.inf)
@@ -171,7 +173,7 @@ def refine(
     current: Globals,
     stretch: Float[Array, ""],
     rate: Float[Array, ""],
-) -> tuple[Slots, Globals, Bool[Array, ""]]:
+) -> tuple[SlotVectors, Globals, Bool[Array, ""]]:
     """Slice updates of the filled slots and then of the global sites, given the labels.
 
     The empty slots are integrated out (FMG 5.2), so they must be redrawn next. The widths are

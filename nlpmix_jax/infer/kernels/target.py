@@ -11,7 +11,7 @@ from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import (
     Survey,
 )
-from nlpmix_jax.numerics.batching import select, take
+from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model, largest_count
 from nlpmix_jax.samplers.state import Draw, State
@@ -53,7 +53,7 @@ class Target:
         leaves = jax.tree.leaves(draw.params)
         finite = [jnp.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves]
         kept = jnp.stack(finite).all(axis=0) | (jnp.arange(draw.sizes.size) < draw.num_components)
-        draw = draw._replace(params=select(kept, draw.params, take(draw.params, slice(0, 1))))
+        draw = draw._replace(params=tree_where(kept, draw.params, take(draw.params, slice(0, 1))))
         return {
             **{name: draw.hyperparameters[name] for name, _ in self.weights.recipe.sites},
             **self.component_values(draw, extra, call),

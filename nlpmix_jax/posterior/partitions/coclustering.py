@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from nlpmix_jax.posterior.limits import blocks, check_fits
+from nlpmix_jax.posterior.limits import block_slices, check_fits
 
 
 def coclustering(
@@ -27,7 +27,7 @@ def coclustering(
         "Pass rows= for a part of it; partition() and uncertainty() do without it.",
     )
     together = np.zeros((n, n))
-    for block in blocks(draws, n // 4):
+    for block in block_slices(draws, n // 4):
         for label in range(int(labels[block].max(initial=0)) + 1):
             members = labels[block] == label
             # Counts this small are exact in float32.

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nlpmix_jax.posterior.limits import blocks, spaced
+from nlpmix_jax.posterior.limits import block_slices, spaced
 
 Features = Float[np.ndarray, "draws k features"]
 Names = Int[np.ndarray, "draws k"]
@@ -30,7 +30,7 @@ def match_labels(points: Features) -> tuple[Names, Bool[np.ndarray, " draws"]]:
     centers = min(fits, key=lambda fit: np.log(fit[1]).sum())
     parts = [
         _assign((points[block] - middle) / scale, centers)
-        for block in blocks(len(points), points.shape[1] * max(points.shape[1:]))
+        for block in block_slices(len(points), points.shape[1] * max(points.shape[1:]))
     ]
     names, is_permutation = zip(*parts, strict=True)
     return np.concatenate(names), np.concatenate(is_permutation)

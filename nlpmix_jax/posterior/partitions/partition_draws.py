@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import xlogy
 
-from nlpmix_jax.posterior.limits import blocks, spaced
+from nlpmix_jax.posterior.limits import block_slices, spaced
 
 Labels = Int[np.ndarray, " rows"]
 # For each cluster of a partition, its overlap with each cluster of each draw.
@@ -81,7 +81,10 @@ class PartitionDraws:
         draws, n = self.labels.shape
         multipliers = np.random.default_rng(0).integers(2**64, size=draws, dtype=np.uint64)
         keys = np.concatenate(
-            [multipliers @ self.labels[:, rows].astype(np.uint64) for rows in blocks(n, draws)]
+            [
+                multipliers @ self.labels[:, rows].astype(np.uint64)
+                for rows in block_slices(n, draws)
+            ]
         )
         _, first, sets = np.unique(keys, return_index=True, return_inverse=True)
         return PartitionDraws(self.labels.take(first, axis=1), np.bincount(sets, self.copies)), sets
@@ -90,7 +93,7 @@ class PartitionDraws:
         """The overlaps of a partition with every draw; with `rows`, of those rows alone."""
         copies = self.copies if rows is None else self.copies[rows]
         parts = []
-        for block in blocks(len(self.labels), len(labels)):
+        for block in block_slices(len(self.labels), len(labels)):
             drawn = self.labels[block] if rows is None else self.labels[block].take(rows, axis=1)
             width = self.counts[block].sum()
             cells = (self.starts[block] - self.starts[block.start])[:, None] + labels * width
@@ -107,7 +110,7 @@ class PartitionDraws:
 
         draws, n = self.labels.shape
         result, values = np.empty((n, values.shape[1])), np.ascontiguousarray(values)
-        for rows in blocks(n, draws):
+        for rows in block_slices(n, draws):
             columns = np.add(self.labels[:, rows].T, self.starts.astype(np.int32), order="C")
             pointers = np.arange(len(columns) + 1, dtype=np.int32) * draws
             entries = (np.full(columns.size, 1 / draws), columns.ravel(), pointers)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from nlpmix_jax.posterior.limits import blocks, spaced
+from nlpmix_jax.posterior.limits import block_slices, spaced
 from nlpmix_jax.posterior.partitions.partition_draws import (
     Labels,
     PartitionDraws,
@@ -75,7 +75,7 @@ def _exact(draws: PartitionDraws, pieces: Labels, term: Term) -> Labels:
     subsets = np.arange(2**size)
     members = (subsets[:, None] >> np.arange(size)) & 1
     costs = term(members @ totals)
-    for block in blocks(len(subsets), len(repeats)):
+    for block in block_slices(len(subsets), len(repeats)):
         costs[block] -= 2 * term(members[block] @ table) @ repeats / count
     least, choice = np.zeros(len(subsets)), np.zeros(len(subsets), int)
     for subset in range(1, len(subsets)):
@@ -208,7 +208,7 @@ def _best_moves(
     alone = -float(term(np.ones(()))) if may_open else np.inf
     targets, joining = np.full(len(rows), len(table)), np.full(len(rows), alone)
     leaving = np.zeros(len(rows))
-    for cluster in blocks(len(table), len(rows) // 8):
+    for cluster in block_slices(len(table), len(rows) // 8):
         inside = rows[(labels >= cluster.start) & (labels < cluster.stop)]
         own = inside, labels[inside] - cluster.start
         leaving[inside] = change(cluster, -1)[own]

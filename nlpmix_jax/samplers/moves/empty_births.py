@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from nlpmix_jax.families.base import Params, empty_stats
-from nlpmix_jax.numerics.batching import put, select, take
+from nlpmix_jax.numerics.batching import put, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.moves import omega
@@ -37,8 +37,8 @@ def empty_births(noise: Noise, state: State, context: Context) -> tuple[State, T
         )
         accepted = after - before + excess + stream.exponential() > 0
         # After a death the last component takes the free slot.
-        moved = select(is_birth, moved, put(params, slot, take(params, count - 1)))
-        return select(accepted, (moved, counts[0]), carry), accepted
+        moved = tree_where(is_birth, moved, put(params, slot, take(params, count - 1)))
+        return tree_where(accepted, (moved, counts[0]), carry), accepted
 
     start = (state.params, state.num_live)
     (params, count), accepted = lax.scan(attempt, start, jnp.arange(_ATTEMPTS))

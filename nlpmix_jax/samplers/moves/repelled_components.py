@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from nlpmix_jax.families.base import Params
-from nlpmix_jax.numerics.batching import batch_max, select
+from nlpmix_jax.numerics.batching import batch_max, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.moves import omega
 from nlpmix_jax.samplers.moves.move import Context
@@ -29,12 +29,16 @@ def repelled_components(noise: Noise, state: State, context: Context) -> tuple[S
 
         def visit(turn: Array, carry: tuple[Params, Array, Array]) -> tuple[Params, Array, Array]:
             (params, successes, failed), slot = carry, order[turn]
-            moved = select(jnp.arange(present.size) == slot, offered, params)
+            moved = tree_where(jnp.arange(present.size) == slot, offered, params)
             after, before = omega.log_weights(
                 model, (moved, params), (present, present), slot[None]
             )
             accepted = present[slot] & (after - before + margins[slot] > 0)
-            return select(accepted, moved, params), successes + accepted, failed | jnp.isnan(before)
+            return (
+                tree_where(accepted, moved, params),
+                successes + accepted,
+                failed | jnp.isnan(before),
+            )
 
         return lax.fori_loop(0, batch_max(state.num_live), visit, carry)
 

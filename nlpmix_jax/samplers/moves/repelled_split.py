@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nlpmix_jax.families.base import empty_stats
-from nlpmix_jax.numerics.batching import put, select, take
+from nlpmix_jax.numerics.batching import put, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, filled_first
 from nlpmix_jax.samplers.moves import omega, split_merge
@@ -24,7 +24,7 @@ def repelled_split(noise: Noise, state: State, context: Context) -> tuple[State,
 
     source, keeps = jnp.where(is_split, jnp.arange(2), 2), jnp.stack([True, is_split])
     nothing = empty_stats(family, model.rows, 1)
-    pair_stats = select(keeps, take(proposal.stats, source), nothing)
+    pair_stats = tree_where(keeps, take(proposal.stats, source), nothing)
     stats = put(state.stats, pair, pair_stats)
     sizes = state.sizes.at[pair].set(jnp.where(keeps, proposal.sizes[source], 0))
     present = omega.present_slots(state)
@@ -54,4 +54,4 @@ def repelled_split(noise: Noise, state: State, context: Context) -> tuple[State,
     log_ratio += after - before + split_merge.log_ratio(state, context, proposal, trio, moved)
     possible = pair[1] < jnp.where(grows, present.size, count)
     accepted = possible & split_merge.verdict(noise, log_ratio, proposal, state, context)
-    return select(accepted, moved, state), tally(accepted)
+    return tree_where(accepted, moved, state), tally(accepted)

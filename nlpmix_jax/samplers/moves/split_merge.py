@@ -13,14 +13,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Params, Rows, Stats, empty_stats
-from nlpmix_jax.numerics.batching import batch_max, put, select, take
+from nlpmix_jax.numerics.batching import batch_max, put, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers import warmup
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
 from nlpmix_jax.samplers.moves import split_guide
 from nlpmix_jax.samplers.moves.move import Context, tally
-from nlpmix_jax.samplers.rows import gather_rows, map_rows, positions
+from nlpmix_jax.samplers.rows import gather_rows, map_rows, row_numbers
 from nlpmix_jax.samplers.state import State, Tally
 
 # One attempt costs about two sweeps.
@@ -64,7 +64,7 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
     # The side of the move that exists keeps its parameters; the other side gets new ones.
     exists = jnp.stack([~is_split, ~is_split, is_split])
     current = take(state.params, jnp.append(proposal.slots, first))
-    trio = select(exists, current, model.family.propose(noise, state.shared, proposal.stats))
+    trio = tree_where(exists, current, model.family.propose(noise, state.shared, proposal.stats))
     nothing = empty_stats(model.family, context.rows, 1)
 
     source = jnp.where(is_split, jnp.arange(2), 2)
@@ -75,7 +75,7 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
         state.sizes.at[pair].set(jnp.where(keeps, proposal.sizes[source], 0)),
         (
             put(state.params, pair, take(trio, source)),
-            put(state.stats, pair, select(keeps, take(proposal.stats, source), nothing)),
+            put(state.stats, pair, tree_where(keeps, take(proposal.stats, source), nothing)),
         ),
     )
     # Mostly K moves with the clusters, or a chain with no empty component could not split.
@@ -90,7 +90,7 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
     )
     ratio = log_ratio(state, context, proposal, trio, moved)
     accepted = verdict(noise, ratio, proposal, state, context) & (pair[1] < sizes.size)
-    return select(accepted, moved, state), tally(accepted)
+    return tree_where(accepted, moved, state), tally(accepted)
 
 
 def log_ratio(
@@ -133,7 +133,7 @@ def propose_partition(noise: Noise, state: State, context: Context) -> Proposal:
     # Two halves of one large group take thousands of sweeps to merge, since no fresh guide would
     # divide it just so. Early warm-up lets the halves be their own guide, which is not reversible.
     current = (take(state.stats, slots), state.sizes[slots])
-    stats, sizes = select(warmup.prunes(stage) & ~is_split, current, (stats, sizes))
+    stats, sizes = tree_where(warmup.prunes(stage) & ~is_split, current, (stats, sizes))
     guide = family.estimate(noise, state.shared, stats)
 
     def visit(chunk: Array, rows: Rows, columns: tuple[Array, Array]) -> tuple[tuple, Array]:
@@ -154,7 +154,7 @@ def propose_partition(noise: Noise, state: State, context: Context) -> Proposal:
         return family.merge(left[0], right[0]), left[1] + right[1], left[2] + right[2]
 
     (halves, counts, log_probability), sides = map_rows(
-        model, visit, (state.labels, positions(model)), combine
+        model, visit, (state.labels, row_numbers(model)), combine
     )
     union = family.merge(take(halves, slice(0, 1)), take(halves, slice(1, 2)))
     return Proposal(

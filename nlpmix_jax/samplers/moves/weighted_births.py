@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Float
 
 from nlpmix_jax.families.base import Params, Rows, empty_stats
-from nlpmix_jax.numerics.batching import put, select, take
+from nlpmix_jax.numerics.batching import put, take, tree_where
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
@@ -47,7 +47,7 @@ def weighted_births(
         drawn = log_dirichlet(stream, jnp.stack([next_gamma, rest]))
         born = omega.renew(stream, model, state.shared, params, large, slot[None], nothing)[0]
         grown = jnp.where(slots == slot, drawn[0], log_shares + drawn[1])
-        params, grown = select(is_birth, (born, grown), (params, log_shares))
+        params, grown = tree_where(is_birth, (born, grown), (params, log_shares))
         log_rest = logsumexp(jnp.where(small, grown, -jnp.inf))
         shrunk = jnp.where(small, jnp.where(is_birth, log_shares, grown - log_rest), -jnp.inf)
         apart = jnp.where(slots == slot, grown, shrunk)
@@ -73,7 +73,9 @@ def weighted_births(
         # After a death the last component takes the free slot.
         dead = put((params, shrunk), slot, take((params, shrunk), fewer))
         dead = (dead[0], jnp.where(slots < fewer, dead[1], -jnp.inf), fewer)
-        return select(accepted, select(is_birth, (params, grown, fewer + 1), dead), carry), accepted
+        return tree_where(
+            accepted, tree_where(is_birth, (params, grown, fewer + 1), dead), carry
+        ), accepted
 
     log_shares = jax.nn.log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
     start = (state.params, log_shares, state.num_live)
