@@ -48,6 +48,8 @@ def map_rows(
         return visit(first + index, *pieces)
 
     def reduce(stacked: PyTree) -> PyTree:
+        if not jax.tree.leaves(stacked):
+            return stacked
         head, tail = take(stacked, 0), take(stacked, slice(1, None))
         return lax.scan(lambda total, item: (combine(total, item), None), head, tail)[0]
 
@@ -97,7 +99,8 @@ def complete(noise: Noise, model: Model, params: Params, labels: Int[Array, " n"
 
     def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[None, Rows | None]:
         filled = model.family.complete(noise.fork(chunk), params, rows, labels)
-        return None, None if filled is rows else filled
+        is_same = list(map(id, jax.tree.leaves(filled))) == list(map(id, jax.tree.leaves(rows)))
+        return None, None if is_same else filled
 
     filled = map_rows(model, visit, labels)[1]
     return model.rows if filled is None else filled
