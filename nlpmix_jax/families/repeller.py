@@ -1,7 +1,7 @@
 """What a family supplies so that its components can repel one another."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,17 @@ Offer = tuple[Params, Float[Array, " slots"]]
 Step = Callable[[Noise, Shared, Params, Stats, Mask], Offer]
 
 
+class Division(NamedTuple):
+    """One component and the two that it splits into, or two and the one that they merge into."""
+
+    is_split: Bool[Array, ""]
+    # The slots of the two. The first is also that of the one.
+    pair: Int[Array, "2"]
+    # The weight of the one, and the share of it that each of the two has.
+    log_weight: Float[Array, ""]
+    log_shares: Float[Array, "2"]
+
+
 class Repeller:
     """A family's distances, constants and proposals under one `kind` of penalty.
 
@@ -30,6 +41,8 @@ class Repeller:
 
     # The decoded parameter that the penalty acts on.
     parameter: ClassVar[str]
+    # Whether `regroup` and `log_local_prior` exist.
+    can_regroup: ClassVar[bool] = False
 
     def __init__(self, family: Any, kind: str) -> None:
         self.family, self.kind = family, kind
@@ -81,6 +94,19 @@ class Repeller:
     ) -> Float[Array, ""]:
         """log(local conditional density / density of `renew`), over those of the `few` present."""
         return jnp.zeros(())
+
+    def regroup(
+        self, noise: Noise, params: Params, division: Division
+    ) -> tuple[Params, Float[Array, ""]]:
+        """The params after a split or merge that looks at no row.
+
+        Also, as for the split, the log of its Jacobian over the density of what it draws.
+        """
+        raise NotImplementedError
+
+    def log_local_prior(self, params: Params, present: Mask) -> Float[Array, ""]:
+        """Up to a term that `regroup` never changes."""
+        raise NotImplementedError
 
     def tilt(self, stats: Stats, present: Mask) -> Stats:
         """Stats whose local conditional laws are closer to the non-local ones."""

@@ -20,6 +20,7 @@ from nlpmix_jax.samplers.moves.repelled_components import repelled_components
 from nlpmix_jax.samplers.moves.repelled_shared import repelled_shared
 from nlpmix_jax.samplers.moves.repelled_split import repelled_split
 from nlpmix_jax.samplers.moves.weighted_births import weighted_births
+from nlpmix_jax.samplers.moves.weighted_split import weighted_split
 from nlpmix_jax.samplers.state import BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.warmup import Pace
@@ -67,6 +68,10 @@ class RepelledSweep(BlockedSampler):
             state, log_jumps, tallies["weighted_birth_death"] = weighted_births(
                 noise, state, model, log_jumps
             )
+            if self.splits(model) and model.repeller.can_regroup:
+                state, log_jumps, tallies["weighted_split_merge"] = weighted_split(
+                    noise.fork(), state, model, log_jumps
+                )
             # The total of Gamma jumps is independent of the weights, so u needs only the new K.
             mixing = self.draw_jumps(noise, prior, state, model)[1]
         else:

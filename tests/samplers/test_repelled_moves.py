@@ -21,6 +21,7 @@ from nlpmix_jax.samplers.moves.repelled_components import repelled_components
 from nlpmix_jax.samplers.moves.repelled_shared import repelled_shared
 from nlpmix_jax.samplers.moves.repelled_split import repelled_split
 from nlpmix_jax.samplers.moves.weighted_births import weighted_births
+from nlpmix_jax.samplers.moves.weighted_split import weighted_split
 from nlpmix_jax.samplers.rows import summarize
 from nlpmix_jax.samplers.state import Mixing, State
 from nlpmix_jax.samplers.telescoping import RepulsiveSampler
@@ -130,6 +131,9 @@ def test_a_move_given_the_labels_is_exact(move, covariance):
     assert_keeps_the_joint_law(move, covariance, takes_weights=False)
 
 
-@pytest.mark.parametrize(("move", "covariance"), [(weighted_births, "separate")])
+@pytest.mark.parametrize(
+    ("move", "covariance"),
+    [(weighted_births, "separate"), (weighted_split, "shared"), (weighted_split, "separate")],
+)
 def test_a_move_with_the_labels_summed_out_is_exact(move, covariance):
     assert_keeps_the_joint_law(move, covariance, takes_weights=True)

@@ -1,5 +1,9 @@
 """The sampler under repulsion, against exact evidences and an independent computation."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 import numpyro
@@ -38,9 +42,9 @@ def counts(model, split_merge, field="num_components"):
     [
         ("normal_separate", telescoping, True),
         pytest.param("normal2_common", conditional, True, marks=slow),
-        pytest.param("normal_common", telescoping, False, marks=slow),
+        pytest.param("normal_common", telescoping, False, marks=exhaustive),
         pytest.param("binomial", conditional, False, marks=slow),
-        pytest.param("binomial2", telescoping, False, marks=slow),
+        pytest.param("binomial2", telescoping, False, marks=exhaustive),
     ],
 )
 def test_pure_steps_follow_the_exact_mom_evidences(name, module, split_merge):
@@ -58,6 +62,34 @@ def test_pure_steps_follow_the_exact_mom_evidences(name, module, split_merge):
     nm.samplers.check(state)
     expected = special.softmax(case["result"]["log_mom"])
     assert_pmf(np.asarray(draws)[:, 100:], expected, largest_error=0.008)
+
+
+@exhaustive
+def test_sharded_rows_follow_the_exact_mom_evidences():
+    # Devices are fixed at start-up. Eight rows on three shards leave one padded.
+    script = """
+import jax
+jax.config.update("jax_num_cpu_devices", 3)
+from tests.samplers.test_repulsive import *
+case, mesh = EVIDENCES["normal2_common"], jax.sharding.Mesh([jax.devices()], ("chains", "rows"))
+options = {"num_chains": 64, "num_warmup": 100, "num_samples": 400, "progress_bar": False}
+model = case["data"], family_of(case), uniform(case, 4)
+draws = nm.sample(*model, repulsion="mom", devices=mesh, **options).draws["num_components"]
+assert_pmf(draws, special.softmax(case["result"]["log_mom"]), largest_error=0.008)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
+
+
+@exhaustive
+def test_k_mixes_on_faithful_and_agrees_with_select():
+    y, family, counts = nm.datasets.faithful(), nm.families.Normal("shared"), range(1, 7)
+    posterior = nm.sample(y, family, repulsion="mom", progress_bar=False)
+    prior = nm.Shifted(dist.BetaNegativeBinomial(3.0, 4.0, 1.0))
+    table = nm.select(y, family, k=counts, model_prior=prior, progress_bar=False).table
+    found = posterior.num_components_pmf().reindex(table["k"], fill_value=0.0)
+    np.testing.assert_allclose(found, table["prob"], atol=0.03)
+    # Without the split that sums the labels out, K changes once in about 120 sweeps.
+    assert np.mean(np.diff(posterior.draws["num_components"]) != 0) > 1 / 40
 
 
 def test_the_reference_reproduces_exact_evidences():

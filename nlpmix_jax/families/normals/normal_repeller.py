@@ -16,9 +16,11 @@ from jaxtyping import Array, ArrayLike, Float
 from nlpmix_jax.distributions.repulsive import elicitation, normalizers
 from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers
 from nlpmix_jax.families.core import Params, Shared
+from nlpmix_jax.families.normals import matched_moments
 from nlpmix_jax.families.normals.drifts import MeanGuide, drift, step_wishart
 from nlpmix_jax.families.normals.gaussian import Moments
 from nlpmix_jax.families.repeller import (
+    Division,
     Mask,
     Offer,
     Pairs,
@@ -38,6 +40,7 @@ PerSlot = Float[Array, " slots"]
 
 class NormalRepeller(Repeller):
     parameter = "loc"
+    can_regroup = True
 
     @property
     def is_pairwise(self) -> bool:
@@ -117,6 +120,14 @@ class NormalRepeller(Repeller):
     ) -> Float[Array, ""]:
         guide = self._mean_guide(params, present, few, stats)
         return jnp.sum(jnp.where(present[few], self._excess(take(params, few), stats, guide), 0.0))
+
+    def regroup(
+        self, noise: Noise, params: Params, division: Division
+    ) -> tuple[Params, Float[Array, ""]]:
+        return matched_moments.regroup(noise, self.family, params, division)
+
+    def log_local_prior(self, params: Params, present: Mask) -> Float[Array, ""]:
+        return matched_moments.log_local_prior(self.family, params, present)
 
     def tilt(self, stats: Moments, present: Mask) -> Moments:
         """Under N(loc, g A), the means' average offset stretches a covariance, not its own."""

@@ -7,6 +7,7 @@ omega's ratio.
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.base import Params, Shared, Stats
@@ -47,3 +48,7 @@ def present_slots(state: State) -> Mask:
 
 def with_count(state: State, count: Int[Array, ""]) -> State:
     return state._replace(num_live=count, mixing=state.mixing._replace(num_components=count))
+
+
+def log_dirichlet_constant(count: Array, concentration: Array) -> Array:
+    return gammaln(count * concentration) - count * gammaln(concentration)

@@ -6,7 +6,7 @@ With FSR's q an empty component is rare, but one with a few rows is not (Stephen
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from nlpmix_jax.families.base import Params, Rows, empty_stats
@@ -62,8 +62,8 @@ def weighted_births(
         log_ratio = map_rows(model, visit, state.labels)[0]
         log_ratio += (counts[0] * next_gamma - rest) * log_rest + log_beta(next_gamma, rest)
         log_ratio += (next_gamma - gamma) * jnp.sum(jnp.where(small, shrunk, 0.0))
-        log_ratio += _log_dirichlet_constant(counts[1], next_gamma)
-        log_ratio -= _log_dirichlet_constant(counts[0], gamma)
+        log_ratio += omega.log_dirichlet_constant(counts[1], next_gamma)
+        log_ratio -= omega.log_dirichlet_constant(counts[0], gamma)
         log_ratio += model.repeller.log_excess(params, large, slot[None], nothing)
         terms = omega.log_weights(model, (params, params), (small, large), slot[None])
         log_ratio += jnp.diff(terms + prior.log_pmf[counts - 1])[0]
@@ -83,7 +83,3 @@ def weighted_births(
     attempts = _ATTEMPTS if model.num_rows <= _FEW_ROWS else 1
     (params, log_shares, count), accepted = lax.scan(attempt, start, jnp.arange(attempts))
     return omega.with_count(state._replace(params=params), count), log_shares, tally(accepted)
-
-
-def _log_dirichlet_constant(count: Array, concentration: Array) -> Array:
-    return gammaln(count * concentration) - count * gammaln(concentration)
