@@ -101,15 +101,15 @@ def test_joint_density_includes_the_penalty():
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "kernel"),
     [
-        pytest.param("normal_common", marks=pytest.mark.slow),
-        pytest.param("binomial2", marks=pytest.mark.exhaustive),
+        pytest.param("normal_common", nm.Telescoping, marks=pytest.mark.slow),
+        pytest.param("binomial2", nm.Conditional, marks=pytest.mark.exhaustive),
     ],
 )
-def test_repulsion_matches_the_exact_evidences(name):
+def test_repulsion_matches_the_exact_evidences(name, kernel):
     case = EVIDENCES[name]
-    mcmc = run(nm.Telescoping(model_of(small_weights, family_of(case), "mom")), case["data"])
+    mcmc = run(kernel(model_of(small_weights, family_of(case), "mom")), case["data"])
     assert case["q"] == 2.0
     assert_pmf(draws_of(mcmc)["num_components"], special.softmax(case["result"]["log_mom"]))
     assert nm.Posterior.from_mcmc(mcmc).attrs["repulsion"] == "mom"
