@@ -16,6 +16,8 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.families.core import Core, Params, Rows, Shared, Stats, Values, membership
 from nlpmix_jax.numerics.noise import Noise
 
+Members = Float[Array, "slots n"] | None
+
 
 class Decoding(Core):
     """From the sampler's units to the user's, on the host.
@@ -141,6 +143,16 @@ class Splitting(Conjugacy):
         """Whether `propose` and `log_split_ratio` are right for this family."""
         return self.is_conjugate
 
+    @property
+    def proposes_exactly(self) -> bool:
+        """Whether `propose` draws from the posterior, so that no ratio depends on its draws."""
+        return self.is_conjugate and type(self).propose is Splitting.propose
+
+    @property
+    def can_reseat(self) -> bool:
+        """Whether `log_importance` is right, and `log_guide` takes `members` and no noise."""
+        return False
+
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         """Parameters for new clusters, drawn without reference to any current ones."""
         return self.update(noise, shared, None, stats)
@@ -149,15 +161,29 @@ class Splitting(Conjugacy):
         """Any parameters that fit the stats well, to start a chain or guide a split."""
         return self.propose(noise, shared, stats)
 
+    def log_guide(
+        self, noise: Noise, shared: Shared, stats: Stats, rows: Rows, members: Members = None
+    ) -> Float[Array, "slots n"]:
+        """Roughly log p(row | each slot's rows). It steers proposals, so it need not be exact.
+
+        Only a family that `can_reseat` is given `members`: rows to leave out of their own slots.
+        """
+        return self.log_likelihood(self.estimate(noise, shared, stats), rows)
+
+    def log_importance(
+        self, shared: Shared, params: Params, stats: Stats
+    ) -> Float[Array, " slots"]:
+        """Each filled slot's log likelihood and prior, less the log density of `propose`."""
+        return self.log_marginal(shared, stats)
+
     def log_split_ratio(
         self, shared: Shared, params: Params, trio: Stats, others: Stats
     ) -> Float[Array, ""]:
         """The family's part of the log acceptance ratio for splitting slot 2 into slots 0 and 1.
 
-        Each slot counts likelihood times prior over the density of `propose`. `others` holds the
-        stats of every other cluster.
+        `others` holds the stats of every other cluster.
         """
-        first, second, whole = self.log_marginal(shared, trio)
+        first, second, whole = self.log_importance(shared, params, trio)
         return first + second - whole
 
 
@@ -175,3 +201,8 @@ class Tuning(Core):
     def summarize_labels(self, rows: Rows, labels: Int[Array, " n"], slots: int) -> Stats:
         """`summarize`, for a family that has a faster way from the labels themselves."""
         return self.summarize(rows, membership(labels, slots))
+
+    def summarize_overlapping(self, rows: Rows, members: Float[Array, "slots n"]) -> Stats:
+        """`summarize`, where a row may be in several slots."""
+        each = jax.vmap(lambda own: self.summarize(rows, own[None]))(members)
+        return jax.tree.map(lambda leaf: leaf[:, 0], each)

@@ -168,6 +168,9 @@ class Product(Family):
     def summarize(self, rows: Rows, members: Float[Array, "slots n"]) -> Stats:
         return tuple(part.summarize(own, members) for part, own in self._each(rows))
 
+    def summarize_overlapping(self, rows: Rows, members: Float[Array, "slots n"]) -> Stats:
+        return tuple(part.summarize_overlapping(own, members) for part, own in self._each(rows))
+
     def merge(self, first: Stats, second: Stats) -> Stats:
         return tuple(part.merge(*own) for part, *own in self._each(first, second))
 
@@ -211,6 +214,11 @@ class Product(Family):
 
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         return tuple(part.propose(noise, *own) for part, *own in self._each(shared, stats))
+
+    def log_guide(
+        self, noise: Noise, shared: Shared, stats: Stats, rows: Rows, members: Any = None
+    ) -> Float[Array, "slots n"]:
+        return _add(part.log_guide(noise, *own) for part, *own in self._each(shared, stats, rows))
 
     def log_split_ratio(
         self, shared: Shared, params: Params, trio: Stats, others: Stats

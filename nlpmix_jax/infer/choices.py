@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -14,7 +13,7 @@ from nlpmix_jax.distributions.shifted import Shifted
 from nlpmix_jax.distributions.weights import DynamicMFM, StaticMFM
 from nlpmix_jax.families import Family, HierarchicalNormal, Normal
 from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration
-from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer import effort, inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
@@ -32,16 +31,13 @@ from nlpmix_jax.samplers.weights_prior import (
 )
 
 _SAMPLERS = ("telescoping", "conditional", "marginal")
-_SPLIT_MERGE_ROWS = 500
-_SPARSE_GAP_RATIO = 8.0
 _TYPICAL_COMPONENTS = 5
 
 
 def choose_num_samples(num_rows: int, num_samples: int | None) -> int:
     if num_samples is not None:
         return check_count("num_samples", num_samples)
-    # Few rows leave the number of clusters uncertain, and make sweeps cheap.
-    return int(np.clip(round(5e6 / num_rows, -3), 1000, 10000))
+    return effort.default_num_samples(num_rows)
 
 
 def choose_model(
@@ -97,8 +93,7 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
     if split_merge and not model.family.can_split:
         raise ValueError(f"split_merge=True, but {type(model.family).__name__} has no such move.")
     if split_merge is None:
-        pays = model.repulsion is not None or not _births_suffice(model)
-        split_merge = model.family.can_split and pays
+        split_merge = model.family.can_split
     split_merge = bool(split_merge)
 
     sampler: Sampler
@@ -115,15 +110,6 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
         sampler = blocked(split_merge, skip_dormant=model.weights.max_components > 12)
     sampler.check(model)
     return name, sampler
-
-
-def _births_suffice(model: Model) -> bool:
-    """Whether components drawn from the prior land on rows often enough to need no splits."""
-    if len(model.family.columns) > 1 or model.num_rows >= _SPLIT_MERGE_ROWS:
-        return False
-    gaps = np.diff(np.unique(jax.tree.leaves(model.rows)[0]))
-    # An outlier or a far group leaves most of the prior's range empty.
-    return gaps.size == 0 or gaps.mean() < _SPARSE_GAP_RATIO * np.median(gaps)
 
 
 def _check_names(prior: WeightsPrior, family: Family) -> None:

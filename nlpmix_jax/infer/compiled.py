@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int, UInt32
 from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.pace import pace_at
 from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
-from nlpmix_jax.samplers.warmup import Pace, stage_at
 
 ChainWords = UInt32[Array, "chains 2"]
 
@@ -26,12 +26,15 @@ class Span(NamedTuple):
     first: int
     stop: int
     num_warmup: int
+    # The first sweep that is reported.
+    origin: int
     thinning: int
     label_stride: int
+    effort: int
 
     def draw_at(self, sweep: int) -> int:
         """How many draws are finished before this sweep."""
-        return _divide((sweep > self.num_warmup) * (sweep - self.num_warmup), self.thinning)
+        return _divide((sweep > self.origin) * (sweep - self.origin), self.thinning)
 
     def labels_at(self, sweep: int) -> int:
         """How many of those keep their labels."""
@@ -101,7 +104,7 @@ def advance(
 
     @jax.jit
     def sweep(model: Model, words: ChainWords, states: State, index: Array, span: Span) -> tuple:
-        pace = Pace(stage_at(index, span.num_warmup))
+        pace = pace_at(index, span.num_warmup, span.effort)
         states, draws = jax.vmap(
             lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, pace)
         )(words, states)
@@ -121,7 +124,7 @@ def advance(
             return states, index + 1, jax.tree.map(write, buffers, _pack(draws), places)
 
         def unfinished(carry: tuple[State, Array, Buffers]) -> Array:
-            return (carry[1] < span.stop) & has_room(carry[0], model).all()
+            return (carry[1] < span.stop) & has_room(sampler, carry[0], model).all()
 
         draws = sweep.eval_shape(model, words, states, span.first, span)[1]
         like = jax.eval_shape(_pack, draws)

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import UInt32
+from jaxtyping import Float, UInt32
 
-from nlpmix_jax.infer import compiled, record, sharding
+from nlpmix_jax.infer import compiled, effort, record, sharding
 from nlpmix_jax.infer.compiled import Span
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.pace import greatest_effort
 from nlpmix_jax.samplers.state import Sampler, State, has_room, with_slots
 
 # A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
@@ -50,8 +51,14 @@ class Plan:
     def label_stride(self) -> int:
         return record.label_stride(len(self.words), self.num_samples, self.model.num_rows)
 
-    def span(self, first: int, stop: int) -> Span:
-        return Span(first, stop, self.num_warmup, self.thinning, self.label_stride)
+    def span(self, first: int, stop: int, effort: int) -> Span:
+        """Warm-up reports every sweep, for the effort to be judged by, and next to no labels."""
+        warmup = self.num_warmup
+        reports = (0, 1, warmup) if first < warmup else (warmup, self.thinning, self.label_stride)
+        return Span(first, stop, warmup, *reports, effort)
+
+    def draws_after(self, sweeps: int) -> int:
+        return max(sweeps - self.num_warmup, 0) // self.thinning
 
 
 class Progress(NamedTuple):
@@ -62,6 +69,9 @@ class Progress(NamedTuple):
     # filled up with copies of a chain.
     states: tuple[State, ...]
     records: tuple[Record, ...]
+    effort: int
+    # K+ and the log likelihood in each sweep of warm-up.
+    trace: Float[np.ndarray, "2 chain sweep"]
 
 
 def usable_cores() -> int:
@@ -109,7 +119,7 @@ class Driver:
 
     def blank_record(self) -> Record:
         """A record of no draws."""
-        return self._advance(0, self.blank_state(), 0, 0)[1]
+        return self._advance(0, self.blank_state(), self.plan.span(0, 0, 0))[1]
 
     def start(self) -> Progress:
         """Every chain's first state."""
@@ -121,28 +131,38 @@ class Driver:
                 return sharding.fetch(states, self.plan.mesh)
 
         if self.plan.mesh is not None:
-            return Progress(0, start_all(), ())
+            return self.from_states(0, start_all(), ())
         # Compilation is most of a small job, so the two programs compile side by side.
         blank = self.blank_state()
         with ThreadPoolExecutor(1) as pool:
             states = pool.submit(start_all)
             self._compile(blank)
-            return Progress(0, states.result(), ())
+            return self.from_states(0, states.result(), ())
+
+    def from_states(
+        self, sweeps: int, states: tuple[State, ...], records: tuple[Record, ...]
+    ) -> Progress:
+        """A run with nothing known yet of how well it mixes."""
+        level, chains = greatest_effort(self.plan.model.num_rows), len(self.plan.words)
+        trace = np.full((2, chains, min(sweeps, self.plan.num_warmup)), np.nan)
+        return Progress(sweeps, states, records, level, trace)
 
     def run(self, progress: Progress) -> Iterator[Progress]:
         """The progress after each stretch. Where stretches end has no effect on the draws."""
         length, batches = 1, range(len(self._chains))
+        marks = (*effort.reviews(self.plan.num_warmup), self.plan.num_sweeps)
         pool = ThreadPoolExecutor(min(usable_cores(), len(batches)))
         try:
             while progress.sweeps < self.plan.num_sweeps:
                 first, began = progress.sweeps, time.perf_counter()
-                stop = min(first + length, self.plan.num_sweeps)
+                stop = min(mark for mark in (first + length, *marks) if mark > first)
+                span = self.plan.span(first, stop, progress.effort)
                 jobs = [
-                    pool.submit(self._advance, batch, state, first, stop)
+                    pool.submit(self._advance, batch, state, span)
                     for batch, state in zip(batches, progress.states, strict=True)
                 ]
                 states, records = zip(*(job.result() for job in jobs), strict=True)
-                progress = Progress(stop, states, (*progress.records, record.join(records, axis=0)))
+                progress = self._extend(progress, stop, states, record.join(records, axis=0))
                 yield progress
                 pace = (stop - first) / (time.perf_counter() - began)
                 if jax.process_count() > 1:
@@ -152,18 +172,29 @@ class Driver:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def _extend(self, old: Progress, stop: int, states: tuple[State, ...], new: Record) -> Progress:
+        plan, level, trace = self.plan, old.effort, old.trace
+        if stop <= plan.num_warmup:
+            latest = np.stack([new.draws.num_clusters, new.draws.log_likelihood])
+            trace = np.concatenate([trace, latest], axis=-1)
+            new = record.without_draws(new)
+            if stop in effort.reviews(plan.num_warmup):
+                level = effort.revise(level, trace, plan.num_warmup, plan.model.num_rows)
+        return Progress(stop, states, (*old.records, new), level, trace)
+
     def _start_arguments(self, batch: int) -> tuple:
         plan, slots = self.plan, self._first_slots
         return plan.sampler, plan.mesh, plan.init_clusters, slots, self._model, self._words[batch]
 
-    def _advance(self, batch: int, state: State, first: int, stop: int) -> tuple[State, Record]:
-        plan = self.plan
+    def _advance(self, batch: int, state: State, whole: Span) -> tuple[State, Record]:
+        plan, first = self.plan, whole.first
         records: list[Record] = []
         with jax.enable_x64(self._x64):
-            while first < stop or not records:
+            while first < whole.stop or not records:
                 state = self._resize(state, first)
                 self._compile(state)
-                state, span, buffers = self._call(batch, state, self._fit(state, first, stop))
+                span = self._fit(state, whole._replace(first=first))
+                state, span, buffers = self._call(batch, state, span)
                 check(state)
                 draws = span.draw_at(span.stop) - span.draw_at(first)
                 labels = span.labels_at(span.stop) - span.labels_at(first)
@@ -189,15 +220,17 @@ class Driver:
         """Compile for this many slots once, rather than in every thread."""
         with self._lock:
             if state.sizes.shape[-1] not in self._compiled_slots:
-                self._call(0, state, self.plan.span(0, 0))
+                self._call(0, state, self.plan.span(0, 0, 0))
                 self._compiled_slots.add(state.sizes.shape[-1])
 
     def _resize(self, state: State, sweep: int) -> State:
         """The state with room for its live components, and not long with more than it needs."""
-        if sweep % _NARROWING_PERIOD == 0 and state.num_live.max() < self._first_slots:
+        sampler, model = self.plan.sampler, self.plan.model
+        needed = state.num_live.max() + sampler.spare_slots(model)
+        if sweep % _NARROWING_PERIOD == 0 and needed <= self._first_slots:
             state = with_slots(state, self._first_slots)
-        while not has_room(state, self.plan.model).all():
-            slots, cap = 2 * state.sizes.shape[-1], self.plan.model.weights.max_components
+        while not has_room(sampler, state, model).all():
+            slots, cap = 2 * state.sizes.shape[-1], model.weights.max_components
             state = with_slots(state, cap if 1.25 * slots > cap else slots)
         return state
 
@@ -207,11 +240,11 @@ class Driver:
         draws = int(np.clip(_BUFFER_BYTES // sum(leaf.nbytes for leaf in parts), 2, 2048))
         return draws, int(np.clip(_BUFFER_BYTES // state.labels.size, 2, draws))
 
-    def _fit(self, state: State, first: int, stop: int) -> Span:
-        """As much of first..stop as the buffers hold."""
-        span, (draws, labels) = self.plan.span(first, stop), self._capacity(state)
+    def _fit(self, state: State, span: Span) -> Span:
+        """As much of the span as the buffers hold."""
+        first, stop, (draws, labels) = span.first, span.stop, self._capacity(state)
         if state.sizes.shape[-1] > self._first_slots:
             stop = min(stop, first - first % _NARROWING_PERIOD + _NARROWING_PERIOD)
         last_label = (span.labels_at(first) + labels - 1) * span.label_stride
         last_draw = min(span.draw_at(first) + draws - 1, last_label)
-        return span._replace(stop=min(stop, span.num_warmup + (last_draw + 1) * span.thinning))
+        return span._replace(stop=min(stop, span.origin + (last_draw + 1) * span.thinning))

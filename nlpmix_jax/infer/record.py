@@ -49,6 +49,13 @@ def from_buffers(
     )
 
 
+def without_draws(record: Record) -> Record:
+    """A record of the same chains, with none of its draws."""
+    draws, labels = jax.tree.map(lambda leaf: leaf[:, :0].copy(), (record.draws, record.labels))
+    live, chains = jax.tree.map(lambda leaf: leaf[:0].copy(), (record.live, record.live_chain))
+    return Record(draws, live, chains, labels)
+
+
 def join(records: Sequence[Record], axis: int) -> Record:
     """Join records of different chains (axis 0) or of successive draws (axis 1)."""
     if len(records) == 1:

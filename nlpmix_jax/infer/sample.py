@@ -1,6 +1,5 @@
 """`sample`: from data to a posterior in one call."""
 
-import functools
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,9 +15,10 @@ from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer import choices, inputs, record, results, sharding
 from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
 from nlpmix_jax.infer.warnings import warn_about_count
-from nlpmix_jax.posterior.diagnostics import warn_if_chains_disagree
+from nlpmix_jax.posterior.diagnostics import warn_unless_mixed
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
+from nlpmix_jax.samplers.pace import FULL_EFFORT
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -98,9 +98,13 @@ def sample(
     )
     attrs = {"sampler": name, "num_warmup": num_warmup, "thinning": thinning}
     attrs |= {} if repulsion is None else {"repulsion": repulsion}
-    to_posterior = functools.partial(
-        results.to_posterior, plan=plan, frame=frame, weights=weights, attrs=attrs
-    )
+
+    def to_posterior(progress: Progress) -> Posterior:
+        own = attrs | ({"effort": progress.effort / FULL_EFFORT} if chosen.split_merge else {})
+        return results.to_posterior(
+            record.join(progress.records, axis=1), plan, frame, weights, own
+        )
+
     saver = None
     if checkpoint is not None:
         from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint
@@ -108,10 +112,10 @@ def sample(
         saver = Checkpoint(checkpoint, plan, frame, name, to_posterior)
 
     progress = _run(plan, saver, progress_bar)
-    posterior = to_posterior(record.join(progress.records, axis=1))
+    posterior = to_posterior(progress)
     position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
-    warn_about_count(posterior.draws["num_components"], model.weights, position)
-    warn_if_chains_disagree(posterior)
+    warn_about_count(posterior.draws["num_components"], model.weights, position, chosen.split_merge)
+    warn_unless_mixed(posterior)
     return posterior
 
 
@@ -135,7 +139,7 @@ def _run(plan: Plan, saver: Any, progress_bar: bool) -> Progress:
                 if saver is not None:
                     saver.write_if_due(progress)
         except KeyboardInterrupt:
-            finished = plan.span(0, 0).draw_at(progress.sweeps)
+            finished = plan.draws_after(progress.sweeps)
             if saver is not None:
                 saver.write(progress)
             if finished == 0:

@@ -17,8 +17,12 @@ def warn_about_count(
     num_components: Int[np.ndarray, "*draws"],
     weights: WeightsPrior,
     position: Float[np.ndarray, " size"],
+    splits: bool = False,
 ) -> None:
-    """Warn if K is held back by `max_components`, or is free and yet never moves."""
+    """Warn if K is held back by `max_components`, or is free and yet never moves.
+
+    A sampler that `splits` keeps proposing other values, so there a constant K is an answer.
+    """
     at_cap = np.mean(num_components == weights.max_components)
     is_frozen = num_components.size >= _FEWEST_DRAWS and np.ptp(num_components) == 0
     # The mass beyond the cap is estimated by extending the posterior along the prior's tail.
@@ -28,11 +32,11 @@ def warn_about_count(
             "of the draws, and the prior allows more. Raise max_components.",
             stacklevel=3,
         )
-    elif is_frozen and np.isfinite(weights.outline(position).log_pmf).sum() > 1:
+    elif is_frozen and not splits and np.isfinite(weights.outline(position).log_pmf).sum() > 1:
         warnings.warn(
             f"K is {num_components.max()} in every draw, so the run cannot tell how probable its "
             "other values are. K moves slowly on many rows when the prior keeps weights away from "
-            "0. Raise num_samples, lower the concentration, or compare each k with select().",
+            "0. Use split_merge=True if the family has it, or compare each k with select().",
             ConvergenceWarning,
             stacklevel=3,
         )

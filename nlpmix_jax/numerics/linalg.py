@@ -107,9 +107,24 @@ def _by_columns(
     return jnp.moveaxis(lax.fori_loop(0, len(work), step, work), -1, 0).reshape(shape)
 
 
+@jax.jit
 def whitener(covariance: Matrices) -> Matrices:
-    """The lower triangular W with W' W = inv(covariance)."""
-    return invert_lower(cholesky(covariance))
+    """The lower triangular W with W' W = inv(covariance); NaN unless that is positive definite."""
+    size = covariance.shape[-1]
+    if size == 1:
+        return lax.rsqrt(covariance)
+    index = np.arange(size, dtype=np.int32)[:, None]
+
+    def eliminate(step: Array, work: Array) -> Array:
+        # The inverse of the unit triangle grows in the columns that elimination clears.
+        row, is_pivot, below = _slice(work, step, 0), index == step, index > step
+        column = jnp.where(below, _slice(work, step, 1) / _slice(row, step, 0), 0.0)
+        kept = (~(below[:, None] & is_pivot)).astype(work.dtype)
+        return kept * work - column[:, None] * jnp.where(is_pivot, 1.0, row)
+
+    work = _by_columns(eliminate, _batch_last(covariance), covariance.shape)
+    unit = jnp.where(np.tri(size, k=-1, dtype=bool), work, np.eye(size, dtype=work.dtype))
+    return unit * lax.rsqrt(diagonal(work))[..., None]
 
 
 def bartlett_factor(noise: Noise, log_gammas: Vectors) -> Matrices:

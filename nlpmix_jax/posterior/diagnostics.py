@@ -6,7 +6,7 @@ import math
 import warnings
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Num
 from scipy.special import ndtri
 
 from nlpmix_jax.posterior.fit import Fit
@@ -16,10 +16,14 @@ _PAIRS = 4000
 _DRAWS_A_CHAIN = 128
 # Chains disagree on the partition if they dispute this share of the pairs that share a cluster.
 _DISPUTED_SHARE = 0.01
+# A run mixes if the log likelihood and K+ are within these bounds (Vehtari et al. 2021).
+_LARGEST_RHAT, _SMALLEST_ESS = 1.05, 100
+# K+ is exempt if it has one value in this share of the draws.
+_SETTLED_SHARE = 0.98
 _ADVICE = (
-    "The chains have not mixed, so the pooled probabilities are unreliable. Try a larger "
-    "num_warmup and num_samples, more chains or another init_clusters. A chain with a far "
-    "lower draws['data_log_likelihood'] may be stuck in a poor mode."
+    "The pooled probabilities are unreliable. Run longer: thinning=10 and num_warmup=5000 keep as "
+    "many draws. If the chains still differ, each holds one of several modes, so compare them one "
+    "by one."
 )
 
 
@@ -27,11 +31,32 @@ class ConvergenceWarning(UserWarning):
     """The chains of a run have not mixed."""
 
 
-def warn_if_chains_disagree(posterior: Fit) -> None:
-    """Warn if the chains disagree on the number of clusters or on the partition."""
-    message = disagreement(posterior)
+def warn_unless_mixed(posterior: Fit) -> None:
+    """Warn if the chains disagree, or have moved too little to tell."""
+    message = disagreement(posterior) or slow_mixing(posterior)
     if message is not None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def slow_mixing(posterior: Fit) -> str | None:
+    """Which of K+ and the log likelihood has not mixed and what to try, or None."""
+    counts = posterior.draws["num_clusters"]
+    if counts.size < _SMALLEST_ESS or counts.shape[1] < 4:
+        return f"{counts.size} draws are too few to show that the chains mix. Raise num_samples."
+    for name in ("num_clusters", "data_log_likelihood")[int(is_settled(counts)) :]:
+        rhat, size = rhat_and_ess(posterior.draws[name])
+        if rhat > _LARGEST_RHAT or size < _SMALLEST_ESS:
+            return (
+                f"The chains have not mixed: {name} has an R-hat of {rhat:.3f} and {size:.0f} "
+                f"effective draws, where at most {_LARGEST_RHAT} and at least {_SMALLEST_ESS} are "
+                f"needed. {_ADVICE}"
+            )
+    return None
+
+
+def is_settled(counts: Num[np.ndarray, "chain draw"]) -> bool:
+    """Whether nearly all draws have one value, so that their R-hat and ESS mean little."""
+    return bool(np.unique(counts, return_counts=True)[1].max() >= _SETTLED_SHARE * counts.size)
 
 
 def disagreement(posterior: Fit) -> str | None:

@@ -22,17 +22,15 @@ def allocate(
     log_jumps: Float[Array, " slots"],
     num_live: Int[Array, ""],
     labels: Int[Array, " n"],
-    power: Float[Array, ""] | None = None,
 ) -> tuple[Int[Array, " n"], Int[Array, " slots"], Float[Array, ""]]:
     """New labels, the sizes they give, and the mixture's log likelihood (NaN after a failure).
 
     `log_jumps` is -inf from `num_live` on. The old `labels` only say which rows are padding.
-    Each weighted density is raised to `power`, if given: only 1 keeps the posterior.
     """
     log_weights = jax.nn.log_softmax(log_jumps)
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
-        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows, power)
+        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows)
         uniforms = noise.fork(chunk).block(old.shape)
         new, log_densities = categorical_columns(uniforms, logits, num_live)
         new = jnp.where(old < 0, -1, new)
@@ -49,15 +47,14 @@ def weighted_log_likelihood(
     log_weights: Float[Array, " slots"],
     num_live: Int[Array, ""],
     rows: Rows,
-    power: Float[Array, ""] | None = None,
 ) -> Float[Array, "slots n"]:
-    """power * log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
+    """log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
     slots, size = log_weights.size, family.block_size
 
     def evaluate(params: Params, log_weights: Array) -> Array:
         column = log_weights[:, None]
         logits = column + family.log_likelihood(params, rows)
-        return jnp.where(column == -jnp.inf, column, logits if power is None else power * logits)
+        return jnp.where(column == -jnp.inf, column, logits)
 
     if size is None or size >= slots:
         return evaluate(params, log_weights)

@@ -10,11 +10,11 @@ from nlpmix_jax.samplers.allocation import allocate, filled_first
 from nlpmix_jax.samplers.conditional import ConditionalSampler, jump_law
 from nlpmix_jax.samplers.mixing import update_count
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.pace import Pace
 from nlpmix_jax.samplers.pure import pure_functions
 from nlpmix_jax.samplers.restaurant import Seating, reseat_auxiliary, reseat_collapsed, seating
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import report
-from nlpmix_jax.samplers.warmup import Pace
 
 __all__ = ["init", "step"]
 

@@ -21,9 +21,9 @@ from nlpmix_jax.samplers.moves.repelled_shared import repelled_shared
 from nlpmix_jax.samplers.moves.repelled_split import repelled_split
 from nlpmix_jax.samplers.moves.weighted_births import weighted_births
 from nlpmix_jax.samplers.moves.weighted_split import weighted_split
+from nlpmix_jax.samplers.pace import Pace
 from nlpmix_jax.samplers.state import BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
-from nlpmix_jax.samplers.warmup import Pace
 
 
 def parameter_moves(model: Model) -> dict[str, Move]:

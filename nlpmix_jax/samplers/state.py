@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from nlpmix_jax.families.base import Params, Shared, Stats
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.warmup import STEADY, Pace
+from nlpmix_jax.samplers.pace import STEADY, Pace
 
 # Bits of `status`. Once set they stay set.
 BAD_COMPONENTS = 1
@@ -111,6 +111,9 @@ class Sampler(Protocol):
     def check(self, model: Model) -> None:
         """Raise if this sampler cannot take the model."""
 
+    def spare_slots(self, model: Model) -> int:
+        """How many slots a sweep may need beyond the live ones."""
+
     def initial_slots(self, model: Model, init_clusters: int) -> int:
         """How many slots a run should start with."""
 
@@ -123,10 +126,12 @@ class Sampler(Protocol):
         """One sweep."""
 
 
-def has_room(state: State, model: Model) -> Bool[Array, "*chains"]:
-    """Whether the slots hold the live components and one to spare, for a split."""
+def has_room(sampler: Sampler, state: State, model: Model) -> Bool[Array, "*chains"]:
+    """Whether the slots hold the live components and those that splits may add."""
     slots = state.sizes.shape[-1]
-    return (state.num_live < slots) | (slots >= model.weights.max_components)
+    return (state.num_live + sampler.spare_slots(model) <= slots) | (
+        slots >= model.weights.max_components
+    )
 
 
 def with_slots(states: State, slots: int) -> State:

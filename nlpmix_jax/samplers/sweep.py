@@ -11,11 +11,12 @@ from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, Move
-from nlpmix_jax.samplers.moves.split_merge import split_merge
+from nlpmix_jax.samplers.moves.reseat import pays, reseat
+from nlpmix_jax.samplers.moves.split_merge import num_attempts, split_merge
+from nlpmix_jax.samplers.pace import STEADY, Pace, drain
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.start import start_state
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State, flag
-from nlpmix_jax.samplers.warmup import STEADY, Pace, allocation_power
 from nlpmix_jax.samplers.weights_prior import Realized
 
 _INITIAL_SLOTS = 24
@@ -64,7 +65,12 @@ class BlockedSampler:
 
     def moves(self, model: Model) -> dict[str, Move]:
         """The moves that follow the allocation, in order, by the name that their rates go under."""
-        return {"split_merge": split_merge} if self.splits(model) else {}
+        if not self.splits(model):
+            return {}
+        return {"split_merge": split_merge} | ({"reseat": reseat} if pays(model) else {})
+
+    def spare_slots(self, model: Model) -> int:
+        return num_attempts(model) if self.splits(model) else 1
 
     def initial_slots(self, model: Model, init_clusters: int) -> int:
         cap = model.weights.max_components
@@ -109,9 +115,10 @@ class BlockedSampler:
     ) -> tuple[State, Draw]:
         """FMG step 1; AD step 2."""
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
-        power = allocation_power(pace.stage) if self.splits(model) else None
+        if self.splits(model):
+            log_jumps = drain(pace, log_jumps, state.sizes)
         labels, sizes, log_likelihood = allocate(
-            noise, model, state.params, log_jumps, state.num_live, state.labels, power
+            noise, model, state.params, log_jumps, state.num_live, state.labels
         )
         if self.skips(model):
             accepted = dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)

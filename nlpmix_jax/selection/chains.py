@@ -19,10 +19,10 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.moves.move import Context
+from nlpmix_jax.samplers.pace import STEADY
 from nlpmix_jax.samplers.repelled_sweep import parameter_moves
 from nlpmix_jax.samplers.rows import complete, row_numbers, sum_rows, summarize
 from nlpmix_jax.samplers.state import Mixing, State
-from nlpmix_jax.samplers.warmup import STEADY
 from nlpmix_jax.selection.finite_mixtures import Mixtures, Point, on_device
 
 # Draws kept by one call of the compiled sampler.

@@ -117,7 +117,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
         "its data": {"y": nm.datasets.galaxy() + 1e-9},
         "its family": {"family": nm.families.HierarchicalNormal(concentration=2.5)},
         "its weights": {"weights": nm.DynamicMFM(nm.Shifted(dist.Poisson(1.0)), 1.0)},
-        "its sampler": {"split_merge": True},
+        "its sampler": {"split_merge": False},
         "its seed": {"seed": 1},
         "its num_chains": {"num_chains": 2},
         r"its num_warmup \(40 there, 41 here\)": {"num_warmup": 41},

@@ -32,21 +32,23 @@ def run_processes(*argument_lists):
     return [output[output.index("checksum") :].splitlines()[0] for output in outputs]
 
 
-def test_rows_in_padded_chunks(monkeypatch):
-    # A guide fitted to a subsample is the path that large data take.
-    monkeypatch.setattr("nlpmix_jax.samplers.moves.split_guide._ROWS", 6)
-    monkeypatch.setattr("nlpmix_jax.samplers.moves.split_merge.PERIOD", 2)
+def test_rows_in_padded_chunks():
     case = POSTERIORS["static_poisson_normal"]
     frame = read_data(case["data"])
     model = assemble(
         frame, family_of(case).bind(frame), weights_prior(weights_of(case)), chunk_size=2
     )
-    draws = run_chains(TelescopingSampler(True, True), model, num_chains=96)
+    draws = run_chains(TelescopingSampler(True, True), model, num_chains=96, num_samples=1000)
     assert_exact_posterior(case["result"], draws.num_clusters, draws.num_components, draws.labels)
 
 
 def test_chains_and_rows_on_four_devices():
     assert run_processes([])
+
+
+@pytest.mark.parametrize("move", ["split_merge", "reseat"])
+def test_a_move_alone_with_rows_on_two_devices(move):
+    assert run_processes([move])
 
 
 def test_rows_in_two_processes():

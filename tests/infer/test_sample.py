@@ -80,8 +80,9 @@ def test_chains_that_agree_because_k_never_moves_warn():
     y = np.random.default_rng(0).normal(size=300) + 40.0 * (np.arange(300) % 2)
     # At this concentration each component needs an even share of the rows.
     weights = nm.StaticMFM(dist.DiscreteUniform(1, 3), 1000.0, 3)
-    with pytest.warns(nm.ConvergenceWarning, match="K is 2 in every draw.*select"):
-        nm.sample(y, weights=weights, init_clusters=2, num_samples=100, progress_bar=False)
+    options = {"weights": weights, "init_clusters": 2, "num_samples": 100, "progress_bar": False}
+    with pytest.warns(nm.ConvergenceWarning, match="K is 2 in every draw.*split_merge"):
+        nm.sample(y, split_merge=False, **options)
 
 
 @pytest.mark.filterwarnings("error")

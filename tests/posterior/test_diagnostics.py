@@ -1,13 +1,17 @@
 import math
 import types
-import warnings
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 import nlpmix_jax as nm
-from nlpmix_jax.posterior.diagnostics import rhat_and_ess, warn_if_chains_disagree
+from nlpmix_jax.posterior.diagnostics import (
+    disagreement,
+    rhat_and_ess,
+    slow_mixing,
+    warn_unless_mixed,
+)
 from tests.support.posteriors import from_labels, normal_posterior
 
 GROUPS = np.repeat(np.arange(4), 15)
@@ -23,20 +27,39 @@ def stuck(*partitions, noise=0.0):
 def test_stuck_chains_warn_and_say_what_to_try(noise):
     three, other = GROUPS.clip(0, 2), (GROUPS - 1).clip(0)
     with pytest.warns(nm.ConvergenceWarning, match="modes are 3, 3, 4, 4.*num_warmup"):
-        warn_if_chains_disagree(stuck(three, three, GROUPS, GROUPS, noise=noise))
+        warn_unless_mixed(stuck(three, three, GROUPS, GROUPS, noise=noise))
     with pytest.warns(nm.ConvergenceWarning, match="disagree on the partition"):
-        warn_if_chains_disagree(stuck(three, three, three, other, noise=noise))
+        warn_unless_mixed(stuck(three, three, three, other, noise=noise))
 
 
 def test_chains_that_agree_do_not_warn():
     rng = np.random.default_rng(0)
     modes = np.stack([GROUPS, GROUPS // 2, GROUPS % 2])
-    with warnings.catch_warnings(action="error"):
-        warn_if_chains_disagree(stuck(GROUPS, 3 - GROUPS, (GROUPS + 1) % 4))
-        warn_if_chains_disagree(stuck(GROUPS))
-        for chains, draws in [(4, 1), (4, 30), (32, 200)]:
-            warn_if_chains_disagree(from_labels(modes[rng.integers(3, size=(chains, draws))]))
-            warn_if_chains_disagree(from_labels(rng.integers(20, size=(chains, draws, 15))))
+    assert disagreement(stuck(GROUPS, 3 - GROUPS, (GROUPS + 1) % 4)) is None
+    assert disagreement(stuck(GROUPS)) is None
+    for chains, draws in [(4, 1), (4, 30), (32, 200)]:
+        assert disagreement(from_labels(modes[rng.integers(3, size=(chains, draws))])) is None
+        assert disagreement(from_labels(rng.integers(20, size=(chains, draws, 15)))) is None
+
+
+def test_a_run_warns_exactly_when_it_has_not_mixed():
+    rng = np.random.default_rng(0)
+    noise, three = rng.normal(size=(4, 1000)), np.full((4, 1000), 3)
+
+    def verdict(counts, fit):
+        draws = {"num_clusters": counts, "data_log_likelihood": fit}
+        return slow_mixing(types.SimpleNamespace(draws=draws))
+
+    def one_visit(length):
+        return three + (np.arange(4000).reshape(4, 1000) < length)
+
+    assert verdict(three, noise) is None
+    assert verdict(three + (noise > 0), noise) is None
+    assert verdict(one_visit(80), noise) is None
+    assert "num_clusters has an R-hat" in verdict(one_visit(300), noise)
+    assert "data_log_likelihood" in verdict(three, noise + np.array([[0], [0], [0], [1]]))
+    assert "thinning" in verdict(three, lfilter([1], [1, -0.99], noise))
+    assert "too few" in verdict(three[:, :10], noise[:, :10])
 
 
 @pytest.mark.stack

@@ -22,10 +22,10 @@ from nlpmix_jax.samplers.moves.repelled_shared import repelled_shared
 from nlpmix_jax.samplers.moves.repelled_split import repelled_split
 from nlpmix_jax.samplers.moves.weighted_births import weighted_births
 from nlpmix_jax.samplers.moves.weighted_split import weighted_split
+from nlpmix_jax.samplers.pace import STEADY
 from nlpmix_jax.samplers.rows import summarize
 from nlpmix_jax.samplers.state import Mixing, State
 from nlpmix_jax.samplers.telescoping import RepulsiveSampler
-from nlpmix_jax.samplers.warmup import STEADY
 from tests.support.chains import assert_means
 
 pytestmark = pytest.mark.slow

@@ -15,8 +15,8 @@ def partitions(n):
     return np.array(found)
 
 
-def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale):
-    """The `result` of an enumerated case, for Dirichlet(concentration) weights."""
+def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale, clusters=None):
+    """The `result` of an enumerated case, for Dirichlet(concentration) weights and K+ if given."""
     y, counts = np.asarray(y), np.arange(1, len(count_pmf) + 1)
 
     @functools.cache
@@ -26,6 +26,7 @@ def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale):
         return stats.multivariate_t(np.full(size, loc), shape, df).logpdf(y[list(members)])
 
     labels = partitions(len(y))
+    labels = labels if clusters is None else labels[labels.max(axis=1) + 1 == clusters]
     joint = np.zeros((len(labels), len(counts)))
     for row, own in zip(joint, labels, strict=True):
         sizes = np.bincount(own)

@@ -64,8 +64,6 @@ def run(sampler, model, words, rows):
         noise, own = Noise(words), model.replace(rows=rows)
 
         def sweep(state, index):
-            # Every sweep tries a split or merge, or the other moves would hide a fault in it.
-            state = state._replace(num_sweeps=jnp.int32(0))
             state, draw = sampler.sweep(noise.fork(index), state, own)
             pair = jax.tree.map(lambda leaf: leaf[draw.labels[:2]], draw.params)
             fit = own.family.log_likelihood(pair, rows)

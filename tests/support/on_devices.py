@@ -1,6 +1,7 @@
 """Run as a script, since devices are fixed at start-up: an exact case on a (chains, rows) mesh.
 
-Arguments: none for four devices in one process, or a port and this process's number of two.
+Arguments: none for four devices in one process, the name of a move to run it alone on two, or a
+port and this process's number of two.
 """
 
 import sys
@@ -8,26 +9,34 @@ import sys
 import jax
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    move = sys.argv[1] if len(sys.argv) == 2 else None
+    if len(sys.argv) == 3:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
         shape, extra = (1, 2), {"split_merge": False, "num_samples": 500}
     else:
-        jax.config.update("jax_num_cpu_devices", 4)
-        shape, extra = (2, 2), {"split_merge": True, "num_samples": 600}
+        shape = (1, 2) if move else (2, 2)
+        extra = {"split_merge": True, "num_samples": 2000 if move else 600}
+        jax.config.update("jax_num_cpu_devices", shape[0] * shape[1])
 
     import numpy as np
 
     import nlpmix_jax as nm
+    from nlpmix_jax.infer import choices, effort
     from tests.support.chains import assert_exact_posterior
     from tests.support.exact import POSTERIORS, family_of, weights_of
+    from tests.support.moves import Alone, tiny_case
 
-    # Nine rows on two shards, so one shard is padded.
+    # An odd number of rows on two shards, so one shard is padded.
     case = POSTERIORS["static_poisson_normal"]
+    arguments, result = (case["data"], family_of(case), weights_of(case)), case["result"]
+    if move:
+        arguments, result = tiny_case(move)
+        choices.choose_sampler = lambda *_: ("telescoping", Alone(move=move))
+    # Every sweep makes the moves.
+    effort.revise = lambda level, *_: level
     posterior = nm.sample(
-        case["data"],
-        family_of(case),
-        weights_of(case),
+        *arguments,
         num_chains=127,
         num_warmup=100,
         progress_bar=False,
@@ -35,5 +44,5 @@ if __name__ == "__main__":
         **extra,
     )
     draws = posterior.draws["num_clusters"], posterior.draws["num_components"]
-    assert_exact_posterior(case["result"], *draws, posterior.allocations)
+    assert_exact_posterior(result, *draws, posterior.allocations)
     print("checksum", posterior.draws["data_log_likelihood"].sum())

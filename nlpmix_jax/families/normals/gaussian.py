@@ -11,6 +11,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Family, Values, membership
 from nlpmix_jax.families.normals.divergences import normal_divergence
 from nlpmix_jax.families.projection import Projection
@@ -20,7 +21,7 @@ from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.noise import Noise
 
 # Up to this many columns, the quadratic form written out is faster than a matrix product.
-_UNROLLED_COLUMNS = 16
+_UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = 16, 4
 LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
@@ -189,6 +190,20 @@ class GaussianFamily(Family):
         # in no fixed order.
         return lax.platform_dependent(rows, labels, cpu=by_scatter, default=by_product)
 
+    def summarize_overlapping(
+        self, rows: GaussianRows, members: Float[Array, "slots n"]
+    ) -> Moments:
+        if type(self).summarize is not GaussianFamily.summarize or rows.precision is not None:
+            return super().summarize_overlapping(rows, members)
+        padded = jnp.concatenate([jnp.ones_like(rows.values[:1]), rows.values]).T
+        sums = linalg.dot(members, padded)
+        size = sums[..., 0]
+        mean = sums[..., 1:] / jnp.maximum(size, 1.0)[..., None]
+        # Centring one factor keeps as many digits as the rows have, and leaves one matrix product.
+        sums = linalg.dot((rows.values - mean[..., None]) * members[:, None], padded)
+        scatter = sums[..., 1:] - sums[..., :1] * mean[..., None, :]
+        return Moments(size, size, mean, (scatter + scatter.mT) / 2)
+
     def merge(self, first: Moments, second: Moments) -> Moments:
         weight = first.weight + second.weight
         share = second.weight / jnp.where(weight > 0, weight, 1.0)
@@ -222,6 +237,37 @@ def mahalanobis(
         white = linalg.dot(params.whitener, rows.values - params.loc[..., None])
         distance = jnp.sum(white**2, axis=1)
     return distance, -2.0 * linalg.log_diagonal_sum(params.whitener)[:, None], columns
+
+
+def log_student_guide(
+    params: GaussianParams,
+    df: Float[Array, " slots"],
+    sizes: Float[Array, " slots"],
+    rows: GaussianRows,
+    members: Members,
+) -> Float[Array, "slots n"]:
+    """Nearly the t law of a new row, if `params` hold each inverse Wishart scale over its `df`."""
+    distance, log_determinant, columns = mahalanobis(params, rows)
+    if rows.missing is None and len(rows.values) > _GUIDE_UNROLLED_COLUMNS:
+        # One product serves all the slots. It loses a few digits, which a guide can spare.
+        offsets = linalg.apply(params.whitener, -params.loc)[..., None]
+        padded = jnp.concatenate([rows.values, jnp.ones_like(rows.values[:1])])
+        white = linalg.dot(jnp.concatenate([params.whitener, offsets], axis=-1), padded)
+        distance = functools.reduce(jnp.add, (each**2 for each in jnp.unstack(white, axis=1)))
+    df, sizes = df[:, None], sizes[:, None]
+
+    def log_density(stretch: Array, power: Array, freedom: Array) -> Array:
+        constant = columns * jnp.log(jnp.maximum(freedom - columns / 2, 0.5) / (df * stretch))
+        return 0.5 * (constant - log_determinant + power)
+
+    stretch = (sizes + 1.0) / sizes
+    outside = log_density(stretch, -df * jnp.log(1.0 + distance / (df * stretch)), df - 1.0)
+    if members is None:
+        return outside
+    # Taking a row out changes the scale by a matrix of rank one.
+    kept = jnp.maximum(1.0 - distance * sizes / (df * (sizes - 1.0)), 1e-6)
+    inside = log_density(sizes / (sizes - 1.0), (df - 2.0) * jnp.log(kept), df - 2.0)
+    return jnp.where(members > 0, inside, outside)
 
 
 def _eliminate(

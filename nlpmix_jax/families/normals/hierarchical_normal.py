@@ -10,12 +10,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.families import hyperparameters
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.normals.gaussian import (
     GaussianFamily,
     GaussianParams,
+    GaussianRows,
     Moments,
     Units,
+    log_student_guide,
     observed_values,
 )
 from nlpmix_jax.numerics import linalg
@@ -146,12 +149,27 @@ class HierarchicalNormal(GaussianFamily):
     def can_split(self) -> bool:
         return True
 
+    @property
+    def can_reseat(self) -> bool:
+        return type(self) is HierarchicalNormal
+
     def initial_shared(self) -> Root:
         return jnp.asarray(self.prior.start)
 
     def estimate(self, noise: Noise, shared: Root, stats: Moments) -> GaussianParams:
         df, scale = self._covariance_law(shared, stats.size, stats.scatter)
         return GaussianParams(stats.mean, linalg.whitener(scale / df[:, None, None]))
+
+    def log_guide(
+        self,
+        noise: Noise,
+        shared: Root,
+        stats: Moments,
+        rows: GaussianRows,
+        members: Members = None,
+    ) -> Float[Array, "slots n"]:
+        df = 2.0 * self.prior.concentration + stats.size
+        return log_student_guide(self.estimate(noise, shared, stats), df, stats.size, rows, members)
 
     def update_shared(
         self,
@@ -187,20 +205,19 @@ class HierarchicalNormal(GaussianFamily):
         free = jnp.maximum(stats.size - 1, 0)
         return self._draw(noise, self._covariance_law(shared, free, stats.scatter), stats)
 
-    def log_split_ratio(
-        self, shared: Root, params: GaussianParams, trio: Moments, others: Moments
-    ) -> Float[Array, ""]:
-        counts = jnp.append(trio.size - 1, 0.0)
-        scatters = jnp.concatenate([trio.scatter, jnp.zeros_like(trio.scatter[:1])])
+    def log_importance(
+        self, shared: Root, params: GaussianParams, stats: Moments
+    ) -> Float[Array, " slots"]:
+        counts = jnp.append(stats.size - 1, 0.0)
+        scatters = jnp.concatenate([stats.scatter, jnp.zeros_like(stats.scatter[:1])])
         integrals = log_wishart_integral(*self._covariance_law(shared, counts, scatters))
-        # N(mean; b0, B0 + Sigma / size) / size^(p / 2). The powers of 2 pi cancel in the ratio.
+        # N(mean; b0, B0 + Sigma / size) / size^(p / 2). The powers of 2 pi cancel in any ratio.
         covariance = linalg.gram(linalg.invert_lower(params.whitener).mT)
-        white = linalg.whitener(self.prior.loc_covariance + covariance / trio.size[:, None, None])
-        errors = linalg.apply(white, trio.mean - self.prior.loc)
+        white = linalg.whitener(self.prior.loc_covariance + covariance / stats.size[:, None, None])
+        errors = linalg.apply(white, stats.mean - self.prior.loc)
         means = linalg.log_diagonal_sum(white) - 0.5 * jnp.sum(errors**2, axis=-1)
-        means = means - 0.5 * shared.shape[-1] * jnp.log(trio.size)
-        first, second, whole = integrals[:3] - integrals[3] + means
-        return first + second - whole
+        means = means - 0.5 * shared.shape[-1] * jnp.log(stats.size)
+        return integrals[:-1] - integrals[-1] + means
 
     def _covariance_law(
         self, shared: Root, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]

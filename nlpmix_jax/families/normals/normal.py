@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.distributions.repulsive import elicitation
 from nlpmix_jax.families import hyperparameters
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
@@ -18,6 +19,7 @@ from nlpmix_jax.families.normals.gaussian import (
     GaussianParams,
     Moments,
     Units,
+    log_student_guide,
     observed_values,
 )
 from nlpmix_jax.families.normals.gaussian_laws import GaussianLaws
@@ -157,6 +159,16 @@ class Normal(GaussianFamily):
         scale = self.prior.scale + self.spread_about_prior(stats)
         covariance = scale / (self.prior.df + stats.size)[:, None, None]
         return GaussianParams(self.posterior_loc(stats)[0], linalg.whitener(covariance))
+
+    @property
+    def can_reseat(self) -> bool:
+        return type(self) is Normal and not self.is_shared
+
+    def log_guide(
+        self, noise: Noise, shared: Shared, stats: Moments, rows: Any, members: Members = None
+    ) -> Float[Array, "slots n"]:
+        fit, df = self.estimate(noise, shared, stats), self.prior.df + stats.size
+        return log_student_guide(fit, df, stats.size, rows, members)
 
     def update_shared(
         self,

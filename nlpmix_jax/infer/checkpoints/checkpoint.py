@@ -35,7 +35,7 @@ class Checkpoint:
         plan: Plan,
         frame: pd.DataFrame,
         sampler: str,
-        to_posterior: Callable[[Record], Posterior],
+        to_posterior: Callable[[Progress], Posterior],
     ) -> None:
         self.path, self._plan, self._to_posterior = Path(path), plan, to_posterior
         if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
@@ -80,7 +80,10 @@ class Checkpoint:
         states, raw = from_fields("state", states, saved), from_fields("record", raw, saved)
         raw = raw._replace(labels=raw.labels[:, :: plan.label_stride // stride])
         self._written = sweeps
-        return driver, Progress(sweeps, states, (raw,))
+        progress = driver.from_states(sweeps, states, (raw,))
+        if is_first_format:
+            return driver, progress
+        return driver, progress._replace(effort=int(saved["effort"]), trace=saved["trace"])
 
     def write_if_due(self, progress: Progress) -> None:
         if time.monotonic() >= self._due:
@@ -93,13 +96,15 @@ class Checkpoint:
         counts = {
             "format": _FORMAT,
             "sweeps": progress.sweeps,
+            "effort": progress.effort,
+            "trace": progress.trace,
             "batch_size": len(progress.states[0].status),
             "label_stride": self._plan.label_stride,
         }
         arrays = {name: np.asarray(count) for name, count in counts.items()}
         arrays |= to_fields("settings", self._settings) | _fields(progress.states, raw)
         has_draws = raw.draws.num_clusters.size > 0
-        posterior = self._to_posterior(raw) if has_draws else None
+        posterior = self._to_posterior(progress._replace(records=(raw,))) if has_draws else None
         files.write(self.path, posterior, arrays, priors=progress.sweeps == self._plan.num_sweeps)
         self._written, now = progress.sweeps, time.monotonic()
         self._due = now + max(_SHORTEST_INTERVAL_SECONDS, _INTERVAL_OVER_WRITE * (now - began))

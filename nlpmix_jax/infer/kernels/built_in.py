@@ -22,10 +22,10 @@ from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model, assemble
+from nlpmix_jax.samplers.pace import greatest_effort, pace_at
 from nlpmix_jax.samplers.repulsive import UNDER_REPULSION
 from nlpmix_jax.samplers.state import Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
-from nlpmix_jax.samplers.warmup import Pace, stage_at
 from nlpmix_jax.samplers.weights_prior import from_recipe
 
 
@@ -91,7 +91,10 @@ class BuiltIn(Target):
             same = jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all()
             state = state._replace(status=flag(state.status, ~same, OTHER_DATA))
         count = batch_max(state.num_sweeps)
-        pace = Pace(stage_at(count, batch_max(num_warmup)))
+        num_warmup = batch_max(num_warmup)
+        # A kernel sees one chain at a time, so it cannot set its effort by how the chains agree.
+        effort = greatest_effort(len(self.data)) // jnp.where(2 * count < num_warmup, 1, 4)
+        pace = pace_at(count, num_warmup, effort)
         state, draw = self.sampler.sweep(noise, state, self._on_device(), pace)
         return state, extra, draw
 

@@ -150,7 +150,7 @@ class MixtureKernel(MCMCKernel):
                 "outside jit and vmap; to map over data sets, use nlpmix_jax.samplers."
             )
         chain = self._chain(model_args, model_kwargs)
-        self._watch.weights = chain.target.weights
+        self._watch.arm(chain.target.weights, chain.target.sampler.split_merge)
         return chain.start(rng_key, np.int32(num_warmup))
 
     def sample(
@@ -161,7 +161,7 @@ class MixtureKernel(MCMCKernel):
         if state.identity != chain.target.identity:
             raise ValueError(OTHER_DATA_MESSAGE)
         if state.record.watch is not self._watch:
-            state.record.watch.weights = chain.target.weights
+            state.record.watch.arm(chain.target.weights, chain.target.sampler.split_merge)
         if is_traced((model_args, model_kwargs)):
             return chain.step(Call(self._model, model_args, model_kwargs or {}), state)
         return chain.compiled_step(state)

@@ -34,6 +34,10 @@ class Watch:
     """Holds a run's weights prior until its cap has been checked, so that it warns once."""
 
     weights: WeightsPrior | None = None
+    splits = False
+
+    def arm(self, weights: WeightsPrior, splits: bool) -> None:
+        self.weights, self.splits = weights, splits
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -69,7 +73,7 @@ class KernelRecord(_Record):
             weights, watch.weights = watch.weights, None
             if weights is not None:
                 position = np.asarray(record.position).mean(axis=(0, 1))
-                warn_about_count(np.asarray(record.num_components), weights, position)
+                warn_about_count(np.asarray(record.num_components), weights, position, watch.splits)
         return record
 
 

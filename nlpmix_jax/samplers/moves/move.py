@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Int
 from nlpmix_jax.families.base import Rows
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.pace import Pace
 from nlpmix_jax.samplers.state import State, Tally
-from nlpmix_jax.samplers.warmup import Pace
 from nlpmix_jax.samplers.weights_prior import Realized
 
 # `BlockedSampler.log_joint`, of the prior, the sizes, K and log u.

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from nlpmix_jax.families.base import empty_stats
 from nlpmix_jax.numerics.batching import put, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers import dealing
 from nlpmix_jax.samplers.allocation import count_filled, filled_first
 from nlpmix_jax.samplers.moves import omega, split_merge
 from nlpmix_jax.samplers.moves.move import Context, tally
@@ -16,17 +17,18 @@ def repelled_split(noise: Noise, state: State, context: Context) -> tuple[State,
     """One attempt."""
     model = context.model
     family, count, clusters = model.family, state.num_live, count_filled(state.sizes)
-    proposal = split_merge.propose_partition(noise, state, context)
-    is_split, (first, second) = proposal.is_split, proposal.slots
-    grows = (noise.uniform() < split_merge.GROWTH_SHARE) & (not model.weights.is_fixed)
+    order = dealing.draw_order(noise, model)
+    anchors, deals, groupings = split_merge.propose(noise, state, context, order, 1, 1)
+    own = take(groupings, 0)
+    is_split, (first, second), grows = own.is_together, own.pair, own.counts[0] != own.counts[1]
     spare = jnp.where(grows, count, clusters + noise.integer(count - clusters))
     pair = jnp.stack([first, jnp.where(is_split, spare, second)])
 
     source, keeps = jnp.where(is_split, jnp.arange(2), 2), jnp.stack([True, is_split])
     nothing = empty_stats(family, model.rows, 1)
-    pair_stats = tree_where(keeps, take(proposal.stats, source), nothing)
+    pair_stats = tree_where(keeps, take(own.stats, source), nothing)
     stats = put(state.stats, pair, pair_stats)
-    sizes = state.sizes.at[pair].set(jnp.where(keeps, proposal.sizes[source], 0))
+    sizes = state.sizes.at[pair].set(jnp.where(keeps, own.sizes[source], 0))
     present = omega.present_slots(state)
     masks = (present ^ (grows & (jnp.arange(present.size) == pair[1])), present)
 
@@ -41,17 +43,19 @@ def repelled_split(noise: Noise, state: State, context: Context) -> tuple[State,
 
     # If a merge frees a slot, the last component takes it.
     last = jnp.where(grows & ~is_split, count - 1, pair[1])
-    target = jnp.where(is_split & (proposal.sides == 1), pair[1], first)
+    leaves = is_split & dealing.second_side(model, deals, anchors, 0, 0)
+    involved = (state.labels == first) | (state.labels == second)
     labels, sizes, (params, stats) = filled_first(
-        jnp.where(proposal.sides < 0, state.labels, target),
+        jnp.where(involved, jnp.where(leaves, pair[1], first), state.labels),
         sizes,
         (put(params, pair[1], take(params, last)), stats),
     )
     moved = state._replace(labels=labels, sizes=sizes, stats=stats, params=params, shared=shared)
     moved = omega.with_count(moved, masks[0].sum(dtype=jnp.int32))
 
-    trio = take(state.params, pair[jnp.array([0, 1, 0])])
-    log_ratio += after - before + split_merge.log_ratio(state, context, proposal, trio, moved)
-    possible = pair[1] < jnp.where(grows, present.size, count)
-    accepted = possible & split_merge.verdict(noise, log_ratio, proposal, state, context)
+    groupings = groupings._replace(params=take(state.params, pair[jnp.array([[0, 1, 0]])]))
+    split = split_merge.log_split_ratios(state, context, groupings)[0, 0]
+    log_ratio += after - before + jnp.where(is_split, split, -split)
+    possible = (pair[1] < jnp.where(grows, present.size, count)) & (anchors[0, 0] != anchors[0, 1])
+    accepted = possible & (log_ratio + noise.exponential() > 0)
     return tree_where(accepted, moved, state), tally(accepted)

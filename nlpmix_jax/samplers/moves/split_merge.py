@@ -1,168 +1,204 @@
-"""An exact split-merge move that places all the rows at once.
+"""Splitting a cluster, merging two, or dealing two out afresh.
 
-Two anchor rows are picked without looking at the labels, as in Jain and Neal (2004). If they share
-a cluster it is proposed to split, otherwise their clusters to merge. `split_guide.py` fits the
-two components that divide the rows.
+An attempt picks two anchor rows (Jain and Neal 2004) and weighs three groupings of their clusters'
+rows: all together, and two deals from `dealing.py`. One of them is the present state, and a
+Metropolised Gibbs step (Liu 1996) chooses among them.
+
+Attempts are made in turn, but most fail. So all are computed at once, and only those after a
+success are computed again.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from nlpmix_jax.families.base import Params, Rows, Stats, empty_stats
+from nlpmix_jax.families.base import Params, Stats, empty_stats
 from nlpmix_jax.numerics.batching import batch_max, put, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
-from nlpmix_jax.samplers import warmup
-from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
-from nlpmix_jax.samplers.moves import split_guide
+from nlpmix_jax.samplers import dealing
+from nlpmix_jax.samplers.allocation import count_filled, filled_first
+from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, tally
-from nlpmix_jax.samplers.rows import gather_rows, map_rows, row_numbers
+from nlpmix_jax.samplers.rows import gather_rows
 from nlpmix_jax.samplers.state import State, Tally
 
-# One attempt costs about two sweeps.
-PERIOD = 10
-# How often a split adds a component, rather than filling an empty one.
+_MOST_ATTEMPTS = 8
+# On few rows many attempts succeed, and those computed ahead are wasted.
+_ROWS_AN_ATTEMPT = 18
+# How often K moves with the clusters. Otherwise a split fills an empty component.
 GROWTH_SHARE = 0.8
+_DEALS = 2
 
 
-class Proposal(NamedTuple):
-    """Two clusters and their union. A split makes the pair; a merge makes the union."""
+class Groupings(NamedTuple):
+    """One attempt's clusters: two for each deal, and last their union."""
 
-    is_split: Bool[Array, ""]
-    is_valid: Bool[Array, ""]
-    # The anchors' slots: twice the same for a split.
-    slots: Int[Array, "2"]
-    # 0 or 1 for the rows involved, -1 for the others.
-    sides: Int[Array, " n"]
-    # Of side 0, side 1 and their union.
-    sizes: Int[Array, "3"]
+    # The anchors' slots. If they share one, the second is the first empty slot.
+    pair: Int[Array, "2"]
+    is_together: Bool[Array, ""]
+    sizes: Int[Array, " clusters"]
     stats: Stats
-    # The log probability that the guide divides the union this way.
-    log_probability: Float[Array, ""]
+    params: Params
+    # Of each deal.
+    log_probability: Float[Array, " deals"]
+    # K with the rows apart, and with them together.
+    counts: Int[Array, "2"]
+
+
+def num_attempts(model: Model) -> int:
+    """How many attempts a thorough sweep makes."""
+    return min(max(model.num_rows // _ROWS_AN_ATTEMPT, 1), _MOST_ATTEMPTS)
 
 
 def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
-    """An attempt every few sweeps."""
-    return lax.cond(
-        (context.pace.stage != warmup.EXACT) | (batch_max(state.num_sweeps) % PERIOD == 0),
-        lambda: _attempt(noise.fork(), state, context),
-        lambda: (state, tally(jnp.zeros(0, bool))),
+    """Several attempts in a thorough sweep, and none in any other."""
+    order = dealing.draw_order(noise, context.model)
+    wanted = jnp.where(context.pace.is_thorough, num_attempts(context.model), 0).astype(jnp.int32)
+
+    def until_success(carry: tuple[Array, State, Array, Array]) -> tuple:
+        turn, state, left, successes = carry
+        moved, first = _first_success(noise.fork(turn), state, context, order)
+        succeeds = first < left
+        left = jnp.where(succeeds, left - first - 1, 0)
+        return turn + 1, tree_where(succeeds, moved, state), left, successes + succeeds
+
+    start = (jnp.int32(0), state, wanted, jnp.int32(0))
+    _, state, _, successes = lax.while_loop(lambda at: batch_max(at[2]) > 0, until_success, start)
+    return state, tally(successes, wanted)
+
+
+def propose(
+    noise: Noise, state: State, context: Context, order: dealing.Order, attempts: int, deals: int
+) -> tuple[Int[Array, "attempts 2"], dealing.Deals, Groupings]:
+    """The anchors, deals and groupings of several attempts, all from this state."""
+    model, family = context.model.replace(rows=context.rows), context.model.family
+    anchors = dealing.pick_anchors(noise, model, attempts)
+    dealt = dealing.deal(noise, model, state.shared, state.labels, anchors, order, deals)
+    slots = gather_rows(model, state.labels, anchors)
+    is_together = slots[:, 0] == slots[:, 1]
+    pair = slots.at[:, 1].set(jnp.where(is_together, count_filled(state.sizes), slots[:, 1]))
+
+    def line_up(sides: Array, union: Array) -> Array:
+        return jnp.concatenate([sides.reshape(attempts, -1, *sides.shape[3:]), union[:, None]], 1)
+
+    union = family.merge(*(take(dealt.stats, (slice(None), 0, side)) for side in (0, 1)))
+    stats = jax.tree.map(line_up, dealt.stats, union)
+    place = jnp.arange(2 * deals + 1)
+    params = take(state.params, slots[:, place % 2])
+    if not family.proposes_exactly:
+        # The clusters that exist keep their params.
+        exists = jnp.where(is_together[:, None], place == 2 * deals, place < 2)
+        drawn = family.propose(noise, state.shared, _flatten(stats))
+        drawn = jax.tree.map(lambda leaf: leaf.reshape(*exists.shape, *leaf.shape[1:]), drawn)
+        params = tree_where(exists, params, drawn)
+
+    grows = (noise.uniform((attempts,)) < GROWTH_SHARE) & (not model.weights.is_fixed)
+    apart = state.mixing.num_components + (grows & is_together)
+    counts = jnp.stack([apart, apart - grows], axis=1)
+    sizes = line_up(dealt.sizes, dealt.sizes[:, 0].sum(axis=-1, dtype=jnp.int32))
+    found = Groupings(pair, is_together, sizes, stats, params, dealt.log_probability, counts)
+    return anchors, dealt, found
+
+
+def log_split_ratios(
+    state: State, context: Context, groupings: Groupings
+) -> Float[Array, "attempts deals"]:
+    """The log acceptance ratio, under the local prior, of splitting each union by each deal."""
+    gains = _log_gains(state, context, groupings) - groupings.log_probability
+    return gains + jax.vmap(lambda own: _log_prior_ratios(state, context, own))(groupings)
+
+
+def _log_gains(state: State, context: Context, each: Groupings) -> Float[Array, "attempts deals"]:
+    family, deals = context.model.family, each.log_probability.shape[1]
+    if family.can_reseat:
+        # One flat batch of clusters is far faster than many batches of three.
+        terms = family.log_importance(state.shared, *_flatten((each.params, each.stats)))
+        terms = terms.reshape(each.sizes.shape)
+        return terms[:, :-1:2] + terms[:, 1::2] - terms[:, -1:]
+    trios = jnp.array([[2 * deal, 2 * deal + 1, 2 * deals] for deal in range(deals)])
+
+    def gains(own: Groupings) -> Array:
+        others = put(state.stats, own.pair, empty_stats(family, context.rows, 1))
+        return jax.vmap(family.log_split_ratio, (None, 0, 0, None))(
+            state.shared, take(own.params, trios), take(own.stats, trios), others
+        )
+
+    return jax.vmap(gains)(each)
+
+
+def _log_prior_ratios(state: State, context: Context, own: Groupings) -> Float[Array, " deals"]:
+    mixing, slots, sides = state.mixing, jnp.arange(state.sizes.size), own.sizes[:-1].reshape(-1, 2)
+    clusters = count_filled(state.sizes) + own.is_together
+    apart = jnp.where(slots == own.pair[1], sides[:, 1:], state.sizes)
+    apart = jnp.where(slots == own.pair[0], sides[:, :1], apart)
+    # The last cluster fills the gap that a merge leaves.
+    together = jnp.where(slots == own.pair.max(), apart[0, clusters - 1], apart[0])
+    together = jnp.where(slots == own.pair.min(), own.sizes[-1], together * (slots < clusters - 1))
+    prior = context.model.weights.realize(mixing.position)
+    joints = jax.vmap(lambda sizes, count: context.log_joint(prior, sizes, count, mixing.log_u))(
+        jnp.vstack([apart, together]), own.counts[jnp.arange(len(sides) + 1) // len(sides)]
     )
+    # The last two terms are those that `log_joint` leaves out.
+    return joints[:-1] - joints[-1] + log_beta(sides[:, 0], sides[:, 1]) + jnp.log(clusters - 1.0)
 
 
-def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
-    """A conjugate family's params are left for the next update to redraw."""
-    model, mixing = context.model, state.mixing
-    proposal = propose_partition(noise, state, context)
-    is_split, (first, second) = proposal.is_split, proposal.slots
-    pair = jnp.stack([first, jnp.where(is_split, count_filled(state.sizes), second)])
+def _flatten(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
 
-    # The side of the move that exists keeps its parameters; the other side gets new ones.
-    exists = jnp.stack([~is_split, ~is_split, is_split])
-    current = take(state.params, jnp.append(proposal.slots, first))
-    trio = tree_where(exists, current, model.family.propose(noise, state.shared, proposal.stats))
-    nothing = empty_stats(model.family, context.rows, 1)
 
-    source = jnp.where(is_split, jnp.arange(2), 2)
-    keeps = jnp.stack([True, is_split])
-    target = jnp.where(is_split & (proposal.sides == 1), pair[1], first)
+def _first_success(
+    noise: Noise, state: State, context: Context, order: dealing.Order
+) -> tuple[State, Int[Array, ""]]:
+    """The state after the first attempt that succeeds, and its number; past the last if none."""
+    attempts = num_attempts(context.model)
+    anchors, deals, groupings = propose(noise, state, context, order, attempts, _DEALS)
+    ratios = log_split_ratios(state, context, groupings)
+    chosen, accepted = _choose(noise, ratios, groupings.is_together)
+    # A new deal much like the old is not worth computing the later attempts again.
+    changes = jnp.sum(deals.is_second[:, :, 0] != deals.is_second[:, :, 1], axis=(0, 2))
+    is_alike = 2 * changes <= deals.sizes.min(axis=(1, 2))
+    accepted &= groupings.is_together | (chosen == _DEALS) | ~is_alike
+    accepted &= (anchors[:, 0] != anchors[:, 1]) & (groupings.pair[:, 1] < state.sizes.size)
+    first = jnp.min(jnp.where(accepted, jnp.arange(attempts, dtype=jnp.int32), attempts))
+
+    own, which = take(groupings, first), chosen[first]
+    keeps = jnp.stack([True, which < _DEALS])
+    source = jnp.minimum(2 * which + jnp.arange(2), 2 * _DEALS)
+    second = keeps[1] & dealing.second_side(context.model, deals, anchors, first, which)
+    involved = (state.labels == own.pair[0]) | (state.labels == own.pair[1])
+    family, stats = context.model.family, take(own.stats, source)
+    params, nothing = take(own.params, source), empty_stats(family, context.rows, 1)
+    if family.proposes_exactly:
+        params = family.propose(noise, state.shared, stats)
     labels, sizes, (params, stats) = filled_first(
-        jnp.where(proposal.sides < 0, state.labels, target),
-        state.sizes.at[pair].set(jnp.where(keeps, proposal.sizes[source], 0)),
+        jnp.where(involved, jnp.where(second, own.pair[1], own.pair[0]), state.labels),
+        state.sizes.at[own.pair].set(keeps * own.sizes[source]),
         (
-            put(state.params, pair, take(trio, source)),
-            put(state.stats, pair, tree_where(keeps, take(proposal.stats, source), nothing)),
+            put(state.params, own.pair, params),
+            put(state.stats, own.pair, tree_where(keeps, stats, nothing)),
         ),
     )
-    # Mostly K moves with the clusters, or a chain with no empty component could not split.
-    grows = (noise.uniform() < GROWTH_SHARE) & (not model.weights.is_fixed)
-    count = mixing.num_components + grows * jnp.where(is_split, 1, -1).astype(jnp.int32)
-    moved = state._replace(
-        labels=labels,
-        sizes=sizes,
-        stats=stats,
-        params=params,
-        mixing=mixing._replace(num_components=count),
-    )
-    ratio = log_ratio(state, context, proposal, trio, moved)
-    accepted = verdict(noise, ratio, proposal, state, context) & (pair[1] < sizes.size)
-    return tree_where(accepted, moved, state), tally(accepted)
+    mixing = state.mixing._replace(num_components=own.counts[which // _DEALS])
+    moved = state._replace(labels=labels, sizes=sizes, stats=stats, params=params, mixing=mixing)
+    return moved, first
 
 
-def log_ratio(
-    state: State, context: Context, proposal: Proposal, trio: Params, moved: State
-) -> Float[Array, ""]:
-    """The log acceptance ratio under the local prior, of going to the sizes and K of `moved`.
+def _choose(
+    noise: Noise, ratios: Float[Array, "attempts deals"], is_together: Bool[Array, " attempts"]
+) -> tuple[Int[Array, " attempts"], Bool[Array, " attempts"]]:
+    """A grouping other than the present one, in proportion to its weight, and whether to take it.
 
-    `trio` holds the params of the pair and of the union.
+    The union comes after the deals, which share their weight since either might be the present one.
     """
-    model, mixing = context.model, state.mixing
-    prior = model.weights.realize(mixing.position)
-    after, before = jax.vmap(lambda sizes, k: context.log_joint(prior, sizes, k, mixing.log_u))(
-        jnp.stack([moved.sizes, state.sizes]),
-        jnp.stack([moved.mixing.num_components, mixing.num_components]),
-    )
-    others = put(state.stats, proposal.slots, empty_stats(model.family, context.rows, 1))
-    split = model.family.log_split_ratio(state.shared, trio, proposal.stats, others)
-    split += log_beta(*proposal.sizes[:2]) - proposal.log_probability
-    split += jnp.log(count_filled(state.sizes) - 1.0 + proposal.is_split)
-    return after - before + jnp.where(proposal.is_split, split, -split)
-
-
-def verdict(
-    noise: Noise, log_ratio: Float[Array, ""], proposal: Proposal, state: State, context: Context
-) -> Bool[Array, ""]:
-    """Whether to make the move that has this log acceptance ratio."""
-    clusters, stage = count_filled(state.sizes), context.pace.stage
-    log_ratio = warmup.adjust(log_ratio, stage, proposal.is_split, proposal.sizes[:2], clusters)
-    return proposal.is_valid & (-noise.exponential() < log_ratio)
-
-
-def propose_partition(noise: Noise, state: State, context: Context) -> Proposal:
-    """Pick the anchors, and divide their rows in two or score how they are divided now."""
-    model, stage = context.model.replace(rows=context.rows), context.pace.stage
-    family = model.family
-    anchors = split_guide.pick_anchors(noise, state, model, stage)
-    slots = gather_rows(model, state.labels, anchors)
-    is_split = slots[0] == slots[1]
-    stats, sizes = split_guide.fit(noise, state, model, anchors, slots)
-    # Two halves of one large group take thousands of sweeps to merge, since no fresh guide would
-    # divide it just so. Early warm-up lets the halves be their own guide, which is not reversible.
-    current = (take(state.stats, slots), state.sizes[slots])
-    stats, sizes = tree_where(warmup.prunes(stage) & ~is_split, current, (stats, sizes))
-    guide = family.estimate(noise, state.shared, stats)
-
-    def visit(chunk: Array, rows: Rows, columns: tuple[Array, Array]) -> tuple[tuple, Array]:
-        labels, numbers = columns
-        log_odds = split_guide.log_odds(model, guide, sizes, rows)
-        drawn = noise.fork(chunk).block(labels.shape) < jax.nn.sigmoid(log_odds)
-        is_anchor = (numbers == anchors[0]) | (numbers == anchors[1])
-        second = jnp.where(is_split, drawn, labels == slots[1])
-        second = jnp.where(is_anchor, numbers == anchors[1], second)
-        involved = (labels == slots[0]) | (labels == slots[1])
-        sides = jnp.where(involved, second, -1).astype(jnp.int32)
-        chances = jax.nn.log_sigmoid(jnp.where(second, log_odds, -log_odds))
-        log_probability = jnp.sum(jnp.where(involved & ~is_anchor, chances, 0.0))
-        halves = family.summarize_labels(rows, sides, 2)
-        return (halves, count_labels(sides, 2), log_probability), sides
-
-    def combine(left: tuple, right: tuple) -> tuple:
-        return family.merge(left[0], right[0]), left[1] + right[1], left[2] + right[2]
-
-    (halves, counts, log_probability), sides = map_rows(
-        model, visit, (state.labels, row_numbers(model)), combine
-    )
-    union = family.merge(take(halves, slice(0, 1)), take(halves, slice(1, 2)))
-    return Proposal(
-        is_split=is_split,
-        is_valid=anchors[0] != anchors[1],
-        slots=slots,
-        sides=sides,
-        sizes=jnp.append(counts, counts.sum(dtype=jnp.int32)),
-        stats=jax.tree.map(lambda *leaves: jnp.concatenate(leaves), halves, union),
-        log_probability=log_probability,
-    )
+    first, second = (ratios - math.log(_DEALS)).T
+    present, rival = jnp.where(is_together, 0.0, first), jnp.where(is_together, first, 0.0)
+    takes_second = noise.uniform(first.shape) < jax.nn.sigmoid(second - rival)
+    passed_over = jnp.where(takes_second, rival, second)
+    log_ratio = jnp.logaddexp(rival, second) - jnp.logaddexp(present, passed_over)
+    chosen = jnp.where(takes_second, 1, jnp.where(is_together, 0, _DEALS)).astype(jnp.int32)
+    return chosen, log_ratio + noise.exponential(first.shape) > 0

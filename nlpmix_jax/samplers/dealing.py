@@ -1,0 +1,163 @@
+"""Dealing the rows of one or two clusters out to two sides, for many attempts at once.
+
+Each side starts from an anchor row. The other rows follow in a random order, a block at a time,
+each block guided by all the earlier ones (Dahl 2003). Blocks grow geometrically, so few are needed.
+Anchors and order never look at the labels, which makes a deal as likely forwards as backwards.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from nlpmix_jax.families.base import Shared, Stats, membership
+from nlpmix_jax.numerics.batching import compute_once
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.rows import gather_rows, row_numbers
+
+_NEIGHBOURS = 32
+_GROWTH = 1.5
+_NARROWEST, _WIDEST = 32, 4096
+_STRIDES = 64
+# The largest log odds that a guide is trusted with.
+_SUREST = 30.0
+
+
+class Order(NamedTuple):
+    """Row (offset + stride * place) mod n comes at each place. Sorting would cost far more."""
+
+    offset: UInt32[Array, ""]
+    stride: UInt32[Array, ""]
+
+
+class Deals(NamedTuple):
+    """Several deals of each attempt's rows."""
+
+    sizes: Int[Array, "attempts deals 2"]
+    # With the leading axes of `sizes`.
+    stats: Stats
+    log_probability: Float[Array, "attempts deals"]
+    # The rows of each block, with n in unused places, and which went to the second side.
+    blocks: Int[Array, "blocks width"]
+    is_second: Bool[Array, "blocks attempts deals width"]
+
+
+def draw_order(noise: Noise, model: Model) -> Order:
+    """A random order of the rows."""
+    stride = jnp.asarray(_strides(model.num_rows))[noise.integer(_STRIDES)]
+    return Order(noise.integer(model.num_rows).astype(jnp.uint32), stride)
+
+
+def pick_anchors(noise: Noise, model: Model, attempts: int) -> Int[Array, "attempts 2"]:
+    """A random row, and the nearest of a few others: only nearby clusters are worth merging."""
+    picks = noise.integer(model.num_rows, (attempts, 1 + _NEIGHBOURS))
+    points = model.family.embed(gather_rows(model, model.rows, picks.ravel()))
+    points = points.reshape(-1, *picks.shape)
+    distances = jnp.sum((points - points[..., :1]) ** 2, axis=0)
+    few = jnp.round(_NEIGHBOURS ** noise.uniform((attempts, 1)))
+    allowed = (jnp.arange(1 + _NEIGHBOURS) <= few) & (picks != picks[:, :1])
+    nearest = jnp.argmin(jnp.where(allowed, distances, jnp.inf), axis=1)
+    return jnp.stack([picks[:, 0], picks[jnp.arange(attempts), nearest]], axis=1)
+
+
+def deal(
+    noise: Noise,
+    model: Model,
+    shared: Shared,
+    labels: Int[Array, " n"],
+    anchors: Int[Array, "attempts 2"],
+    order: Order,
+    num_deals: int,
+) -> Deals:
+    """Deal out the rows of the anchors' clusters.
+
+    Where the anchors lie in two clusters, the first deal is those clusters as they are, scored.
+    """
+    family, shape, count = model.family, (len(anchors), num_deals, 2), model.num_rows
+    lengths, width = _block_lengths(count)
+    slots = gather_rows(model, labels, anchors)
+    follows = ((slots[:, :1] != slots[:, 1:]) & (jnp.arange(num_deals) == 0))[..., None]
+
+    def place(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+        (start, stats, sizes, log_probability), (number, length) = carry, step
+        stream, places = noise.fork(number), jnp.arange(width, dtype=jnp.uint32)
+        block = ((start + order.stride * places) % count).astype(jnp.int32)
+        rows, own = gather_rows(model, (model.rows, labels), block)
+        block = jnp.where(places < length, block, count)
+        is_free = (block < count) & (block != anchors[:, :1]) & (block != anchors[:, 1:])
+        is_free = (is_free & ((own == slots[:, :1]) | (own == slots[:, 1:])))[:, None]
+
+        fits = compute_once(jnp.asarray, family.log_guide(stream, shared, stats, rows))
+        fits = fits.reshape(*shape, width)
+        odds = jnp.log((sizes[..., 1:] + 0.5) / (sizes[..., :1] + 0.5))
+        # A side that is given rather than drawn has a uniform below 0 or above 1.
+        given = jnp.where(own == slots[:, 1:], -1.0, 2.0)[:, None]
+        uniforms = jnp.where(follows, given, stream.block((*shape[:2], width)))
+        costs = compute_once(_choose, fits[:, :, 1] - fits[:, :, 0] + odds, uniforms, is_free + 0.0)
+        members = compute_once(_members, costs)
+        carry = (
+            (start + order.stride * length) % count,
+            family.merge(stats, family.summarize_overlapping(rows, members.reshape(-1, width))),
+            sizes + members.sum(axis=-1).astype(jnp.int32),
+            log_probability - jnp.abs(costs).sum(axis=-1),
+        )
+        return carry, (block, costs > 0)
+
+    seeds = jnp.broadcast_to(anchors[:, None], shape).ravel()
+    first = family.summarize(
+        gather_rows(model, model.rows, seeds), membership(jnp.arange(seeds.size), seeds.size)
+    )
+    start = (order.offset, first, jnp.ones(shape, jnp.int32), jnp.zeros(shape[:2]))
+    steps = (jnp.arange(len(lengths), dtype=jnp.int32), jnp.asarray(lengths))
+    (_, stats, sizes, log_probability), placed = lax.scan(place, start, steps)
+    stats = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), stats)
+    return Deals(sizes, stats, log_probability, *placed)
+
+
+def _choose(log_odds: Array, uniforms: Array, is_free: Array) -> Float[Array, "*rows"]:
+    """Minus the log chance of each row's side, negated for the first side; 0 if it is not dealt."""
+    log_odds = jnp.clip(jnp.where(jnp.isnan(log_odds), 0.0, log_odds), -_SUREST, _SUREST)
+    inverse = 1.0 + jnp.exp(-log_odds)
+    cost = jnp.log(inverse)
+    first, second = (jnp.maximum(each, 1e-30) for each in (cost + log_odds, cost))
+    return is_free * jnp.where(uniforms * inverse < 1.0, second, -first)
+
+
+def _members(costs: Float[Array, "attempts deals n"]) -> Float[Array, "attempts deals 2 n"]:
+    return (costs[:, :, None] * np.array([[-1], [1]], np.int8) > 0).astype(costs.dtype)
+
+
+def second_side(
+    model: Model,
+    deals: Deals,
+    anchors: Int[Array, "attempts 2"],
+    attempt: Array | int,
+    which: Array | int,
+) -> Bool[Array, " n"]:
+    """Which of the rows held here one deal gives to the second side, if they are dealt at all."""
+    numbers, (first, second) = row_numbers(model), anchors[attempt]
+    places = jnp.zeros(numbers.size, bool).at[deals.blocks - numbers[0]]
+    marks = places.set(deals.is_second[:, attempt, which], mode="drop", wrap_negative_indices=False)
+    return (marks & (numbers != first)) | (numbers == second)
+
+
+def _strides(count: int) -> UInt32[np.ndarray, " strides"]:
+    """Strides that reach every row, and whose product with a block's width fits in 32 bits."""
+    drawn = np.random.default_rng(0).integers(1, min(count, 2**19) + 1, 16 * _STRIDES)
+    coprime = [each for each in (*drawn, 1) if math.gcd(each, count) == 1]
+    return np.resize(coprime, _STRIDES).astype(np.uint32)
+
+
+def _block_lengths(count: int) -> tuple[UInt32[np.ndarray, " blocks"], int]:
+    """How many rows each block takes, and the width that holds any of them."""
+    width = min(count, int(np.clip(8 * (count // 128), _NARROWEST, _WIDEST)))
+    lengths, length, left = [], 2.0, count
+    while left:
+        lengths.append(min(int(length), left))
+        length, left = min(length * _GROWTH, width), left - lengths[-1]
+    return np.array(lengths, np.uint32), width

@@ -1,0 +1,62 @@
+"""Each move keeps the posterior by itself."""
+
+import numpy as np
+import pytest
+
+import nlpmix_jax as nm
+from nlpmix_jax.infer.inputs import read_data
+from nlpmix_jax.samplers import dealing
+from nlpmix_jax.samplers.model import assemble
+from nlpmix_jax.samplers.moves import split_merge
+from nlpmix_jax.samplers.weights_prior import weights_prior
+from tests.support.chains import assert_exact_posterior, run_chains
+from tests.support.exact import POSTERIORS, family_of, weights_of
+from tests.support.family_cases import CASES
+from tests.support.joint import assert_joint
+from tests.support.moves import Alone, tiny_case
+
+
+def assert_alone(move, model, result, num_samples):
+    draws = run_chains(Alone(move=move), model, num_warmup=40, num_samples=num_samples)
+    assert 0 < draws.moves[move].accepted.sum() < draws.moves[move].tried.sum()
+    assert_exact_posterior(result, draws.num_clusters, draws.num_components, draws.labels)
+
+
+@pytest.mark.parametrize(("move", "num_samples"), [("split_merge", 600), ("reseat", 4000)])
+def test_a_move_alone_is_exact_on_rows_in_padded_chunks(move, num_samples, monkeypatch):
+    # Several attempts at once, as on larger data.
+    monkeypatch.setattr(split_merge, "_ROWS_AN_ATTEMPT", 2)
+    (y, family, weights), result = tiny_case(move)
+    frame = read_data(y)
+    model = assemble(frame, family.bind(frame), weights_prior(weights), chunk_size=4)
+    assert_alone(move, model, result, num_samples)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("dynamic_geometric_categorical", marks=pytest.mark.slow),
+        pytest.param("static_uniform_normal2_common", marks=pytest.mark.slow),
+        pytest.param("dynamic_f_bnb_normal2", marks=pytest.mark.exhaustive),
+        pytest.param("sparse_static_poisson", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_splits_and_merges_alone_are_exact(name):
+    case = POSTERIORS[name]
+    model = nm.samplers.prepare(case["data"], family_of(case), weights_of(case))
+    assert_alone("split_merge", model, case["result"], 3000)
+
+
+@pytest.mark.slow
+def test_splits_and_merges_alone_keep_the_joint_of_a_family_that_is_not_conjugate():
+    assert_joint(CASES["hierarchical_2_floor_missing"], Alone())
+
+
+@pytest.mark.parametrize("count", [2, 9, 150, 4096, 20_000, 1_000_003])
+def test_the_blocks_hold_every_row_once(count):
+    lengths, width = dealing._block_lengths(count)
+    assert lengths.sum() == count
+    assert lengths.max() <= width
+    for stride in map(int, dealing._strides(count)[:4]):
+        assert np.unique(stride * np.arange(count) % count).size == count
+        assert count + stride * width < 2**32
