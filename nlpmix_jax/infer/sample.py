@@ -63,7 +63,7 @@ def sample(
         thinning: sweeps to run for each draw kept.
         init_clusters: how many k-means clusters a chain starts from.
         max_components: the cap on K of the default weights: 100, or 30 under repulsion.
-        split_merge: whether to add split-merge moves. By default they are on where they pay.
+        split_merge: whether to add moves that regroup many rows. By default, if the family can.
         seed: an int or a JAX key.
         progress_bar: whether to show one.
         checkpoint: a file that the run is saved to as it goes. The same call continues it, and a

@@ -58,6 +58,14 @@ def assert_identical(first, second):
     jax.tree.map(np.testing.assert_array_equal, contents(first), contents(second))
 
 
+@pytest.fixture
+def interruptible():
+    """A suite started in the background inherits a SIGINT that is ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def interrupt_after(sweeps, monkeypatch):
     stretches = driver.Driver.run
 
@@ -83,10 +91,8 @@ def test_a_finished_run_extends_and_opens(tmp_path, monkeypatch):
     assert_identical(run(checkpoint=path), extended)
 
 
-def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch, request):
-    # A suite started in the background inherits a SIGINT that is ignored.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+@pytest.mark.usefixtures("interruptible")
+def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch):
     path = tmp_path / "run.nc"
     with monkeypatch.context() as patch:
         interrupt_after(10, patch)
@@ -98,6 +104,18 @@ def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch, request):
     assert 30 <= alpha.shape[1] < 150
     np.testing.assert_array_equal(alpha, unbroken().draws["alpha"][:, : alpha.shape[1]])
     assert_identical(run(checkpoint=path), unbroken())
+
+
+@pytest.mark.usefixtures("interruptible")
+def test_a_run_resumed_between_reviews_of_its_effort_equals_an_unbroken_one(tmp_path, monkeypatch):
+    path, longer = tmp_path / "run.nc", functools.partial(run, num_warmup=400)
+    for sweeps in (130, 330):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            interrupt_after(sweeps, patch)
+            longer(checkpoint=path)
+    resumed, whole = longer(checkpoint=path), longer()
+    assert resumed.attrs["effort"] == whole.attrs["effort"] < 1
+    assert_identical(resumed, whole)
 
 
 @pytest.mark.slow

@@ -30,11 +30,9 @@ def test_chains_reach_eight_clusters_within_the_default_warm_up(init_clusters):
     assert np.median(posterior.draws["num_clusters"], axis=1).tolist() == [8] * 4
 
 
-def test_warm_up_rids_most_chains_of_spare_clusters_in_overlapping_groups():
-    # The rules are heuristic, and about one chain in eight keeps a slice (docs/sampling.md).
+def test_warm_up_rids_every_chain_of_spare_clusters_in_overlapping_groups():
     random = np.random.default_rng(0)
     y = random.normal(size=(20_000, 2)) + [2.5, 0.0] * (random.random((20_000, 1)) < 0.5)
     posterior = nm.sample(y, num_chains=16, num_samples=1, progress_bar=False)
     found = [np.sum(np.bincount(labels) > 200) for labels in posterior.allocations[:, -1]]
-    assert min(found) == 2
-    assert found.count(2) >= 12
+    assert found == [2] * 16

@@ -13,6 +13,7 @@ from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.exact import POSTERIORS, family_of, weights_of
 from tests.support.family_cases import CASES
 from tests.support.joint import assert_joint
+from tests.support.manual import ROOT, examples_in
 from tests.support.moves import Alone, tiny_case
 
 
@@ -50,6 +51,16 @@ def test_splits_and_merges_alone_are_exact(name):
 @pytest.mark.slow
 def test_splits_and_merges_alone_keep_the_joint_of_a_family_that_is_not_conjugate():
     assert_joint(CASES["hierarchical_2_floor_missing"], Alone())
+
+
+@pytest.mark.slow
+def test_the_move_that_the_manual_adds_keeps_the_posterior():
+    page = {"__name__": __name__}
+    exec(*examples_in(ROOT / "docs" / "architecture.md"), page)
+    arguments, result = tiny_case("swap")
+    draws = run_chains(page["Swapping"](), nm.samplers.prepare(*arguments), num_samples=2000)
+    assert 0 < draws.moves["swap"].accepted.mean() < 1
+    assert_exact_posterior(result, draws.num_clusters, draws.num_components, draws.labels)
 
 
 @pytest.mark.parametrize("count", [2, 9, 150, 4096, 20_000, 1_000_003])

@@ -1,0 +1,80 @@
+"""Default runs find their clusters and move K, at an effort that follows the need."""
+
+import warnings
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import nlpmix_jax as nm
+from nlpmix_jax.infer import effort
+from nlpmix_jax.posterior.diagnostics import rhat_and_ess
+from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort, pace_at
+
+
+def trace(memory, is_settled=False, sweeps=500):
+    """K+ and a log likelihood that keep each value for `memory` sweeps."""
+    values = np.random.default_rng(0).normal(size=(2, 4, sweeps)).repeat(memory, -1)[..., :sweeps]
+    return np.stack([np.round(values[0] * (not is_settled)) + 5, values[1]])
+
+
+def test_effort_falls_while_chains_mix_and_rises_when_they_do_not():
+    assert effort.revise(16, trace(1), 1000, 200) == 4
+    assert effort.revise(16, trace(100), 1000, 200) > 16
+    assert effort.revise(0, trace(100), 1000, 200) > 0
+
+
+def test_the_last_review_makes_no_cut_and_a_short_trace_changes_nothing():
+    assert effort.revise(16, trace(1), 500, 200) == 16
+    assert effort.revise(16, trace(100, sweeps=20), 40, 200) == 16
+
+
+def test_a_count_that_stands_still_goes_on_being_tried():
+    assert effort.revise(1, trace(1), 1000, 5000) == 0
+    assert effort.revise(1, trace(1, is_settled=True), 1000, 5000) == 1
+
+
+@pytest.mark.parametrize(("rows", "bound"), [(3200, 1), (6400, 1 / 2), (10**6, 1 / 16)])
+def test_effort_keeps_its_documented_bound(rows, bound):
+    assert greatest_effort(rows) == bound * FULL_EFFORT
+    assert effort.revise(FULL_EFFORT, trace(500), 1000, rows) == bound * FULL_EFFORT
+
+
+@pytest.mark.parametrize("thinning", [1, 2, 64])
+def test_the_effort_is_the_share_of_thorough_sweeps_whatever_the_thinning(thinning):
+    pace = pace_at(100 + thinning * np.arange(4000), 100, 16)
+    assert pace.is_thorough.mean() == pytest.approx(16 / FULL_EFFORT, abs=0.005)
+    assert not pace.drains.any()
+
+
+def test_the_moves_of_a_run_reach_arviz_and_the_summary():
+    posterior = nm.sample(nm.datasets.galaxy(), progress_bar=False)
+    stats = posterior.to_arviz().sample_stats
+    assert set(stats.data_vars) == {"split_merge_tried", "split_merge_accepted"}
+    rate = float(stats["split_merge_accepted"].sum() / stats["split_merge_tried"].sum())
+    assert 0 < rate < 1
+    assert posterior.summary().moves.loc["split_merge", "acceptance_rate"] == pytest.approx(rate)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("init_clusters", [1, 10])
+def test_42_clear_groups_are_found_from_any_start_with_no_warning(init_clusters):
+    centres = 20.0 * np.indices((6, 7)).reshape(2, -1).T
+    y = centres.repeat(30, axis=0) + np.random.default_rng(0).normal(size=(42 * 30, 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        posterior = nm.sample(y, init_clusters=init_clusters, num_samples=500, progress_bar=False)
+    assert np.median(posterior.draws["num_clusters"], axis=1).tolist() == [42] * 4
+    assert posterior.attrs["effort"] < 1
+
+
+@pytest.mark.slow
+def test_k_moves_when_the_weights_stay_away_from_zero():
+    y, family = np.random.default_rng(0).normal(size=1000), nm.families.Normal(g=5.0)
+    weights = nm.StaticMFM(dist.DiscreteUniform(1, 4), 3.0, max_components=4)
+    posterior = nm.sample(y, family, weights, progress_bar=False)
+    counts = posterior.draws["num_components"]
+    assert rhat_and_ess(counts)[1] > 400
+    selection = nm.select(y, family, k=range(1, 5), repulsion=None, concentration=3.0)
+    found = np.bincount(counts.ravel(), minlength=5)[1:] / counts.size
+    np.testing.assert_allclose(found, selection.table.sort_values("k")["prob"], atol=0.03)
