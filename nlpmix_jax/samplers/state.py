@@ -20,8 +20,9 @@ _FAILURES = {
     BAD_COMPONENTS: (
         "a component's density became NaN, or no component explains a row. A covariance may be "
         "singular to working precision, or a hyperparameter of the family extreme. Drop nearly "
-        "collinear columns, moderate the family's hyperparameters, raise init_clusters, or work in "
-        "float64 (numpyro.enable_x64())"
+        "collinear columns, use families.Normal if there are no more rows than columns, moderate "
+        "the family's hyperparameters, raise init_clusters, or work in float64 "
+        "(numpyro.enable_x64())"
     ),
     BAD_WEIGHTS: (
         "the prior of the partition became NaN or zero. Check the parameters and hyperpriors of "

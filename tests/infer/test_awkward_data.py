@@ -171,7 +171,9 @@ def test_one_row_leaves_k_at_its_prior_and_updates_its_own_component():
 @pytest.mark.slow
 def test_fewer_rows_than_columns():
     data = np.random.default_rng(2).normal(size=(3, 5))
-    posterior = fit(data, split_merge=False, num_samples=2000)
+    # The posterior is proper only if g0 > (rows + columns - 2) / 2.
+    family = nm.families.HierarchicalNormal(hyper_concentration=6.0)
+    posterior = fit(data, family, split_merge=False, num_samples=2000)
     assert np.isfinite(posterior.draws["data_log_likelihood"]).all()
     assert np.linalg.eigvalsh(posterior.components.parameters["covariance"]).min() > 0
     # Three rows have one shape of partition for each K+. Given it, the data say nothing of K.

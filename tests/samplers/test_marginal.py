@@ -73,7 +73,7 @@ def test_marginal_sampler_is_exact(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NOT_GAMMA)
 def test_conditional_sampler_is_exact(name):
-    run_case(ConditionalSampler(), name, 2000)
+    run_case(ConditionalSampler(), name, 4000)
 
 
 @pytest.mark.exhaustive
