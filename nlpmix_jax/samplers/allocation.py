@@ -22,19 +22,21 @@ def allocate(
     log_jumps: Float[Array, " slots"],
     num_live: Int[Array, ""],
     labels: Int[Array, " n"],
+    power: Float[Array, ""] | float = 1.0,
 ) -> tuple[Int[Array, " n"], Int[Array, " slots"], Float[Array, ""]]:
     """New labels, the sizes they give, and the mixture's log likelihood (NaN after a failure).
 
     `log_jumps` is -inf from `num_live` on. The old `labels` only say which rows are padding.
+    A `power` above 1 sharpens each row's chances, and makes the likelihood approximate.
     """
     log_weights = jax.nn.log_softmax(log_jumps)
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
         logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows)
         uniforms = noise.fork(chunk).block(old.shape)
-        new, log_densities = categorical_columns(uniforms, logits, num_live)
+        new, log_densities = categorical_columns(uniforms, power * logits, num_live)
         new = jnp.where(old < 0, -1, new)
-        total = jnp.sum(jnp.where(old < 0, 0.0, log_densities))
+        total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / power
         return (count_labels(new, log_jumps.size), total), new
 
     (sizes, log_likelihood), labels = map_rows(model, visit, labels)

@@ -1,9 +1,13 @@
-"""Which sweeps make the costly moves, and the one way in which warm-up leaves the posterior.
+"""Which sweeps make the costly moves, and the two ways in which early warm-up leaves the posterior.
 
-A spare component that overlaps large clusters can outlast any run: its size takes steps of about
-its square root, and a prior that favours equal weights holds it up. So in the first quarter of
-warm-up a cluster's weight is its size to a power just above 1. That drains a cluster that others
-can stand in for, and barely touches the rest.
+It first grows. One long cluster can stand in for several groups in a row, and draw stray rows from
+its neighbours, which then veto its split. So for a sixteenth of warm-up, labels are nearly greedy
+and large clusters split whatever the fit.
+
+It then drains. A spare component that overlaps large clusters can outlast any run: its size takes
+steps of about its square root, and a prior that favours equal weights holds it up. So until a
+quarter of warm-up has passed, a cluster's weight is its size to a power just above 1. That empties
+a cluster that others can stand in for, and barely touches the rest.
 """
 
 from typing import NamedTuple
@@ -17,12 +21,18 @@ FULL_EFFORT = 64
 # Up to this many rows, every sweep may make them.
 _FEW_ROWS = 3200
 _DRAINING_POWER = 1.1
+_GREED = 8.0
+# Splits are forced up to this many clusters. Later ones must earn their place.
+_GROWN = 12
+# Outweighs any finite cost of a cluster, yet leaves deals comparable in single precision.
+_URGE = 1e5
 
 
 class Pace(NamedTuple):
     """What a sweep is told from outside. It is the same for all the chains of a batch."""
 
     is_thorough: Bool[Array, ""] | bool = True
+    grows: Bool[Array, ""] | bool = False
     drains: Bool[Array, ""] | bool = False
 
 
@@ -40,7 +50,21 @@ def pace_at(
     """Turns by the golden ratio spread the thorough sweeps evenly, whatever the thinning."""
     turn = sweep.astype(np.uint32) * np.uint32(0x9E3779B9)
     is_thorough = (turn // np.uint32(2**32 // FULL_EFFORT)).astype(np.int32) < effort
-    return Pace(is_thorough, sweep < num_warmup // 4)
+    grows = sweep < num_warmup // 16
+    return Pace(is_thorough, grows, ~grows & (sweep < num_warmup // 4))
+
+
+def greed(pace: Pace) -> Float[Array, ""]:
+    """What to raise each row's chances to."""
+    return jnp.where(pace.grows, _GREED, 1.0)
+
+
+def urge(
+    pace: Pace, clusters: Int[Array, "*#splits"], smaller_share: Float[Array, "*#splits"]
+) -> Float[Array, "*splits"]:
+    """What to add to the log ratio of a split, by the clusters it leaves and its smaller side."""
+    is_forced = pace.grows & (clusters <= _GROWN) & (2 * _GROWN * smaller_share >= 1)
+    return jnp.where(is_forced, _URGE, 0.0)
 
 
 def drain(

@@ -13,7 +13,7 @@ from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, Move
 from nlpmix_jax.samplers.moves.reseat import pays, reseat
 from nlpmix_jax.samplers.moves.split_merge import num_attempts, split_merge
-from nlpmix_jax.samplers.pace import STEADY, Pace, drain
+from nlpmix_jax.samplers.pace import STEADY, Pace, drain, greed
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.start import start_state
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State, flag
@@ -115,10 +115,11 @@ class BlockedSampler:
     ) -> tuple[State, Draw]:
         """FMG step 1; AD step 2."""
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
+        power: Float[Array, ""] | float = 1.0
         if self.splits(model):
-            log_jumps = drain(pace, log_jumps, state.sizes)
+            log_jumps, power = drain(pace, log_jumps, state.sizes), greed(pace)
         labels, sizes, log_likelihood = allocate(
-            noise, model, state.params, log_jumps, state.num_live, state.labels
+            noise, model, state.params, log_jumps, state.num_live, state.labels, power
         )
         if self.skips(model):
             accepted = dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)

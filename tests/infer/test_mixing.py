@@ -44,7 +44,7 @@ def test_effort_keeps_its_documented_bound(rows, bound):
 def test_the_effort_is_the_share_of_thorough_sweeps_whatever_the_thinning(thinning):
     pace = pace_at(100 + thinning * np.arange(4000), 100, 16)
     assert pace.is_thorough.mean() == pytest.approx(16 / FULL_EFFORT, abs=0.005)
-    assert not pace.drains.any()
+    assert not (pace.grows | pace.drains).any()
 
 
 def test_the_moves_of_a_run_reach_arviz_and_the_summary():

@@ -24,6 +24,7 @@ from nlpmix_jax.samplers import dealing
 from nlpmix_jax.samplers.allocation import count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, tally
+from nlpmix_jax.samplers.pace import urge
 from nlpmix_jax.samplers.rows import gather_rows
 from nlpmix_jax.samplers.state import State, Tally
 
@@ -158,6 +159,8 @@ def _first_success(
     attempts = num_attempts(context.model)
     anchors, deals, groupings = propose(noise, state, context, order, attempts, _DEALS)
     ratios = log_split_ratios(state, context, groupings)
+    clusters = count_filled(state.sizes) + groupings.is_together[:, None]
+    ratios += urge(context.pace, clusters, deals.sizes.min(axis=-1) / context.model.num_rows)
     chosen, accepted = _choose(noise, ratios, groupings.is_together)
     # A new deal much like the old is not worth computing the later attempts again.
     changes = jnp.sum(deals.is_second[:, :, 0] != deals.is_second[:, :, 1], axis=(0, 2))
