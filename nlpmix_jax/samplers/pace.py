@@ -1,13 +1,12 @@
-"""Which sweeps make the costly moves, and the two ways in which early warm-up leaves the posterior.
+"""Which sweeps make the costly moves, and how the first half of warm-up leaves the posterior.
 
 It first grows. One long cluster can stand in for several groups in a row, and draw stray rows from
-its neighbours, which then veto its split. So for a sixteenth of warm-up, labels are nearly greedy
-and large clusters split whatever the fit.
+its neighbours, which then veto its split. So for a sixteenth of warm-up, labels are nearly greedy,
+large clusters split whatever the fit, and none merge.
 
-It then drains. A spare component that overlaps large clusters can outlast any run: its size takes
-steps of about its square root, and a prior that favours equal weights holds it up. So until a
-quarter of warm-up has passed, a cluster's weight is its size to a power just above 1. That empties
-a cluster that others can stand in for, and barely touches the rest.
+It then drains. A spare component that overlaps others can outlast any run: its size takes steps of
+about its square root, and a prior that favours equal weights holds it up. So a small cluster's
+weight is its size to a power just above 1, and a split must gain a little for each row it parts.
 """
 
 from typing import NamedTuple
@@ -21,6 +20,10 @@ FULL_EFFORT = 64
 # Up to this many rows, every sweep may make them.
 _FEW_ROWS = 3200
 _DRAINING_POWER = 1.1
+# Among larger clusters the power would favour one that spans several groups.
+_DRAINED_SHARE = 1 / 6
+# In nats for each row of the smaller side. Two equal groups 2 deviations apart gain as much.
+_TOLL = 0.02
 _GREED = 8.0
 # Splits are forced up to this many clusters. Later ones must earn their place.
 _GROWN = 12
@@ -51,7 +54,7 @@ def pace_at(
     turn = sweep.astype(np.uint32) * np.uint32(0x9E3779B9)
     is_thorough = (turn // np.uint32(2**32 // FULL_EFFORT)).astype(np.int32) < effort
     grows = sweep < num_warmup // 16
-    return Pace(is_thorough, grows, ~grows & (sweep < num_warmup // 4))
+    return Pace(is_thorough, grows, ~grows & (sweep < num_warmup // 2))
 
 
 def greed(pace: Pace) -> Float[Array, ""]:
@@ -60,17 +63,23 @@ def greed(pace: Pace) -> Float[Array, ""]:
 
 
 def urge(
-    pace: Pace, clusters: Int[Array, "*#splits"], smaller_share: Float[Array, "*#splits"]
+    pace: Pace,
+    clusters: Int[Array, ""],
+    is_together: Bool[Array, "*#splits"],
+    smaller: Int[Array, "*#splits"],
+    num_rows: int,
 ) -> Float[Array, "*splits"]:
-    """What to add to the log ratio of a split, by the clusters it leaves and its smaller side."""
-    is_forced = pace.grows & (clusters <= _GROWN) & (2 * _GROWN * smaller_share >= 1)
-    return jnp.where(is_forced, _URGE, 0.0)
+    """What to add to the log ratio of a split whose smaller side has this many rows."""
+    # Greedy labels mislead the ratio, so then size alone decides.
+    is_forced = (clusters < _GROWN) & (smaller >= num_rows // (2 * _GROWN))
+    growing = jnp.where(is_forced | ~is_together, _URGE, -_URGE)
+    return jnp.where(pace.grows, growing, jnp.where(pace.drains, -_TOLL * smaller, 0.0))
 
 
 def drain(
     pace: Pace, log_jumps: Float[Array, " slots"], sizes: Int[Array, " slots"]
 ) -> Float[Array, " slots"]:
     """The log jumps to allocate by."""
-    return jnp.where(
-        pace.drains, _DRAINING_POWER * jnp.log(sizes.astype(log_jumps.dtype)), log_jumps
-    )
+    capped = jnp.minimum(sizes, _DRAINED_SHARE * sizes.sum())
+    drained = jnp.log(sizes) + (_DRAINING_POWER - 1.0) * jnp.log(capped)
+    return jnp.where(pace.drains, drained.astype(log_jumps.dtype), log_jumps)

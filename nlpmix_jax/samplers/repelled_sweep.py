@@ -76,6 +76,9 @@ class RepelledSweep(BlockedSampler):
             mixing = self.draw_jumps(noise, prior, state, model)[1]
         else:
             log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
+        # Draining reads the sizes, which those moves leave stale. Splits here are never forced.
+        is_fresh = sum(each.accepted for each in tallies.values()) == 0
+        pace = pace._replace(grows=False, drains=pace.drains & is_fresh)
         state, draw = self.reallocate(noise, state._replace(mixing=mixing), model, log_jumps, pace)
         return state, draw._replace(moves=tallies)
 

@@ -7,9 +7,8 @@ import nlpmix_jax as nm
 from benchmarks import workloads
 from benchmarks.reproduce import galaxy
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.exhaustive
 def test_fmg_tables_1_and_d1():
     posterior = galaxy.richardson_green(num_samples=20000)
     clusters, components = galaxy.binned_pmfs(posterior)
@@ -17,19 +16,22 @@ def test_fmg_tables_1_and_d1():
     np.testing.assert_allclose(components, galaxy.FMG_TABLE_D1, atol=0.01)
 
 
+@pytest.mark.exhaustive
 def test_ad_table_1():
     for row in galaxy.AD_TABLE_1:
         count = galaxy.norm_ifpp(row.rate, row.shape, num_samples=10000).draws["num_components"]
         assert count.mean() == pytest.approx(row.long_run, abs=0.15), row
 
 
-@pytest.mark.parametrize("init_clusters", [1, 10, 20])
+@pytest.mark.slow
+@pytest.mark.parametrize("init_clusters", [1, 10, pytest.param(20, marks=pytest.mark.exhaustive)])
 def test_chains_reach_eight_clusters_within_the_default_warm_up(init_clusters):
     y = workloads.eight_clusters(4000, 8)
     posterior = nm.sample(y, init_clusters=init_clusters, num_samples=50, progress_bar=False)
     assert np.median(posterior.draws["num_clusters"], axis=1).tolist() == [8] * 4
 
 
+@pytest.mark.slow
 def test_warm_up_rids_every_chain_of_spare_clusters_in_overlapping_groups():
     random = np.random.default_rng(0)
     y = random.normal(size=(20_000, 2)) + [2.5, 0.0] * (random.random((20_000, 1)) < 0.5)

@@ -25,8 +25,8 @@ CASES = [
     and (case["weights"]["kind"], sampler) != ("dynamic", "conditional")
 ]
 QUICK = {
-    ("dynamic_f_bnb_normal2", "telescoping", 32),
-    ("ifpp_gamma_hyperpriors_normal", "conditional", 32),
+    ("dynamic_f_bnb_normal2", "telescoping"),
+    ("ifpp_gamma_hyperpriors_normal", "conditional"),
 }
 TINY = [-2.0, -1.6, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
@@ -53,13 +53,16 @@ def assert_matches_case(sampler, name):
     )
 
 
+def sweep_case(name, sampler, bits):
+    """CI runs every case in single precision, and one for each sampler in double."""
+    if (name, sampler) in QUICK:
+        return pytest.param(name, sampler, bits, marks=() if bits == 32 else pytest.mark.slow)
+    mark = pytest.mark.slow if bits == 32 else pytest.mark.exhaustive
+    return pytest.param(name, sampler, bits, marks=mark)
+
+
 @pytest.mark.parametrize(
-    ("name", "sampler", "bits"),
-    [
-        pytest.param(*case, bits, marks=() if (*case, bits) in QUICK else pytest.mark.slow)
-        for case in CASES
-        for bits in (32, 64)
-    ],
+    ("name", "sampler", "bits"), [sweep_case(*case, bits) for case in CASES for bits in (32, 64)]
 )
 def test_the_papers_sweeps(name, sampler, bits):
     with jax.enable_x64(bits == 64):

@@ -33,6 +33,8 @@ ROUTINE = (
     "static_uniform_normal2_common",
     "ifpp_inverse_gaussian_binomial",
 )
+# Each takes over a minute under the conditional sampler.
+COSTLY = ("ifpp_stable_normal", "ifpp_bessel_normal", "ifpp_inverse_gaussian_binomial")
 SUCCESSES, TRIALS = np.array([0, 1, 4, 5]), 6
 
 
@@ -70,8 +72,13 @@ def test_marginal_sampler_is_exact(name):
     run_case(MarginalSampler(), name, 900 if name in NOT_GAMMA else 4000)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NOT_GAMMA)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.exhaustive if name in COSTLY else pytest.mark.slow)
+        for name in NOT_GAMMA
+    ],
+)
 def test_conditional_sampler_is_exact(name):
     run_case(ConditionalSampler(), name, 4000)
 

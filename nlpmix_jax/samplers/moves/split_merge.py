@@ -159,8 +159,8 @@ def _first_success(
     attempts = num_attempts(context.model)
     anchors, deals, groupings = propose(noise, state, context, order, attempts, _DEALS)
     ratios = log_split_ratios(state, context, groupings)
-    clusters = count_filled(state.sizes) + groupings.is_together[:, None]
-    ratios += urge(context.pace, clusters, deals.sizes.min(axis=-1) / context.model.num_rows)
+    splits = (groupings.is_together[:, None], deals.sizes.min(axis=-1))
+    ratios += urge(context.pace, count_filled(state.sizes), *splits, context.model.num_rows)
     chosen, accepted = _choose(noise, ratios, groupings.is_together)
     # A new deal much like the old is not worth computing the later attempts again.
     changes = jnp.sum(deals.is_second[:, :, 0] != deals.is_second[:, :, 1], axis=(0, 2))
