@@ -11,8 +11,8 @@ from jaxtyping import Float
 from nlpmix_jax.posterior.diagnostics import is_settled, rhat_and_ess
 from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort
 
-# In a run of the default length.
-_WANTED_ESS_A_CHAIN = 250
+# In a run of the default length. Many chains share the work, but R-hat needs some from each.
+_WANTED_ESS, _ESS_A_CHAIN = 1000, (50, 250)
 _SHORTEST_WINDOW = 32
 _CUT = 4
 # A K+ that stands still may be about to move, so this many rows a sweep go on being tried.
@@ -43,8 +43,9 @@ def revise(
     settled = is_settled(counts)
     size = min(rhat_and_ess(each)[1] for each in ([fits] if settled else [fits, counts]))
     expected = size / fits.size * default_num_samples(num_rows)
-    if not expected >= _WANTED_ESS_A_CHAIN:
-        shortfall = _WANTED_ESS_A_CHAIN / expected if expected > 0 else FULL_EFFORT
+    wanted = np.clip(_WANTED_ESS / len(fits), *_ESS_A_CHAIN)
+    if not expected >= wanted:
+        shortfall = wanted / expected if expected > 0 else FULL_EFFORT
         effort = math.ceil(max(effort, 1) * shortfall)
     elif done < num_warmup:
         # The last review makes no cut, as nothing would test it.

@@ -24,6 +24,15 @@ def test_effort_falls_while_chains_mix_and_rises_when_they_do_not():
     assert effort.revise(0, trace(100), 1000, 200) > 0
 
 
+def test_many_chains_share_the_work():
+    def revised(chains):
+        values = np.random.default_rng(0).normal(size=(2, chains, 500)).repeat(8, -1)[..., :500]
+        return effort.revise(16, values, 1000, 5000)
+
+    # Each chain has about 125 effective draws in the default 1,000.
+    assert revised(4) > 16 > revised(32)
+
+
 def test_the_last_review_makes_no_cut_and_a_short_trace_changes_nothing():
     assert effort.revise(16, trace(1), 500, 200) == 16
     assert effort.revise(16, trace(100, sweeps=20), 40, 200) == 16
