@@ -69,7 +69,9 @@ def run_case(sampler, name, num_samples):
     ],
 )
 def test_marginal_sampler_is_exact(name):
-    run_case(MarginalSampler(), name, 900 if name in NOT_GAMMA else 4000)
+    # Stable jumps mix more slowly, so they need a longer run for the same error.
+    draws = 1300 if name == "ifpp_stable_normal" else 900
+    run_case(MarginalSampler(), name, draws if name in NOT_GAMMA else 4000)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,8 @@ def test_a_move_alone_is_exact_on_rows_in_padded_chunks(move, num_samples, monke
 def test_splits_and_merges_alone_are_exact(name):
     case = POSTERIORS[name]
     model = nm.samplers.prepare(case["data"], family_of(case), weights_of(case))
-    assert_alone("split_merge", model, case["result"], 3000)
+    # Sparse weights mix more slowly, so they need a longer run for the same error.
+    assert_alone("split_merge", model, case["result"], 6000 if "sparse" in name else 3000)
 
 
 @pytest.mark.slow

@@ -58,7 +58,9 @@ def test_pure_steps_follow_the_exact_mom_evidences(name, module, split_merge):
     def chain(keys):
         return jax.lax.scan(step, module.init(keys[0], model, init_clusters=3), keys[1:])
 
-    state, draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), (64, 901)))
+    # With no splits this case mixes slowly, so it needs a longer run for the same error.
+    steps = 1801 if name == "normal_common" else 901
+    state, draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), (64, steps)))
     nm.samplers.check(state)
     expected = special.softmax(case["result"]["log_mom"])
     assert_pmf(np.asarray(draws)[:, 100:], expected, largest_error=0.008)
