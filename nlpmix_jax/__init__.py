@@ -3,6 +3,7 @@
 from nlpmix_jax import datasets, families, renamed, samplers
 from nlpmix_jax.distributions import priors
 from nlpmix_jax.distributions.component_mixture import ComponentMixture
+from nlpmix_jax.distributions.dirichlet_process import DirichletProcess
 from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
 from nlpmix_jax.distributions.jumps import Bessel, InverseGaussian, JumpLaw, PositiveStable
 from nlpmix_jax.distributions.repulsive import EMOMNormal, MOMBeta, MOMNormal, Repulsive
@@ -24,6 +25,7 @@ __all__ = [
     "ComponentMixture",
     "Conditional",
     "ConvergenceWarning",
+    "DirichletProcess",
     "DynamicMFM",
     "EMOMNormal",
     "FisherSnedecor",

@@ -2,6 +2,11 @@
 
 import importlib
 import sys
+import types
+from typing import Any
+
+from nlpmix_jax.distributions.dirichlet_process import DirichletProcess
+from nlpmix_jax.distributions.induced import cases
 
 _MODULES = {
     "distributions.jumps.base": "distributions.jumps.law",
@@ -29,6 +34,20 @@ _CLASSES = {
 }
 
 
+class _Discarded:
+    """Stands for a part of an old state that no sweep reads any more."""
+
+    def __new__(cls, *fields: object) -> Any:
+        return None
+
+
+class _Process:
+    """The first release's `DirichletProcess` was a named tuple."""
+
+    def __new__(cls, concentration: Any) -> Any:
+        return DirichletProcess(concentration)
+
+
 def register() -> None:
     """Let each old name find its module or class."""
     for old, new in _MODULES.items():
@@ -37,3 +56,6 @@ def register() -> None:
         (home, name), (new_home, new_name) = old.rsplit(".", 1), new.rsplit(".", 1)
         kind = getattr(importlib.import_module(f"nlpmix_jax.{new_home}"), new_name)
         setattr(importlib.import_module(f"nlpmix_jax.{home}"), name, kind)
+    pruning = types.ModuleType("nlpmix_jax.infer.kernels.pruning")
+    sys.modules[pruning.__name__], vars(pruning)["Trial"] = pruning, _Discarded
+    vars(cases)["DirichletProcess"] = _Process

@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints, transforms
 
+from nlpmix_jax.numerics import count_draws
 from nlpmix_jax.numerics.blocks import Blocks
 
 
@@ -146,7 +147,7 @@ class BlockMultinomial(dist.Distribution):
         shape = (*sample_shape, *self.batch_shape, *self.blocks.table.shape)
         probs = jnp.broadcast_to(self.blocks.stack(self.probs), shape)
         totals = jnp.broadcast_to(self.total_count, shape[:-1]).astype(probs.dtype)
-        return self.blocks.unstack(jax.random.multinomial(key, totals, probs))
+        return self.blocks.unstack(count_draws.multinomial(key, totals, probs))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
         value = jnp.nan_to_num(jnp.asarray(value, self.probs.dtype))

@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from nlpmix_jax.numerics.contexts import usual_settings
+
 
 class _AnyComponent(constraints.Constraint):
     """The union of the components' supports."""
@@ -78,6 +80,7 @@ class ComponentMixture(Distribution):
         assert base is not None
         return _AnyComponent(base, self.event_dim) if _has_bounds(base) else base
 
+    @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         assert key is not None
         label_key, value_key = jax.random.split(key)
@@ -87,6 +90,7 @@ class ComponentMixture(Distribution):
         labels = labels.reshape(shape + (1,) * (1 + self.event_dim))
         return jnp.take_along_axis(jnp.asarray(values), labels, len(shape)).squeeze(len(shape))
 
+    @usual_settings()
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
         return mix(self.weights, component_log_probs(self.components, value))

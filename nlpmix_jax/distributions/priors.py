@@ -1,6 +1,6 @@
 """Inspect and choose a prior on the weights by what it implies for the clusters."""
 
-from nlpmix_jax.distributions.induced.cases import DirichletProcess
+from nlpmix_jax.distributions.dirichlet_process import DirichletProcess
 from nlpmix_jax.distributions.induced.queries import (
     elicit,
     log_conditional_eppf,

@@ -5,6 +5,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from nlpmix_jax.numerics.contexts import usual_settings
+
 
 def masked_log_prob(
     distribution: Distribution, value: Int[ArrayLike, "..."]
@@ -56,9 +58,15 @@ class Shifted(Distribution):
             return constraints.integer_greater_than(lower)
         return constraints.integer_interval(lower, upper + 1)
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
+    @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
         return jnp.asarray(self.base_dist.sample(key, sample_shape)) + 1
 
+    @usual_settings()
     @validate_sample
     def log_prob(self, value: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
         return masked_log_prob(self.base_dist, value - 1)

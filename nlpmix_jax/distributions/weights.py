@@ -13,6 +13,7 @@ from nlpmix_jax.distributions.arguments import check_range
 from nlpmix_jax.distributions.induced import queries
 from nlpmix_jax.distributions.jumps import GammaJumps, JumpLaw, as_jump_law
 from nlpmix_jax.distributions.weights_law import WeightsLaw
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.noise import Noise
 
 if TYPE_CHECKING:
@@ -22,10 +23,12 @@ if TYPE_CHECKING:
 class MixingWeights(WeightsLaw):
     """A prior on weights that a sampler takes, and what it implies for the partition."""
 
+    @usual_settings()
     def num_clusters_pmf(self, n: int) -> pd.Series:
         """The prior of the number of clusters among `n` observations, in float64."""
         return queries.num_clusters_pmf(self, n)
 
+    @usual_settings()
     def log_eppf(self, sizes: Sequence[int] | Int[ArrayLike, " clusters"]) -> float:
         """The log prior probability of one partition whose clusters have these sizes."""
         return queries.log_eppf(self, sizes)
@@ -102,6 +105,11 @@ class NormIFPP(MixingWeights):
         self.jumps = jumps
         batch_shape = as_jump_law(jumps).batch_shape
         super().__init__(num_components, max_components, batch_shape, validate_args)
+
+    @property
+    def has_rsample(self) -> bool:
+        # Jumps are drawn by rejection.
+        return False
 
     def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
         law = self.jump_law()

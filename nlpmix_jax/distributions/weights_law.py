@@ -11,6 +11,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps, padded_simplex
 from nlpmix_jax.distributions.shifted import is_count_distribution, masked_log_prob
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 
 
@@ -23,6 +24,8 @@ class WeightsLaw(Distribution):
 
     pytree_data_fields: tuple[str, ...] = ("_count_prior",)
     pytree_aux_fields = ("max_components",)
+    # Whether this is a Dirichlet process, whose K is infinite.
+    is_process = False
 
     def __init__(
         self,
@@ -52,6 +55,12 @@ class WeightsLaw(Distribution):
     def support(self) -> constraints.Constraint:
         return constraints.simplex if self._count_prior is None else padded_simplex
 
+    @property
+    def has_rsample(self) -> bool:
+        # No gradient passes through a draw of K.
+        return self._count_prior is None
+
+    @usual_settings()
     def num_components_log_pmf(self) -> Float[Array, "*batch max_components"]:
         """log P(K = 1), ..., log P(K = max_components), after truncation."""
         counts = jnp.arange(1, self.max_components + 1)
@@ -63,6 +72,7 @@ class WeightsLaw(Distribution):
             table = jax.nn.log_softmax(raw, axis=-1)
         return jnp.broadcast_to(table, self.shape())
 
+    @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         assert key is not None
         count_key, jump_key = jax.random.split(key)
@@ -70,6 +80,7 @@ class WeightsLaw(Distribution):
         count = 1 + jax.random.categorical(count_key, self.num_components_log_pmf(), shape=shape)
         return normalize_jumps(self._sample_log_jumps(jump_key, count), count)
 
+    @usual_settings()
     @validate_sample
     def log_prob(self, value: Float[ArrayLike, "*batch max_components"]) -> Float[Array, "..."]:
         """log P(K) plus the density of the first K weights on their simplex."""
@@ -90,6 +101,7 @@ class WeightsLaw(Distribution):
         return log_count + self._log_density(value, count)
 
     @property
+    @usual_settings()
     def mean(self) -> Float[Array, "*batch max_components"]:
         shares = jnp.exp(self.num_components_log_pmf()) / jnp.arange(1, self.max_components + 1)
         return jnp.flip(jnp.cumsum(jnp.flip(shares, -1), -1), -1)

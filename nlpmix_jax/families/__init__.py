@@ -9,10 +9,12 @@ from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.families.normals.normal import Normal
 from nlpmix_jax.families.normals.student_t import StudentT
 from nlpmix_jax.families.product import Product
+from nlpmix_jax.families.wide.factor_normal import FactorNormal
 
 __all__ = [
     "Binomial",
     "Categorical",
+    "FactorNormal",
     "Family",
     "HierarchicalNormal",
     "Multinomial",

@@ -153,6 +153,11 @@ class Splitting(Conjugacy):
         """Whether `log_importance` is right, and `log_guide` takes `members` and no noise."""
         return False
 
+    @property
+    def reads_other_clusters(self) -> bool:
+        """Whether `log_split_ratio` is more than a difference of `log_importance`."""
+        return type(self).log_split_ratio is not Splitting.log_split_ratio
+
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         """Parameters for new clusters, drawn without reference to any current ones."""
         return self.update(noise, shared, None, stats)
@@ -192,6 +197,8 @@ class Tuning(Core):
 
     # How many components `log_likelihood` is given at a time on a CPU; None for all slots.
     block_size: int | None = 8
+    # How many splits and merges are tried at once, at most.
+    most_attempts: int = 8
 
     def embed(self, rows: Rows) -> Float[Array, "features n"]:
         """Coordinates for the k-means start."""

@@ -56,7 +56,7 @@ class DerivedLaws(Laws):
                 f"The components of {name} share parameters, which component_posterior cannot "
                 "describe. With that family, nlpmix_jax.sample gives P(K | y)."
             )
-        laws = DerivedLaws(family, jax.tree.map(lambda x: np.array(x[..., :_CHECKED_ROWS]), rows))
+        laws = type(self)(family, jax.tree.map(lambda x: np.array(x[..., :_CHECKED_ROWS]), rows))
         with jax.enable_x64(True):
             gaps = jax.device_get(jax.jit(laws._gaps)(jax.random.key(0)))
         for method, gap in gaps.items():
@@ -150,7 +150,7 @@ class DerivedLaws(Laws):
             # Far from the maximum the curvature need not be positive.
             return jnp.where(jnp.isfinite(full).all(), full, jnp.diag(scales**-0.5))
 
-        stats = self.family.summarize(rows, responsibilities)
+        stats = self.family.summarize_overlapping(rows, responsibilities)
         return jax.vmap(root)(self.family.decode(params), stats)
 
     def move(self, params: Params, step: Params, information: PyTree) -> Params:

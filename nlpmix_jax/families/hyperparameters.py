@@ -38,6 +38,14 @@ def per_column(name: str, value: Any, size: int) -> Float[np.ndarray, " p"]:
     return np.broadcast_to(array, (size,)).copy()
 
 
+def positive_per_column(name: str, value: Any, size: int) -> Float[np.ndarray, " p"]:
+    """A positive number, or one for each column."""
+    array = per_column(name, value, size)
+    if (array <= 0).any():
+        raise ValueError(f"{name} must be positive; got {value}.")
+    return array
+
+
 def positive_definite(name: str, value: Any, size: int) -> Float[np.ndarray, "p p"]:
     """A covariance-like matrix. A number or a vector is its diagonal."""
     matrix = finite_array(name, value)

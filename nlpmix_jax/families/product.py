@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
-from pandas.api import types
 
 from nlpmix_jax.distributions.concatenated import Concatenated
 from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
 from nlpmix_jax.families.counts.categorical import Categorical
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection
+from nlpmix_jax.families.table import holds_numbers
 from nlpmix_jax.numerics.noise import Noise
 
 _USAGE = (
@@ -287,11 +287,7 @@ def _named(groups: Any) -> dict[str, list[Any]]:
 
 
 def _by_type(frame: pd.DataFrame) -> dict[str, tuple[Family, list[str]]]:
-    numeric = [
-        name
-        for name, dtype in frame.infer_objects().dtypes.items()
-        if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype)
-    ]
+    numeric = [name for name in frame.columns if holds_numbers(frame[name])]
     others = [name for name in frame.columns if name not in numeric]
     groups = {"normal": (HierarchicalNormal(), numeric), "categorical": (Categorical(), others)}
     return {name: group for name, group in groups.items() if group[1]}

@@ -57,6 +57,11 @@ class Repeller:
         """Whether the penalty depends on shared parameters, which `step_shared` then moves."""
         return False
 
+    @property
+    def for_empty(self) -> "Repeller":
+        """The one whose `renew` and `log_excess` serve slots that are known to be empty."""
+        return self
+
     def bind(self, frame: pd.DataFrame) -> Any:
         """The family bound to the data, with omitted hyperparameters set for this penalty."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -11,24 +11,15 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from pandas.api import types
 
+from nlpmix_jax.families.containers import has_names, to_frame
+
+_NUMBER = (numbers.Real, np.bool_, Decimal)
 _IDENTIFIER_NAME = re.compile(r"^(.*[\s_.])?(id|ID|Id|index)$|[a-z](Id|ID)$|^Unnamed: \d+$")
 
 
 def as_frame(data: Any, argument: str = "y") -> pd.DataFrame:
     """A table with a row an observation and distinct text column names."""
-    if isinstance(data, pd.Series):
-        frame = data.to_frame(argument if data.name is None else data.name)
-    elif isinstance(data, pd.DataFrame):
-        frame = data.copy()
-    elif isinstance(data, Mapping):
-        frame = pd.DataFrame(dict(data))
-    elif hasattr(data, "columns"):
-        # Other libraries' data frames, read by column so that names and types survive.
-        frame = pd.DataFrame({name: np.asarray(data[name]) for name in data.columns})
-    elif isinstance(data, pd.api.extensions.ExtensionArray):
-        frame = pd.DataFrame({argument: data})
-    else:
-        frame = _array_frame(data, argument)
+    frame = to_frame(data, argument)
     if frame.shape[0] == 0 or frame.shape[1] == 0:
         raise ValueError(f"{argument} has no {'rows' if frame.shape[0] == 0 else 'columns'}.")
     frame.columns = pd.Index([str(name) for name in frame.columns])
@@ -38,37 +29,12 @@ def as_frame(data: Any, argument: str = "y") -> pd.DataFrame:
     return frame
 
 
-def _array_frame(data: Any, argument: str) -> pd.DataFrame:
-    if isinstance(data, str | bytes):
-        raise TypeError(f"{argument} must be the data itself, not text. Read a file with pandas.")
-    if np.ma.isMaskedArray(data):
-        data = np.ma.filled(data.astype(object), np.nan)
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"The rows of {argument} differ in length.") from error
-    if array.dtype.names:
-        return pd.DataFrame(array)
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"{argument} must have 1 or 2 dimensions, a row an observation, not {array.shape}."
-        )
-    if array.dtype.kind in "US":
-        # NumPy turns every entry to text if one is; keep the numbers, to name the right column.
-        array = np.asarray(data, dtype=object)
-    table = array[:, None] if array.ndim == 1 else array
-    width = table.shape[1]
-    names = [argument] if width == 1 else [f"{argument}{column}" for column in range(width)]
-    return pd.DataFrame(table, columns=names)
-
-
 def match_columns(data: Any, columns: Sequence[str], argument: str = "x") -> pd.DataFrame:
     """New rows with the fitted columns: by name where `data` has names, else by position."""
-    frame = as_frame(data, argument)
-    named = hasattr(data, "columns") or isinstance(data, Mapping)
     if isinstance(data, pd.Series) and len(columns) > 1:
-        frame, named = as_frame(data.to_frame().T, argument), True
-    if named:
+        data = data.to_frame().T
+    frame = as_frame(data, argument)
+    if has_names(data):
         absent = [name for name in columns if name not in frame.columns]
         if absent:
             raise ValueError(f"{argument} lacks the columns {absent}, which the model was fit on.")
@@ -101,10 +67,18 @@ def numeric_values(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
     return values
 
 
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is of measurements, whatever its dtype. Truth values are not."""
+    if not types.is_object_dtype(column.dtype):
+        return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
+    kinds = set(map(type, column.dropna()))
+    return bool(kinds - {bool, np.bool_}) and all(issubclass(kind, _NUMBER) for kind in kinds)
+
+
 def _numeric_column(column: pd.Series, name: str) -> Float[np.ndarray, " n"]:
     if types.is_object_dtype(column.dtype) or types.is_string_dtype(column.dtype):
         for row, value in column.dropna().items():
-            if not isinstance(value, numbers.Real | np.bool_ | Decimal):
+            if not isinstance(value, _NUMBER):
                 raise TypeError(
                     f"Column {name!r} is not numeric: row {row} holds {value!r}. Drop the column, "
                     "or convert it (pandas.to_numeric; read_csv takes decimal=','). For labels, "

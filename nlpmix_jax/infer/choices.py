@@ -1,8 +1,9 @@
 """The defaults of `sample`, and the checks that its arguments go together."""
 
 import functools
+import math
+from collections.abc import Mapping
 
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
@@ -11,15 +12,16 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
 from nlpmix_jax.distributions.shifted import Shifted
 from nlpmix_jax.distributions.weights import DynamicMFM, StaticMFM
-from nlpmix_jax.families import Family, HierarchicalNormal, Normal
+from nlpmix_jax.families import Family
 from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration
+from nlpmix_jax.families.wide.cells import WideFamily
 from nlpmix_jax.infer import effort, inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
+from nlpmix_jax.infer.variants import suited
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model, assemble, largest_count
-from nlpmix_jax.samplers.repulsive import UNDER_REPULSION
 from nlpmix_jax.samplers.state import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.weights_prior import (
@@ -30,27 +32,37 @@ from nlpmix_jax.samplers.weights_prior import (
     weights_prior,
 )
 
-_SAMPLERS = ("telescoping", "conditional", "marginal")
+_SAMPLERS = {
+    "telescoping": TelescopingSampler,
+    "conditional": ConditionalSampler,
+    "marginal": MarginalSampler,
+}
 _TYPICAL_COMPONENTS = 5
+# By default a chain of a wide family keeps about this many numbers for each component.
+_WIDE_NUMBERS, _FEWEST_SAMPLES = 4e6, 200
 
 
-def choose_num_samples(num_rows: int, num_samples: int | None) -> int:
+def choose_num_samples(num_rows: int, num_samples: int | None, family: Family | None = None) -> int:
+    """The draws to keep from a chain. `family` is bound."""
     if num_samples is not None:
         return check_count("num_samples", num_samples)
-    return effort.default_num_samples(num_rows)
+    usual = effort.default_num_samples(num_rows)
+    # Dense results keep the shapes that `HierarchicalNormal` gives them.
+    if not isinstance(family, WideFamily) or "covariance" in family.parameter_dims:
+        return usual
+    room = int(round(_WIDE_NUMBERS / _numbers(family, family.parameter_dims), -2))
+    return min(usual, max(room, _FEWEST_SAMPLES))
 
 
 def choose_model(
     frame: pd.DataFrame,
-    family: Family | None,
+    family: Family,
     weights: Weights | None,
     repulsion: str | None,
     max_components: int | None,
     num_shards: int,
 ) -> tuple[Model, Weights]:
     """The model bound to the data, and its weights as a user would have written them."""
-    if family is None:
-        family = inputs.default_family(frame, HierarchicalNormal if repulsion is None else Normal)
     bound, penalty = inputs.check_family(family).bind(frame), None
     if weights is None:
         cap = (100 if repulsion is None else 30) if max_components is None else max_components
@@ -88,26 +100,17 @@ def prior_of(weights: Weights) -> WeightsPrior:
 
 def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> tuple[str, Sampler]:
     """The sampler's name, and the sampler, checked against the model."""
-    if name is not None and name not in _SAMPLERS:
-        raise ValueError(f"sampler must be one of {_SAMPLERS} or None; got {name!r}.")
+    if name is not None and name not in tuple(_SAMPLERS):
+        raise ValueError(f"sampler must be one of {tuple(_SAMPLERS)} or None; got {name!r}.")
     if split_merge and not model.family.can_split:
         raise ValueError(f"split_merge=True, but {type(model.family).__name__} has no such move.")
     if split_merge is None:
         split_merge = model.family.can_split
-    split_merge = bool(split_merge)
-
-    sampler: Sampler
-    if name == "marginal":
-        sampler = MarginalSampler(split_merge=split_merge)
-    elif model.repulsion is not None:
-        name = name or ("telescoping" if model.weights.is_dirichlet else "conditional")
-        local = TelescopingSampler if name == "telescoping" else ConditionalSampler
-        sampler = UNDER_REPULSION[local](split_merge)
-    else:
-        name = name or ("telescoping" if model.weights.is_mfm else "conditional")
-        blocked = TelescopingSampler if name == "telescoping" else ConditionalSampler
-        # With few components there is nothing to save by leaving some out.
-        sampler = blocked(split_merge, skip_dormant=model.weights.max_components > 12)
+    telescopes = model.weights.is_mfm if model.repulsion is None else model.weights.is_dirichlet
+    name = name or ("telescoping" if telescopes else "conditional")
+    # With few components there is nothing to save by leaving some out.
+    skips = name != "marginal" and model.repulsion is None and model.weights.max_components > 12
+    sampler = suited(_SAMPLERS[name], model)(bool(split_merge), skip_dormant=skips)
     sampler.check(model)
     return name, sampler
 
@@ -119,20 +122,26 @@ def _check_names(prior: WeightsPrior, family: Family) -> None:
             raise ValueError(f"The results already use the name {name!r}. Rename that sample site.")
 
 
+def _numbers(family: Family, dims: Mapping[str, tuple[str, ...]]) -> int:
+    """How many numbers these parameters hold."""
+    sizes = {name: len(labels) for name, labels in family.coords().items()}
+    return sum(math.prod(sizes.get(name, 1) for name in axes) for axes in dims.values())
+
+
+def bytes_needed(component: int, shared: int, rows: int, chains: int, samples: int) -> int:
+    """Roughly a run's memory, if a component and what is shared hold this many numbers."""
+    draw = 8 + shared + _TYPICAL_COMPONENTS * (2 + component)
+    # Each number is held raw and then in float64; each label in a few copies of the state.
+    return chains * (12 * samples * draw + 32 * rows)
+
+
 def check_size(model: Model, chains: int, warmup: int, samples: int, thinning: int) -> None:
     """Refuse a run that is too long to count or too large to hold."""
     if warmup + samples * thinning >= 2**30:
         raise ValueError("num_warmup + num_samples * thinning must be below 2**30.")
     family = model.family
-    sizes = {name: len(labels) for name, labels in family.coords().items()}
-
-    def numbers(dims: tuple[str, ...]) -> int:
-        return int(np.prod([sizes.get(name, 1) for name in dims]))
-
-    component = 2 + sum(map(numbers, family.parameter_dims.values()))
-    draw = 8 + sum(map(numbers, family.shared_dims.values())) + _TYPICAL_COMPONENTS * component
-    # Each number is held raw and then in float64; each label in a few copies of the state.
-    needed = chains * (12 * samples * draw + 32 * model.num_rows)
+    component, shared = (_numbers(family, of) for of in (family.parameter_dims, family.shared_dims))
+    needed = bytes_needed(component, shared, model.num_rows, chains, samples)
     available = physical_memory()
     if needed > available:
         raise ValueError(

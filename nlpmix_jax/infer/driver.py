@@ -1,7 +1,6 @@
 """Running chains: batches on threads or a mesh, growing their slots, a stretch at a time."""
 
 import dataclasses
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -16,6 +15,8 @@ from jaxtyping import Float, UInt32
 from nlpmix_jax.infer import compiled, effort, record, sharding
 from nlpmix_jax.infer.compiled import Span
 from nlpmix_jax.infer.record import Record
+from nlpmix_jax.numerics.contexts import in_this_context
+from nlpmix_jax.numerics.machine import current_device, device_memory, usable_cores
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pace import greatest_effort
@@ -74,25 +75,34 @@ class Progress(NamedTuple):
     trace: Float[np.ndarray, "2 chain sweep"]
 
 
-def usable_cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def batch_size(plan: Plan) -> int:
     """How many chains one compiled call advances."""
     chains = len(plan.words)
     if plan.mesh is not None:
         shards = plan.mesh.shape[sharding.CHAIN_AXIS]
         return shards * -(-chains // shards)
-    if jax.default_backend() != "cpu":
+    if current_device().platform != "cpu":
         return chains
     # One small computation barely uses a second core, so each core gets batches of its own.
     cores = usable_cores()
     turns = -(-chains // (cores * max(1, _BATCH_ROWS // plan.model.num_rows)))
     return -(-chains // (cores * turns))
+
+
+def check_device_memory(plan: Plan) -> None:
+    """Refuse a run whose rows and labels alone would not fit on an accelerator."""
+    model, mesh, chains = plan.model, plan.mesh, len(plan.words)
+    devices = [current_device()] if mesh is None else mesh.local_devices
+    groups = 1 if mesh is None else mesh.shape[sharding.CHAIN_AXIS]
+    real = jax.dtypes.canonicalize_dtype(float).itemsize
+    rows = sum(leaf.size * min(leaf.dtype.itemsize, real) for leaf in jax.tree.leaves(model.rows))
+    # A sweep holds each chain's old and new int32 labels, and buffers at least two sets.
+    needed = (rows + 10 * model.num_rows * -(-chains // groups)) / model.num_shards
+    if needed > (memory := min(map(device_memory, devices))):
+        raise ValueError(
+            f"This run needs at least {needed / 1e9:,.1f} GB on a device that has "
+            f"{memory / 1e9:,.1f} GB. Lower num_chains, or split the rows with a mesh in devices=."
+        )
 
 
 class Driver:
@@ -108,7 +118,6 @@ class Driver:
         ]
         self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
         self._first_slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
-        self._x64 = jax.enable_x64.value
         self._lock = threading.Lock()
         self._compiled_slots: set[int] = set()
 
@@ -125,17 +134,16 @@ class Driver:
         """Every chain's first state."""
 
         def start_all() -> tuple[State, ...]:
-            with jax.enable_x64(self._x64):
-                batches = range(len(self._chains))
-                states = tuple(compiled.start(*self._start_arguments(batch)) for batch in batches)
-                return sharding.fetch(states, self.plan.mesh)
+            batches = range(len(self._chains))
+            states = tuple(compiled.start(*self._start_arguments(batch)) for batch in batches)
+            return sharding.fetch(states, self.plan.mesh)
 
         if self.plan.mesh is not None:
             return self.from_states(0, start_all(), ())
         # Compilation is most of a small job, so the two programs compile side by side.
         blank = self.blank_state()
         with ThreadPoolExecutor(1) as pool:
-            states = pool.submit(start_all)
+            states = pool.submit(in_this_context(start_all))
             self._compile(blank)
             return self.from_states(0, states.result(), ())
 
@@ -158,7 +166,7 @@ class Driver:
                 stop = min(mark for mark in (first + length, *marks) if mark > first)
                 span = self.plan.span(first, stop, progress.effort)
                 jobs = [
-                    pool.submit(self._advance, batch, state, span)
+                    pool.submit(in_this_context(self._advance), batch, state, span)
                     for batch, state in zip(batches, progress.states, strict=True)
                 ]
                 states, records = zip(*(job.result() for job in jobs), strict=True)
@@ -189,18 +197,17 @@ class Driver:
     def _advance(self, batch: int, state: State, whole: Span) -> tuple[State, Record]:
         plan, first = self.plan, whole.first
         records: list[Record] = []
-        with jax.enable_x64(self._x64):
-            while first < whole.stop or not records:
-                state = self._resize(state, first)
-                self._compile(state)
-                span = self._fit(state, whole._replace(first=first))
-                state, span, buffers = self._call(batch, state, span)
-                check(state)
-                draws = span.draw_at(span.stop) - span.draw_at(first)
-                labels = span.labels_at(span.stop) - span.labels_at(first)
-                chains, num_rows = self._chains[batch], plan.model.num_rows
-                records.append(record.from_buffers(buffers, draws, labels, chains, num_rows))
-                first = span.stop
+        while first < whole.stop or not records:
+            state = self._resize(state, first)
+            self._compile(state)
+            span = self._fit(state, whole._replace(first=first))
+            state, span, buffers = self._call(batch, state, span)
+            check(state)
+            draws = span.draw_at(span.stop) - span.draw_at(first)
+            labels = span.labels_at(span.stop) - span.labels_at(first)
+            chains, num_rows = self._chains[batch], plan.model.num_rows
+            records.append(record.from_buffers(buffers, draws, labels, chains, num_rows))
+            first = span.stop
         return state, record.join(records, axis=1)
 
     def _call(self, batch: int, state: State, span: Span) -> tuple[State, Span, compiled.Draw]:

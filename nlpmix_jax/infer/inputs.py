@@ -1,12 +1,14 @@
 """The checks that `sample`, `select` and `mode` share."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from nlpmix_jax import families
 from nlpmix_jax.distributions.arguments import check_count
@@ -14,12 +16,28 @@ from nlpmix_jax.families.base import Family
 from nlpmix_jax.families.table import as_frame, refuse_identifiers
 
 
-def read_data(y: Any) -> pd.DataFrame:
+def read_data(y: Any, drop_constants: bool = False) -> pd.DataFrame:
     """The user's data as a table, a row an observation."""
     frame = as_frame(y)
     if hasattr(y, "columns"):
         refuse_identifiers(frame)
+    constant = [name for name in frame.columns if drop_constants and _is_constant(frame[name])]
+    if 0 < len(constant) < frame.shape[1]:
+        warnings.warn(
+            f"Columns {constant} are constant, so they are set aside: the results and any new "
+            "rows are of the other columns.",
+            stacklevel=3,
+        )
+        return frame.drop(columns=constant)
     return frame
+
+
+def _is_constant(column: pd.Series) -> bool:
+    """Whether it holds one real number, more than once, and nothing else but missing cells."""
+    present = column.dropna().infer_objects()
+    if not types.is_numeric_dtype(present.dtype) or types.is_complex_dtype(present.dtype):
+        return False
+    return len(present) > 1 and present.nunique() == 1 and np.isfinite(float(present.iloc[0]))
 
 
 def default_family(frame: pd.DataFrame, real_valued: Callable[[], Family]) -> Family:

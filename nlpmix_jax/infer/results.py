@@ -1,5 +1,6 @@
 """From the record of a run to a `Posterior`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -18,8 +19,8 @@ from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.host import in_float64
+from nlpmix_jax.numerics.machine import physical_memory
 from nlpmix_jax.posterior.components import Components
-from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.weights_prior import Weights
@@ -40,9 +41,13 @@ def to_posterior(
         **family.decode_shared(in_float64(raw.shared)),
         "data_log_likelihood": in_float64(raw.log_likelihood) + family.log_jacobian(frame).sum(),
     }
+    # The result must pickle, so it keeps none of the run's devices or of the weights' functions.
+    row = jax.tree.map(lambda leaf: np.array(leaf[..., :1]), plan.model.rows)
+    model = plan.model.replace(weights=None, rows=row, repulsion=None)
+    remains = dataclasses.replace(plan, model=model, mesh=None, sampler=None)  # type: ignore[arg-type]
     return Posterior(
         draws=draws,
-        components=functools.partial(_components, record, plan),
+        components=functools.partial(_components, record, remains),
         allocations=record.labels,
         allocation_stride=plan.label_stride,
         data=frame,
@@ -105,10 +110,11 @@ def _dormant_components(
     raw, model = record.draws, plan.model
     row = jax.tree.map(lambda leaf: leaf[..., :1], model.rows)
     template = take(record.live[2], slice(0, 1))
-    batches = []
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(template))
+    batches, size = [], int(np.clip(2**22 // numbers, 1, _DORMANT_BATCH))
     with jax.enable_x64(raw.log_likelihood.dtype == np.float64):
-        for first in range(0, owners.size, _DORMANT_BATCH):
-            index = np.minimum(np.arange(first, first + _DORMANT_BATCH), owners.size - 1)
+        for first in range(0, owners.size, size):
+            index = np.minimum(np.arange(first, first + size), owners.size - 1)
             chain, draw = np.divmod(owners[index], raw.num_live.shape[1])
             given = take((raw.concentration, raw.shared), (chain, draw))
             address = (plan.words[chain], draw, places[index])

@@ -13,9 +13,12 @@ from tqdm.auto import tqdm
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer import choices, inputs, record, results, sharding
-from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size
+from nlpmix_jax.infer.default_family import choose_family
+from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size, check_device_memory
 from nlpmix_jax.infer.warnings import warn_about_count
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.diagnostics import warn_unless_mixed
+from nlpmix_jax.posterior.fit import PROCESS
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
 from nlpmix_jax.samplers.pace import FULL_EFFORT
@@ -49,7 +52,8 @@ def sample(
     Args:
         y: a list, array, Series or DataFrame, a row an observation.
         family: one of `nlpmix_jax.families`. By default `HierarchicalNormal` (`Normal` under
-            repulsion), or `Categorical` if every column is a `category`.
+            repulsion), or `Categorical` if every column is a `category`, `Product` if some are,
+            and `FactorNormal` for at least 20 columns and fewer rows than their square.
         weights: a weights distribution, or a function of no arguments that draws hyperparameters
             with `numpyro.sample` and returns one. By default FMG's dynamic MFM, with
             K - 1 ~ BNB(1, 4, 3) and alpha ~ F(6, 3); under repulsion, a static one with FSR's q.
@@ -59,7 +63,7 @@ def sample(
         num_chains: how many chains to run, all at once.
         num_warmup: sweeps to discard at the start of each chain.
         num_samples: draws to keep from each chain. By default 10,000 for up to 500 rows, falling
-            to 1,000 for 5,000 rows or more.
+            to 1,000 for 5,000 rows or more. A wide family with many columns keeps fewer.
         thinning: sweeps to run for each draw kept.
         init_clusters: how many k-means clusters a chain starts from.
         max_components: the cap on K of the default weights: 100, or 30 under repulsion.
@@ -75,47 +79,56 @@ def sample(
         ValueError, TypeError: bad input, before any sweep is compiled.
         FloatingPointError: a chain failed numerically.
     """
-    num_chains = check_count("num_chains", num_chains)
-    num_warmup = check_count("num_warmup", num_warmup, 0)
-    thinning = check_count("thinning", thinning)
-    init_clusters = check_count("init_clusters", init_clusters)
-    entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
-    frame = inputs.read_data(y)
-    num_samples = choices.choose_num_samples(len(frame), num_samples)
-    shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
-    model, weights = choices.choose_model(frame, family, weights, repulsion, max_components, shards)
-    choices.check_size(model, num_chains, num_warmup, num_samples, thinning)
-    name, chosen = choices.choose_sampler(model, sampler, split_merge)
-    plan = Plan(
-        sampler=chosen,
-        model=model,
-        words=entropy.generate_state(2 * num_chains).reshape(num_chains, 2),
-        init_clusters=min(init_clusters, largest_count(model.weights)),
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        thinning=thinning,
-        mesh=mesh,
-    )
-    attrs = {"sampler": name, "num_warmup": num_warmup, "thinning": thinning}
-    attrs |= {} if repulsion is None else {"repulsion": repulsion}
-
-    def to_posterior(progress: Progress) -> Posterior:
-        own = attrs | ({"effort": progress.effort / FULL_EFFORT} if chosen.split_merge else {})
-        return results.to_posterior(
-            record.join(progress.records, axis=1), plan, frame, weights, own
+    with usual_settings():
+        num_chains = check_count("num_chains", num_chains)
+        num_warmup = check_count("num_warmup", num_warmup, 0)
+        thinning = check_count("thinning", thinning)
+        init_clusters = check_count("init_clusters", init_clusters)
+        entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
+        frame = inputs.read_data(y, drop_constants=family is None)
+        notes: dict[str, str] = {}
+        if family is None:
+            family, notes = choose_family(frame, repulsion, num_chains, num_samples, checkpoint)
+        shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
+        model, weights = choices.choose_model(
+            frame, family, weights, repulsion, max_components, shards
         )
+        num_samples = choices.choose_num_samples(len(frame), num_samples, model.family)
+        choices.check_size(model, num_chains, num_warmup, num_samples, thinning)
+        name, chosen = choices.choose_sampler(model, sampler, split_merge)
+        plan = Plan(
+            sampler=chosen,
+            model=model,
+            words=entropy.generate_state(2 * num_chains).reshape(num_chains, 2),
+            init_clusters=min(init_clusters, largest_count(model.weights)),
+            num_warmup=num_warmup,
+            num_samples=num_samples,
+            thinning=thinning,
+            mesh=mesh,
+        )
+        check_device_memory(plan)
+        attrs = {"sampler": name, "num_warmup": num_warmup, "thinning": thinning, **notes}
+        attrs |= {} if repulsion is None else {"repulsion": repulsion}
+        attrs |= {"weights": PROCESS} if model.weights.is_process else {}
 
-    saver = None
-    if checkpoint is not None:
-        from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint
+        def to_posterior(progress: Progress) -> Posterior:
+            own = attrs | ({"effort": progress.effort / FULL_EFFORT} if chosen.split_merge else {})
+            return results.to_posterior(
+                record.join(progress.records, axis=1), plan, frame, weights, own
+            )
 
-        saver = Checkpoint(checkpoint, plan, frame, name, to_posterior)
+        saver = None
+        if checkpoint is not None:
+            from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint
 
-    progress = _run(plan, saver, progress_bar)
-    posterior = to_posterior(progress)
-    position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
-    warn_about_count(posterior.draws["num_components"], model.weights, position, chosen.split_merge)
-    warn_unless_mixed(posterior)
+            saver = Checkpoint(checkpoint, plan, frame, name, to_posterior)
+
+        progress = _run(plan, saver, progress_bar)
+        posterior = to_posterior(progress)
+        position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
+        counts = posterior.draws["num_clusters"], posterior.draws["num_components"]
+        warn_about_count(*counts, model.weights, position, chosen.split_merge)
+        warn_unless_mixed(posterior)
     return posterior
 
 

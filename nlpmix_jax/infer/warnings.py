@@ -14,6 +14,7 @@ _FEWEST_DRAWS = 400
 
 
 def warn_about_count(
+    num_clusters: Int[np.ndarray, "*draws"],
     num_components: Int[np.ndarray, "*draws"],
     weights: WeightsPrior,
     position: Float[np.ndarray, " size"],
@@ -23,6 +24,14 @@ def warn_about_count(
 
     A sampler that `splits` keeps proposing other values, so there a constant K is an answer.
     """
+    if weights.is_process:
+        if (at_cap := np.mean(num_clusters == weights.max_components)) > _TOLERATED_MASS / 2:
+            warnings.warn(
+                f"The cap max_components={weights.max_components} binds: the Dirichlet process has "
+                f"that many clusters in {at_cap:.1%} of the draws. Raise max_components.",
+                stacklevel=3,
+            )
+        return
     at_cap = np.mean(num_components == weights.max_components)
     is_frozen = num_components.size >= _FEWEST_DRAWS and np.ptp(num_components) == 0
     # The mass beyond the cap is estimated by extending the posterior along the prior's tail.

@@ -13,6 +13,9 @@ from nlpmix_jax.numerics.noise import Noise, normal_quantile
 # A round accepts with probability above 0.95, so only a NaN shape gets this far.
 _MAX_GAMMA_ROUNDS = 40
 _LATTICE_POINTS = 16
+# In float32 a sum loses a term below 1e-7 of it. So an inverse CDF takes the weights in three tiers
+# of size, the smallest first, where uniforms are finest. These bound them, relative to the largest.
+_TINY, _SMALL = 2.0**-20, 2.0**-10
 
 
 def log_gamma(noise: Noise, shape: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
@@ -66,7 +69,7 @@ def categorical(
 
     def perturb(logits: Array, uniforms: Array) -> Array:
         # NaN becomes +inf, so that it wins and is noticed.
-        return jnp.where(jnp.isnan(logits), jnp.inf, logits) - jnp.log(-jnp.log(uniforms))
+        return jnp.where(jnp.isnan(logits), jnp.inf, logits) - jnp.log(-jnp.log1p(-uniforms))
 
     scores = compute_once(perturb, logits, noise.uniform(logits.shape))
     positions = lax.broadcasted_iota(jnp.int32, scores.shape, scores.ndim - 1)
@@ -84,7 +87,8 @@ def categorical_columns(
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
     """For each column, a draw by inverse CDF and the log of its total weight.
 
-    Rows from `count` on must be -inf. A column with NaN or no weight has a NaN total.
+    Rows from `count` on must be -inf. A column with NaN or no weight has a NaN total. In float32,
+    a probability as small as 1e-9 is met to 1%.
     """
 
     def looped(uniforms: Array, logits: Array, count: Array) -> tuple[Array, Array]:
@@ -92,19 +96,22 @@ def categorical_columns(
             return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
 
         def accumulate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            total = carry[0] + jnp.exp(row(carry[1], index) - peak)
-            return total, write_rows(carry[1], total[None], index)
+            weight = jnp.exp(row(carry[1], index) - peak)
+            return carry[0] + _by_tier(weight), write_rows(carry[1], weight[None], index)
+
+        def walk(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rest, labels = carry
+            weight = row(weights, index)
+            weight = jnp.where((low <= weight) & (weight < high), weight, 0.0)
+            return rest - weight, jnp.where((weight > 0.0) & (rest > 0.0), index, labels)
 
         peak = lax.fori_loop(1, count, lambda at, top: jnp.maximum(top, row(logits, at)), logits[0])
-        total, running = lax.fori_loop(0, count, accumulate, (jnp.zeros_like(peak), logits))
-        target = uniforms * total
-        labels = lax.fori_loop(
-            0,
-            count - 1,
-            lambda index, below: below + (row(running, index) < target),
-            jnp.zeros(uniforms.shape, jnp.int32),
-        )
-        return labels, peak + jnp.log(total)
+        totals = jnp.zeros((3, *peak.shape), peak.dtype)
+        totals, weights = lax.fori_loop(0, count, accumulate, (totals, logits))
+        low, high, rest = _choose_tier(uniforms, totals)
+        start = (rest, jnp.zeros(uniforms.shape, jnp.int32))
+        labels = lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), walk, start)[1]
+        return labels, peak + jnp.log(totals[2])
 
     return lax.platform_dependent(
         uniforms, logits, batch_max(count), cpu=looped, default=dense_categorical_columns
@@ -117,12 +124,32 @@ def dense_categorical_columns(
     """`categorical_columns` with no loop, for accelerators, where each iteration is a launch."""
     peak = jnp.max(logits, axis=0)
     weights = jnp.exp(logits - peak)
-    running = jnp.cumsum(weights, axis=0)
+    totals = jax.vmap(_by_tier)(weights).sum(axis=0)
+    low, high, rest = _choose_tier(uniforms, totals)
+    weights = jnp.where((low <= weights) & (weights < high), weights, 0.0)
     # A parallel cumulative sum need not be flat over zeros, so those rows are ruled out by hand.
-    running = jnp.where(weights == 0.0, 0.0, running)
-    total = jnp.max(running, axis=0)
-    labels = jnp.argmax(running >= uniforms * total, axis=0).astype(jnp.int32)
-    return labels, peak + jnp.log(total)
+    running = jnp.where(weights == 0.0, 0.0, jnp.cumsum(weights, axis=0))
+    labels = jnp.argmax(running >= jnp.minimum(rest, running.max(axis=0)), axis=0)
+    return labels.astype(jnp.int32), peak + jnp.log(totals[2])
+
+
+def _by_tier(weight: Float[Array, " n"]) -> Float[Array, "3 n"]:
+    """What a weight adds to the total of each tier and those below it. NaN adds to all."""
+    return jnp.where(weight >= jnp.array([[_TINY], [_SMALL], [2.0]], weight.dtype), 0.0, weight)
+
+
+def _choose_tier(
+    uniforms: Float[Array, " n"], totals: Float[Array, "3 n"]
+) -> tuple[Float[Array, " n"], ...]:
+    """The bounds on the weights of the tier that each uniform falls in, and how far into it."""
+    target = uniforms * totals[2]
+    tiers = [target <= totals[0], target <= totals[1]]
+
+    def pick(tiny: ArrayLike, small: ArrayLike, large: ArrayLike) -> Array:
+        return jnp.where(tiers[0], tiny, jnp.where(tiers[1], small, large))
+
+    rest = target - pick(0.0, totals[0], totals[1])
+    return pick(0.0, _TINY, _SMALL), pick(_TINY, _SMALL, 2.0), rest
 
 
 def lattice_step(

@@ -20,6 +20,8 @@ Vectors = Float[Array, "*batch p"]
 
 # Below this size a fused multiply and sum beats a call to the matrix product.
 _FUSED_SIZE = 8
+# How far below 0 rounding can take a pivot, in units of its own rounding error.
+_ROUNDING_REACH = 1000.0
 
 
 def dot(left: Float[Array, "*batch a b"], right: Float[Array, "*batch b c"]) -> Array:
@@ -65,10 +67,13 @@ def cholesky(matrix: Matrices) -> Matrices:
     if matrix.shape[-1] == 1:
         return jnp.sqrt(matrix)
     index = np.arange(matrix.shape[-1], dtype=np.int32)[:, None]
+    entries = _batch_last(diagonal(matrix)[..., None])[:, 0]
 
     def eliminate(step: Array, work: Array) -> Array:
         column = _slice(work, step, 1)
-        column = jnp.where(index >= step, column * lax.rsqrt(_slice(column, step, 0)), 0.0)
+        pivot = _resolved(_slice(column, step, 0), _slice(entries, step, 0))
+        column = jnp.where(index == step, pivot, column)
+        column = jnp.where(index >= step, column * lax.rsqrt(pivot), 0.0)
         rest = jnp.where(index > step, work - column[:, None] * column, work)
         return jnp.where(index == step, column[:, None], rest)
 
@@ -93,6 +98,15 @@ def invert_lower(factor: Matrices) -> Matrices:
     return _by_columns(substitute, identity, factor.shape)
 
 
+def _resolved(pivot: Array, entry: Array) -> Array:
+    """A pivot, raised to the rounding error of its diagonal entry if it was lost in that error.
+
+    A cluster far longer than it is wide then stays as thin as the precision can hold.
+    """
+    error = 2.0 * jnp.finfo(pivot.dtype).eps * entry
+    return jnp.where((pivot < error) & (pivot > -_ROUNDING_REACH * error), error, pivot)
+
+
 def _batch_last(matrix: Matrices) -> Float[Array, "p p batch"]:
     return jnp.moveaxis(jnp.reshape(matrix, (-1, *matrix.shape[-2:])), 0, -1)
 
@@ -114,17 +128,19 @@ def whitener(covariance: Matrices) -> Matrices:
     if size == 1:
         return lax.rsqrt(covariance)
     index = np.arange(size, dtype=np.int32)[:, None]
+    entries = _batch_last(diagonal(covariance)[..., None])[:, 0]
 
     def eliminate(step: Array, work: Array) -> Array:
         # The inverse of the unit triangle grows in the columns that elimination clears.
         row, is_pivot, below = _slice(work, step, 0), index == step, index > step
-        column = jnp.where(below, _slice(work, step, 1) / _slice(row, step, 0), 0.0)
+        pivot = _resolved(_slice(row, step, 0), _slice(entries, step, 0))
+        column = jnp.where(below, _slice(work, step, 1) / pivot, 0.0)
         kept = (~(below[:, None] & is_pivot)).astype(work.dtype)
         return kept * work - column[:, None] * jnp.where(is_pivot, 1.0, row)
 
     work = _by_columns(eliminate, _batch_last(covariance), covariance.shape)
     unit = jnp.where(np.tri(size, k=-1, dtype=bool), work, np.eye(size, dtype=work.dtype))
-    return unit * lax.rsqrt(diagonal(work))[..., None]
+    return unit * lax.rsqrt(_resolved(diagonal(work), diagonal(covariance)))[..., None]
 
 
 def bartlett_factor(noise: Noise, log_gammas: Vectors) -> Matrices:

@@ -48,7 +48,9 @@ def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, 
     def generate(key: Words, site: Words) -> Array:
         high, low = threefry((key[0], key[1]), (site, lax.iota(jnp.uint32, size)))
         if dtype == jnp.float32:
-            return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+            # 46 bits, so that a draw near 0 has all its digits and can decide a rare event.
+            coarse, fine = ((word >> 9).astype(jnp.int32).astype(dtype) for word in (high, low))
+            return jnp.minimum((coarse + (fine + 0.5) * 2.0**-23) * 2.0**-23, 1.0 - 2.0**-24)
         return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
 
     return compute_once(generate, _derive(words, path), site)
@@ -91,6 +93,10 @@ class Noise:
         """An independent stream for each call and each value of `index`, which may be traced."""
         return Noise(self._words, (*self._path, (self._next_site(), index)))
 
+    def rooted_fork(self, index: ArrayLike = 0) -> Noise:
+        """`fork`, with its key derived now. XLA's simplifier complains of a long line of forks."""
+        return Noise(_derive(self._words, self.fork(index)._path))
+
     def replay(self) -> Noise:
         """This stream from its start, to repeat draws rather than store them."""
         return Noise(self._words, self._path)
@@ -102,7 +108,7 @@ class Noise:
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Uniform draws strictly inside (0, 1)."""
+        """Uniform draws strictly inside (0, 1). They are finest near 0."""
         size = math.prod(shape)
         if size > _POOL_SIZE // 2:
             return self.block(shape)
@@ -137,4 +143,6 @@ class Noise:
 
 def normal_quantile(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Turn uniform draws into standard Normal ones."""
-    return math.sqrt(2.0) * lax.erf_inv(2.0 * uniform - 1.0)
+    centred = 2.0 * uniform - 1.0
+    # The smallest uniforms round to -1 here.
+    return math.sqrt(2.0) * lax.erf_inv(jnp.maximum(centred, jnp.finfo(centred.dtype).eps - 1.0))

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy.special import logsumexp
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import BLOCK_CELLS, check_fits, check_level, spaced
 
 Settings = dict[str, Any]
 _ROWS_AT_A_TIME = 4096
+_NEGLIGIBLE = 1e-9
 
 
 def thinned(posterior: Fit, thinning: int) -> Int[np.ndarray, "chain draw"]:
@@ -40,6 +43,7 @@ def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.Dat
         yield frame.iloc[rows], settings | parts
 
 
+@usual_settings()
 def log_terms(
     posterior: Fit, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
 ) -> Float[np.ndarray, "m rows"]:
@@ -93,14 +97,31 @@ def density(
 ) -> pd.DataFrame:
     """The posterior mean of the density at each row of `x`, with an equal-tailed band."""
     tail = (1 - check_level(level)) / 2
-    check_count("max_draws", max_draws)
     frame = match_columns(x, list(posterior.data.columns))
-    draws = spaced(posterior.draws["num_clusters"].size, max_draws)
-    parts = []
-    for rows, their_settings in row_blocks(frame, settings):
-        values = np.exp(np.concatenate(list(log_mixtures(posterior, draws, rows, their_settings))))
-        parts.append(np.vstack([values.mean(axis=0), np.quantile(values, [tail, 1 - tail], 0)]).T)
+    parts = [
+        np.vstack([values.mean(axis=0), np.quantile(values, [tail, 1 - tail], 0)]).T
+        for values in map(np.exp, _by_draw(posterior, frame, max_draws, settings))
+    ]
     return pd.DataFrame(np.concatenate(parts), frame.index, ["density", "lower", "upper"])
+
+
+def log_density(posterior: Fit, x: Any, max_draws: int, settings: Settings) -> pd.Series:
+    """The log of that mean, which does not underflow far from the data."""
+    frame = match_columns(x, list(posterior.data.columns))
+    parts = [
+        logsumexp(logs, axis=0) - math.log(len(logs))
+        for logs in _by_draw(posterior, frame, max_draws, settings)
+    ]
+    return pd.Series(np.concatenate(parts), frame.index, name="log_density")
+
+
+def _by_draw(
+    posterior: Fit, frame: pd.DataFrame, max_draws: int, settings: Settings
+) -> Iterator[Float[np.ndarray, "draws rows"]]:
+    """The log density in evenly spaced draws, for a block of rows at a time."""
+    draws = spaced(posterior.draws["num_clusters"].size, check_count("max_draws", max_draws))
+    for rows, their_settings in row_blocks(frame, settings):
+        yield np.concatenate(list(log_mixtures(posterior, draws, rows, their_settings)))
 
 
 def pointwise_log_likelihood(posterior: Fit, thinning: int) -> Float[np.ndarray, "chain draw n"]:
@@ -115,6 +136,10 @@ def pointwise_log_likelihood(posterior: Fit, thinning: int) -> Float[np.ndarray,
     for block in log_mixtures(posterior, draws.ravel(), None, {}):
         result[done : done + len(block)] = block
         done += len(block)
+    # A row with nothing observed has likelihood 1 in every draw. ArviZ fits a Pareto law to the
+    # largest ratios, which fails if they tie, so they are spread by a negligible amount.
+    is_empty = (result.min(axis=0) > -_NEGLIGIBLE) & (result.max(axis=0) < _NEGLIGIBLE)
+    result[:, is_empty] = np.linspace(-_NEGLIGIBLE, _NEGLIGIBLE, draws.size)[:, None]
     return result.reshape(*draws.shape, n)
 
 

@@ -10,13 +10,18 @@ from jaxtyping import Int
 
 from nlpmix_jax.distributions import priors
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
 from nlpmix_jax.posterior.partitions.search import best_partition
+from nlpmix_jax.posterior.storage.user_code import portable
 from nlpmix_jax.samplers.weights_prior import Weights
+
+# `attrs["weights"]` of a run whose `num_components` only counts the components that were drawn.
+PROCESS = "Dirichlet process"
 
 
 class Fit:
@@ -45,6 +50,14 @@ class Fit:
         self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
         self._partitions: dict[str, np.ndarray] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self) | {
+            name: portable(vars(self)[name]) for name in ("_weights", "_likelihood")
+        }
+        state.pop("likelihood", None)
+        state["_components"] = state.pop("components", self._components)
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of release 0.1 have no sample_stats.
         vars(self).update({"sample_stats": {}} | state)
@@ -70,6 +83,7 @@ class Fit:
         return FamilyLikelihood(self.family, self.data)
 
     @functools.cached_property
+    @usual_settings()
     def components(self) -> Components:
         """All K components of every draw."""
         return self._components() if callable(self._components) else self._components
@@ -80,6 +94,10 @@ class Fit:
 
     def num_components_pmf(self) -> pd.Series:
         """P(K | y): the number of components, empty ones included."""
+        if self.attrs.get("weights") == PROCESS:
+            raise ValueError(
+                "A Dirichlet process has infinitely many components. Use num_clusters_pmf()."
+            )
         return self._pmf("num_components")
 
     def prior_num_clusters_pmf(self) -> pd.Series:
@@ -96,6 +114,7 @@ class Fit:
             self._partitions[loss] = best_partition(PartitionDraws.of(self.allocations), loss)
         return as_series(self, self._partitions[loss])
 
+    @usual_settings()
     def _prior_pmf(self, name: str, *arguments: int) -> pd.Series:
         if name not in self._prior_pmfs:
             if self._weights is None:
@@ -113,4 +132,4 @@ class Fit:
 
 def as_series(posterior: Fit, labels: Labels) -> pd.Series:
     """Labels on the data's index."""
-    return pd.Series(labels, posterior.data.index, dtype=np.int64, name="cluster", copy=True)
+    return pd.Series(np.array(labels, np.int64), posterior.data.index, name="cluster")

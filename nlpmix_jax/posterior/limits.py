@@ -1,11 +1,12 @@
 """Argument checks, and what keeps post-processing within memory."""
 
 import numbers
-import os
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
+
+from nlpmix_jax.numerics.machine import physical_memory
 
 # Working arrays hold about this many numbers at a time.
 BLOCK_CELLS = 2**21
@@ -21,14 +22,6 @@ def block_slices(total: int, width: int) -> list[slice]:
     """Slices of range(total), each small enough to hold `width` numbers an item."""
     step = max(BLOCK_CELLS // max(width, 1), 1)
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]
-
-
-def physical_memory(fallback: float = 2**40) -> float:
-    """In bytes, or `fallback` where the system does not say, as on Windows."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return fallback
 
 
 def check_fits(num_bytes: float, what: str, remedy: str) -> None:

@@ -16,6 +16,8 @@ import pandas as pd
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.posterior.limits import check_level, spaced
 from nlpmix_jax.posterior.partitions.assessment import Overlap
+from nlpmix_jax.posterior.separation import discriminants
+from nlpmix_jax.posterior.summary import locations_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,7 +137,8 @@ def _normal_part(posterior: Posterior, columns: list[str]) -> tuple[str, list[in
     axes = posterior.axes
     for name, dims in axes.dims.items():
         prefix = name.removesuffix("loc")
-        if name.endswith("loc") and axes.is_matrix(f"{prefix}covariance"):
+        is_wide = posterior.family is not None and axes.dims.get(f"{prefix}variance") == dims
+        if name.endswith("loc") and (is_wide or axes.is_matrix(f"{prefix}covariance")):
             labels = list(axes.coords[dims[0]])
             if set(columns) <= set(labels):
                 return prefix, [labels.index(column) for column in columns]
@@ -143,16 +146,29 @@ def _normal_part(posterior: Posterior, columns: list[str]) -> tuple[str, list[in
 
 
 def clusters(
-    posterior: Posterior, columns: Sequence[str] | None = None, *, ax: Axes | None = None
+    posterior: Posterior,
+    columns: Sequence[str] | None = None,
+    *,
+    project: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """Two numeric columns, by default the first two, coloured by cluster; or one against it.
 
     Normal and Student-t clusters get the ellipse that holds 95% of a Normal with their median
     parameters. At most 20,000 rows are shown.
+
+    With `project=True`, any number of columns, by default all the numeric ones, are projected onto
+    the two directions that best separate the clusters, and no ellipses are drawn. The directions
+    are fitted to these rows, so with many columns the clusters look further apart than they are.
     """
-    names, labels = _columns(posterior, columns, 2), posterior.partition().to_numpy()
+    names = _columns(posterior, columns, posterior.data.shape[1] if project else 2)
+    labels = posterior.partition().to_numpy()
     shown = _sample(len(labels), _MOST_POINTS)
     points, ax = numeric_values(posterior.data[names].iloc[shown]), _axes(ax)
+    project = project and min(points.shape) > 1
+    if project:
+        points, names = discriminants(points, labels[shown])
+    names = names[:2]
     if len(names) == 1:
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(shown))
         points = np.column_stack([points, labels[shown] + jitter])
@@ -161,7 +177,7 @@ def clusters(
     for label in range(labels.max() + 1):
         own = points[labels[shown] == label]
         ax.scatter(own[:, 0], own[:, 1], size, f"C{label}", linewidths=0, label=f"cluster {label}")
-    if len(names) == 2:
+    if len(names) == 2 and not project:
         _ellipses(posterior, names, ax)
     ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]) if len(names) == 2 else "cluster")
     return _legend(ax, markerscale=math.sqrt(20 / size))
@@ -173,7 +189,13 @@ def _ellipses(posterior: Posterior, columns: list[str], ax: Axes) -> None:
         return
     (prefix, places), parameters = part, posterior.components.parameters
     locs = parameters[f"{prefix}loc"][:, places]
-    covariances = parameters[f"{prefix}covariance"][:, np.c_[places], places]
+    if f"{prefix}covariance" in parameters:
+        covariances = parameters[f"{prefix}covariance"][:, np.c_[places], places]
+    else:
+        covariances = parameters[f"{prefix}variance"][:, places, None] * np.eye(2)
+        if f"{prefix}loadings" in parameters:
+            loadings = parameters[f"{prefix}loadings"][:, places]
+            covariances += loadings @ loadings.mT * (1 - np.eye(2))
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = math.sqrt(-2 * math.log(0.05)) * np.stack([np.cos(angles), np.sin(angles)])
     for label, holders in enumerate(Overlap.of(posterior).holder_positions):
@@ -209,12 +231,12 @@ def profiles(
 ) -> Axes:
     """Each cluster's median of a parameter, with its interval, across columns or categories.
 
-    The default is the first parameter that is not a matrix. A location of several columns is shown
+    The default is the first parameter that is not a spread. A location of several columns is shown
     in their standard deviations from their means, so that they can share an axis.
     """
     tail = (1 - check_level(level)) / 2
     values, axes = posterior.axes.diagonals(posterior.components.parameters)
-    name = min(values, key=posterior.axes.is_matrix) if parameter is None else parameter
+    name = locations_first(posterior)[0] if parameter is None else parameter
     if name not in values:
         raise ValueError(f"parameter must be one of {list(values)}; got {parameter!r}.")
     entries = dict(axes.entries(name, values[name][Overlap.of(posterior).holder_positions], 2))

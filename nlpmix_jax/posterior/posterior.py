@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior import densities, prediction
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.partitions import assessment
@@ -40,7 +41,8 @@ class Posterior(Fit):
                 "from_mcmc needs a run of the Telescoping, Conditional or Marginal kernel; this "
                 f"one used {type(mcmc.sampler).__name__}. For other kernels use arviz.from_numpyro."
             )
-        return mcmc.sampler.posterior_from(mcmc)
+        with usual_settings():
+            return mcmc.sampler.posterior_from(mcmc)
 
     def coclustering(self, rows: Any = None) -> Float[np.ndarray, "rows rows"]:
         """The probability that two rows share a cluster, for all rows or the positions `rows`."""
@@ -87,6 +89,10 @@ class Posterior(Fit):
         """
         return densities.density(self, x, level, max_draws, row_settings)
 
+    def log_density(self, x: Any, *, max_draws: int = 2000, **row_settings: Any) -> pd.Series:
+        """The log of the posterior mean density, finite even where `density` underflows to 0."""
+        return densities.log_density(self, x, max_draws, row_settings)
+
     def predict_proba(self, x: Any, **row_settings: Any) -> pd.DataFrame:
         """The probability of each cluster of `partition()` for a new row that joins one."""
         return prediction.predict_proba(self, x, row_settings)
@@ -107,6 +113,7 @@ class Posterior(Fit):
         """The log pseudo-marginal likelihood, the sum of log p(row | the other rows)."""
         return densities.lpml(self, thinning)
 
+    @usual_settings()
     def variable_relevance(self) -> pd.DataFrame:
         """Which columns or loci drive the clustering, by AD section 10's projection."""
         from nlpmix_jax.posterior.relevance import variable_relevance

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import block_slices, check_fits
@@ -96,6 +97,7 @@ def _generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(int(seed) % 2**64)
 
 
+@usual_settings()
 def _simulate(
     posterior: Fit,
     rng: np.random.Generator,

@@ -12,12 +12,14 @@ import pandas as pd
 from jaxtyping import Int
 
 from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
-from nlpmix_jax.posterior.fit import Fit
+from nlpmix_jax.posterior.fit import PROCESS, Fit
 from nlpmix_jax.posterior.partitions.assessment import Overlap
 
 _MOST_RHAT = 1.05
 _LEAST_ESS = 100
 _SHOWN_ROWS = 24
+# The entry of `attrs` that says which family `sample` chose, and why.
+DEFAULT_NOTE = "default_family"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,6 +36,7 @@ class Summary:
         problems: reasons to distrust the run, each with what to try.
         moves: a row for each move that the sampler tried: `acceptance_rate`, the accepted over the
             tried, and `tries_per_draw`.
+        note: why the family was chosen, if it was not given and is not the usual one.
     """
 
     title: str
@@ -42,6 +45,7 @@ class Summary:
     diagnostics: pd.DataFrame
     problems: tuple[str, ...]
     moves: pd.DataFrame = dataclasses.field(default_factory=lambda: _moves({}))
+    note: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of release 0.1 have no moves.
@@ -67,10 +71,12 @@ class Summary:
             f"{heading}\n{table.to_string(max_rows=_SHOWN_ROWS, max_cols=12)}"
             for heading, table in self._tables().items()
         ]
-        return "\n\n".join([self.title, *tables, *(textwrap.fill(s, 88) for s in self._verdict())])
+        head = "\n".join([self.title, *textwrap.wrap(self.note, 88)])
+        return "\n\n".join([head, *tables, *(textwrap.fill(s, 88) for s in self._verdict())])
 
     def _repr_html_(self) -> str:
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        parts += [f"<p>{html.escape(self.note)}</p>"] if self.note else []
         for heading, table in self._tables().items():
             parts += [f"<p>{heading}</p>", table.to_html(max_rows=_SHOWN_ROWS, max_cols=12)]
         parts += [f"<p>{html.escape(line)}</p>" for line in self._verdict()]
@@ -96,11 +102,22 @@ def summary_of(posterior: Fit) -> Summary:
         diagnostics=diagnostics,
         problems=_problems(posterior, diagnostics),
         moves=_moves(posterior.sample_stats),
+        note=posterior.attrs.get(DEFAULT_NOTE, ""),
     )
 
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def locations_first(posterior: Fit) -> list[str]:
+    """The parameters' names, with spreads last: locations are what a reader looks for first."""
+
+    def is_spread(name: str) -> bool:
+        is_variance = posterior.family is not None and name.endswith("variance")
+        return is_variance or posterior.axes.is_matrix(name)
+
+    return sorted(posterior.components.parameters, key=is_spread)
 
 
 def _clusters(posterior: Fit) -> pd.DataFrame:
@@ -110,8 +127,9 @@ def _clusters(posterior: Fit) -> pd.DataFrame:
         "weight": np.median(components.weights[holders], axis=1),
     }
     values, axes = posterior.axes.diagonals(components.parameters)
-    # Locations are what a reader looks for first, so matrices go last.
-    for name in sorted(values, key=posterior.axes.is_matrix):
+    for name in locations_first(posterior):
+        if posterior.family is not None and name.endswith("loadings"):
+            continue
         shown = name.replace("covariance", "variance") if posterior.axes.is_matrix(name) else name
         for label, medians in axes.entries(name, np.median(values[name][holders], axis=1), 1):
             columns[shown + label.removeprefix(name)] = medians
@@ -120,6 +138,8 @@ def _clusters(posterior: Fit) -> pd.DataFrame:
 
 def _diagnostics(posterior: Fit) -> pd.DataFrame:
     values, axes = posterior.axes.diagonals(posterior.draws)
+    if posterior.attrs.get("weights") == PROCESS:
+        del values["num_components"]
     first = ("num_clusters", "num_components", "data_log_likelihood")
     names = [name for name in first if name in values] + [n for n in values if n not in first]
     rows = {

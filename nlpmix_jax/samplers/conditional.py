@@ -13,10 +13,11 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.mixing import log_count_terms, update_coordinates, update_count
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pure import pure_functions
+from nlpmix_jax.samplers.pure import Variants, pure_functions
 from nlpmix_jax.samplers.repelled_sweep import RepelledSweep
 from nlpmix_jax.samplers.state import Mixing, State
 from nlpmix_jax.samplers.sweep import BlockedSampler
+from nlpmix_jax.samplers.telescoping import ProcessSampler
 from nlpmix_jax.samplers.weights_prior import Realized
 
 __all__ = ["init", "step"]
@@ -122,4 +123,5 @@ class RepulsiveConditionalSampler(RepelledSweep, ConditionalSampler):
     """The same weights, for a model with a `repulsion`."""
 
 
-init, step = pure_functions(ConditionalSampler, RepulsiveConditionalSampler)
+VARIANTS = Variants(ConditionalSampler, RepulsiveConditionalSampler, ProcessSampler)
+init, step = pure_functions(*VARIANTS)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.noise import Noise
@@ -11,10 +12,13 @@ from nlpmix_jax.samplers.conditional import ConditionalSampler, jump_law
 from nlpmix_jax.samplers.mixing import update_count
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pace import Pace
-from nlpmix_jax.samplers.pure import pure_functions
+from nlpmix_jax.samplers.process import ProcessSweep, concentration
+from nlpmix_jax.samplers.pure import Variants, pure_functions
 from nlpmix_jax.samplers.restaurant import Seating, reseat_auxiliary, reseat_collapsed, seating
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import report
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.weights_prior import Realized
 
 __all__ = ["init", "step"]
 
@@ -30,7 +34,8 @@ class MarginalSampler(ConditionalSampler):
     """
 
     def check(self, model: Model) -> None:
-        super().check(model)
+        if not model.weights.is_process:
+            super().check(model)
         if model.repulsion is not None:
             raise ValueError(
                 "The marginal sampler needs independent components, so it cannot take a repulsion. "
@@ -58,8 +63,7 @@ class MarginalSampler(ConditionalSampler):
             raise ValueError("The marginal sampler needs a state with max_components slots.")
         prior, log_u = model.weights.realize(state.mixing.position), state.mixing.log_u
         # Steps 1 and 5.
-        odds = seating(jump_law(prior), prior.log_pmf, log_u, model.num_rows)
-        state = self._reseat(noise, state, model, odds)
+        state = self._reseat(noise, state, model, self.seating(prior, log_u, model.num_rows))
 
         # M and the jumps were integrated out, so nothing may use them before they are drawn afresh.
         count, usable = update_count(
@@ -80,6 +84,9 @@ class MarginalSampler(ConditionalSampler):
         # Steps 2 to 4 are those of `condition`.
         return state._replace(mixing=mixing, status=draw.status), draw
 
+    def seating(self, prior: Realized, log_u: Float[Array, ""], num_rows: int) -> Seating:
+        return seating(jump_law(prior), prior.log_pmf, log_u, num_rows)
+
     def _reseat(self, noise: Noise, state: State, model: Model, odds: Seating) -> State:
         """New labels, with params that are jointly from the posterior. `stats` go stale."""
         family = model.family
@@ -99,4 +106,17 @@ class MarginalSampler(ConditionalSampler):
         return state._replace(labels=labels, sizes=sizes, params=params, status=status)
 
 
-init, step = pure_functions(MarginalSampler)
+@dataclasses.dataclass(frozen=True)
+class MarginalProcessSampler(ProcessSweep, MarginalSampler):
+    """The Chinese restaurant of a Dirichlet process."""
+
+    check = MarginalSampler.check
+    update_mixing = TelescopingSampler.update_mixing
+
+    def seating(self, prior: Realized, log_u: Float[Array, ""], num_rows: int) -> Seating:
+        has_room = jnp.arange(prior.log_pmf.size + 1) < prior.log_pmf.size
+        return Seating(jnp.log(jnp.arange(num_rows)), jnp.log(has_room * concentration(prior)))
+
+
+VARIANTS = Variants(MarginalSampler, process=MarginalProcessSampler)
+init, step = pure_functions(*VARIANTS)

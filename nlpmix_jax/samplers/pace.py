@@ -25,8 +25,6 @@ _DRAINED_SHARE = 1 / 6
 # In nats for each row of the smaller side. Two equal groups 2 deviations apart gain as much.
 _TOLL = 0.02
 _GREED = 8.0
-# Splits are forced up to this many clusters. Later ones must earn their place.
-_GROWN = 12
 # Outweighs any finite cost of a cluster, yet leaves deals comparable in single precision.
 _URGE = 1e5
 
@@ -37,6 +35,8 @@ class Pace(NamedTuple):
     is_thorough: Bool[Array, ""] | bool = True
     grows: Bool[Array, ""] | bool = False
     drains: Bool[Array, ""] | bool = False
+    # Splits are forced up to this many clusters. Later ones must earn their place.
+    grown: int = 12
 
 
 STEADY = Pace()
@@ -71,7 +71,7 @@ def urge(
 ) -> Float[Array, "*splits"]:
     """What to add to the log ratio of a split whose smaller side has this many rows."""
     # Greedy labels mislead the ratio, so then size alone decides.
-    is_forced = (clusters < _GROWN) & (smaller >= num_rows // (2 * _GROWN))
+    is_forced = (clusters < pace.grown) & (smaller >= num_rows // (2 * pace.grown))
     growing = jnp.where(is_forced | ~is_together, _URGE, -_URGE)
     return jnp.where(pace.grows, growing, jnp.where(pace.drains, -_TOLL * smaller, 0.0))
 

@@ -1,26 +1,40 @@
 """Turns a `Sampler` into the `init` and `step` functions that users call."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.state import Draw, Sampler, State
+from nlpmix_jax.samplers.state import Draw, State
+from nlpmix_jax.samplers.sweep import BlockedSampler
 
 INIT_CLUSTERS = 10
 
 
+class Variants(NamedTuple):
+    """A sampler, and those that take its place under a repulsion and a Dirichlet process."""
+
+    plain: type[BlockedSampler]
+    repelled: type[BlockedSampler] | None = None
+    process: type[BlockedSampler] | None = None
+
+    def suited(self, model: Model) -> type[BlockedSampler]:
+        if model.weights.is_process:
+            return self.process or self.plain
+        return self.plain if model.repulsion is None else self.repelled or self.plain
+
+
 def pure_functions(
-    sampler_type: Callable[..., Sampler],
-    under_repulsion: Callable[..., Sampler] | None = None,
+    *variants: type[BlockedSampler] | None,
 ) -> tuple[Callable[..., State], Callable[..., tuple[State, Draw]]]:
-    """`init` and `step` for a sampler that takes a `split_merge` argument."""
+    """`init` and `step` for a sampler, given as the fields of `Variants`."""
+    suited = Variants(*variants).suited  # type: ignore[arg-type]
 
-    def suited(model: Model) -> Callable[..., Sampler]:
-        return sampler_type if model.repulsion is None else under_repulsion or sampler_type
-
+    @usual_settings()
     def init(key: Array, model: Model, *, init_clusters: int = INIT_CLUSTERS) -> State:
         """A chain's first state, from a k-means split, with a slot for every possible component."""
         sampler = suited(model)(split_merge=False)
@@ -31,6 +45,7 @@ def pure_functions(
             Noise.from_key(key), model, init_clusters, model.weights.max_components
         )
 
+    @usual_settings()
     def step(
         key: Array, state: State, model: Model, *, split_merge: bool = False
     ) -> tuple[State, Draw]:

@@ -28,7 +28,7 @@ from nlpmix_jax.samplers.sweep import BlockedSampler
 
 def parameter_moves(model: Model) -> dict[str, Move]:
     """The moves that hold the labels and K. The chains of `select` make them too."""
-    moves: dict[str, Move] = {"component": repelled_components}
+    moves: dict[str, Move] = {"component": repelled_components} if model.repeller.steps() else {}
     return moves | {"shared": repelled_shared} if model.repeller.has_shared_step else moves
 
 

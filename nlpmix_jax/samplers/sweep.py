@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
@@ -116,18 +116,30 @@ class BlockedSampler:
         """FMG step 1; AD step 2."""
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
         power: Float[Array, ""] | float = 1.0
-        if self.splits(model):
+        if self.split_merge:
             log_jumps, power = drain(pace, log_jumps, state.sizes), greed(pace)
         labels, sizes, log_likelihood = allocate(
             noise, model, state.params, log_jumps, state.num_live, state.labels, power
         )
-        if self.skips(model):
-            accepted = dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)
+        if (accepted := self.keeps(noise, state, model, log_jumps, sizes)) is not None:
             labels, sizes = tree_where(accepted, (labels, sizes), (state.labels, state.sizes))
         labels, sizes, (params, log_jumps) = filled_first(labels, sizes, (state.params, log_jumps))
         state = state._replace(labels=labels, sizes=sizes, params=params)
         draw = report(state, model, log_jumps, log_likelihood)
         return state._replace(status=draw.status), draw
+
+    def keeps(
+        self,
+        noise: Noise,
+        state: State,
+        model: Model,
+        log_jumps: Float[Array, " slots"],
+        sizes: Int[Array, " slots"],
+    ) -> Bool[Array, ""] | None:
+        """Whether to keep new labels of these sizes, or None if they are a Gibbs draw."""
+        if not self.skips(model):
+            return None
+        return dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)
 
     def condition(self, noise: Noise, state: State, model: Model) -> State:
         """Update everything that depends on the partition alone or on the filled components."""

@@ -12,7 +12,8 @@ from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.mixing import log_count_terms, update_coordinates, update_count
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pure import pure_functions
+from nlpmix_jax.samplers.process import ProcessSweep
+from nlpmix_jax.samplers.pure import Variants, pure_functions
 from nlpmix_jax.samplers.repelled_sweep import RepelledSweep
 from nlpmix_jax.samplers.state import Mixing, State
 from nlpmix_jax.samplers.sweep import BlockedSampler
@@ -26,7 +27,7 @@ class TelescopingSampler(BlockedSampler):
     """Draws K given the partition, with the weights integrated out."""
 
     def check(self, model: Model) -> None:
-        if not model.weights.is_dirichlet:
+        if not model.weights.is_dirichlet or model.weights.is_process:
             raise ValueError(
                 "The telescoping sampler needs Dirichlet weights: StaticMFM, DynamicMFM or Gamma "
                 "jumps. For other jumps use the conditional or the marginal sampler."
@@ -79,4 +80,10 @@ class RepulsiveSampler(RepelledSweep, TelescopingSampler):
     """The same weights, for a model with a `repulsion`."""
 
 
-init, step = pure_functions(TelescopingSampler, RepulsiveSampler)
+@dataclasses.dataclass(frozen=True)
+class ProcessSampler(ProcessSweep, TelescopingSampler):
+    """The same steps, for a Dirichlet process."""
+
+
+VARIANTS = Variants(TelescopingSampler, RepulsiveSampler, ProcessSampler)
+init, step = pure_functions(*VARIANTS)

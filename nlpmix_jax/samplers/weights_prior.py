@@ -68,6 +68,7 @@ class WeightsPrior:
     is_mfm: bool = dataclasses.field(default=True, metadata={"static": True})
     # The largest cluster that the jump law can handle, if it has a limit.
     max_cluster_size: int | None = dataclasses.field(default=None, metadata={"static": True})
+    is_process: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -91,8 +92,8 @@ def weights_prior(weights: Weights) -> WeightsPrior:
         return from_recipe(Recipe(_identity, "distribution"), weights)
     if isinstance(weights, Distribution | type) or not callable(weights):
         raise TypeError(
-            "weights must be a StaticMFM, DynamicMFM or NormIFPP, or a function of no arguments "
-            f"that returns one; got {weights!r}."
+            "weights must be a StaticMFM, DynamicMFM, NormIFPP or DirichletProcess, or a function "
+            f"of no arguments that returns one; got {weights!r}."
         )
     recipe = Recipe(lambda _: weights(), None)
     recipe = dataclasses.replace(recipe, sites=find_sites(recipe.build, None))
@@ -180,8 +181,9 @@ def _run(
         weights = recipe.build(context)
     if not isinstance(weights, MixingWeights):
         raise TypeError(
-            "The weights function must return a StaticMFM, DynamicMFM or NormIFPP (the "
-            f"distribution, not a draw from it); it returned {type(weights).__name__}."
+            "The weights function must return a StaticMFM, DynamicMFM, NormIFPP or "
+            "DirichletProcess (the distribution, not a draw from it); it returned "
+            f"{type(weights).__name__}."
         )
     kept = ("sample", "deterministic")
     values = {name: site["value"] for name, site in trace.items() if site["type"] in kept}
@@ -212,6 +214,7 @@ def _inspect(
                 weights.jump_law() is not None,
                 not isinstance(weights, NormIFPP),
                 getattr(weights.jump_law(), "max_cluster_size", None),
+                weights.is_process,
                 any(jax.tree.leaves(varies)),
             )
         )
@@ -224,7 +227,7 @@ def _inspect(
 def _outline(recipe: Recipe, context: PyTree, position: Float[Array, " size"]) -> Outline:
     weights = _run(recipe, context, position)[0]
     prior, cap = weights.num_components, weights.max_components
-    if isinstance(prior, int):
+    if not isinstance(prior, Distribution):
         return Outline(weights.num_components_log_pmf(), jnp.zeros(()))
     raw = masked_log_prob(prior, jnp.arange(1, 10 * cap + 1))
     return Outline(jax.nn.log_softmax(raw[:cap]), jnp.nansum(jnp.exp(raw[cap:] - raw[cap - 1])))

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
@@ -15,7 +14,8 @@ from tqdm.auto import tqdm
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Family
 from nlpmix_jax.infer import inputs
-from nlpmix_jax.infer.driver import usable_cores
+from nlpmix_jax.numerics.contexts import in_this_context, usual_settings
+from nlpmix_jax.numerics.machine import usable_cores
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection import em, evidence
 from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_candidates, read_counts
@@ -77,10 +77,19 @@ def select(
         check_count("num_samples", num_samples),
     )
     evidence.check_plan(plan, counts[-1])
-    candidates = read_candidates(inputs.read_data(y), family, counts, repulsion, concentration)
-    for candidate in candidates:
-        evidence.check_feasible(plan, candidate.mixtures)
-    log_prior = log_model_prior(model_prior, [(c.label, j) for c in candidates for j in c.counts])
+    with usual_settings():
+        candidates = read_candidates(
+            inputs.read_data(y, drop_constants=family is None),
+            family,
+            counts,
+            repulsion,
+            concentration,
+        )
+        for candidate in candidates:
+            evidence.check_feasible(plan, candidate.mixtures)
+        log_prior = log_model_prior(
+            model_prior, [(c.label, j) for c in candidates for j in c.counts]
+        )
 
     def work(task: Task) -> Any:
         is_mle, place, k = task
@@ -120,22 +129,16 @@ def select(
 
 def _run(work: Callable[[Task], Any], tasks: list[Task], progress_bar: bool) -> dict[Task, Any]:
     """Threads keep every core busy, which one small compiled program does not."""
-    # JAX's context managers reach only the thread that entered them.
-    is_double, device = jnp.result_type(float) == jnp.float64, jax.default_device.value
-
-    def in_context(task: Task) -> Any:
-        with jax.enable_x64(is_double), jax.default_device(device):
-            return work(task)
-
     pool = ThreadPoolExecutor(min(usable_cores(), _MAX_THREADS))
     try:
-        futures = {pool.submit(in_context, task): task for task in tasks}
+        futures = {pool.submit(in_this_context(work), task): task for task in tasks}
         done = tqdm(as_completed(futures), "selecting", len(tasks), disable=not progress_bar)
         return {futures[future]: future.result() for future in done}
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+@usual_settings()
 def _rows(
     candidate: Candidate, place: int, plan: EvidencePlan, results: dict[Task, Any]
 ) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Family, Normal
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection.em import maximize
 from nlpmix_jax.selection.finite_mixtures import Mixtures
@@ -100,10 +101,11 @@ def mode(
     if not isinstance(mle, bool | np.bool_):
         raise TypeError(f"mle must be True or False; got {mle!r}.")
     rng = np.random.default_rng(inputs.seed_sequence(seed))
-    frame = inputs.read_data(y)
+    frame = inputs.read_data(y, drop_constants=family is None)
     family = inputs.default_family(frame, Normal) if family is None else family
-    mixtures = Mixtures.of(frame, family, None if mle else repulsion, concentration, k)
-    return find_mode(rng, mixtures, k, mle, num_restarts)
+    with usual_settings():
+        mixtures = Mixtures.of(frame, family, None if mle else repulsion, concentration, k)
+        return find_mode(rng, mixtures, k, mle, num_restarts)
 
 
 def find_mode(

@@ -9,6 +9,7 @@ import pandas as pd
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.weights import StaticMFM
 from nlpmix_jax.infer import inputs
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.selection.finite_mixtures import Mixtures
 from nlpmix_jax.selection.modes import Mode, find_mode
 
@@ -69,7 +70,8 @@ class Selection:
         """`nlpmix_jax.mode` of the most probable model that has this `k` and `model` label."""
         mixtures, k = self._find(k, model)
         rng = np.random.default_rng(inputs.seed_sequence(seed))
-        return find_mode(rng, mixtures, k, mle, check_count("num_restarts", num_restarts))
+        with usual_settings():
+            return find_mode(rng, mixtures, k, mle, check_count("num_restarts", num_restarts))
 
     def _find(self, k: int | None, model: str | None) -> tuple[Mixtures, int]:
         k = None if k is None else check_count("k", k)

@@ -6,13 +6,19 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 
 import nlpmix_jax as nm
-from tests.support.chains import assert_means
+from nlpmix_jax.infer.kernels import hand_written
+from nlpmix_jax.infer.kernels.updates import refinement
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from tests.support import moves
+from tests.support.chains import assert_means, assert_pmf
 from tests.support.exact import POSTERIORS, weights_of
 from tests.support.kernels import assert_matches, draws_of, run
 from tests.support.partitions import set_partitions
+from tests.support.repulsive import EVIDENCES, reference_evidence
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 CAP, CONCENTRATION = 6, 0.7
@@ -178,3 +184,202 @@ def test_support_that_depends_on_a_global_site():
     mcmc = run(nm.Conditional(model), y, num_samples=2500)
     assert_matches(mcmc, result)
     assert_means(draws_of(mcmc)["upper"].mean(axis=1), mean, largest_error=0.002)
+
+
+def gaussian_fits(y, owners, shared, own, grid):
+    """`log_joint` where y has the covariance shared(same cluster) + own(each point of the grid)."""
+
+    def log_joint(labels):
+        together = labels[owners][:, None] == labels[owners]
+        covariances = shared(together) + own(np.exp(2 * grid)[:, None, None])
+        squares = np.linalg.solve(covariances, y[:, None])[..., 0] @ y
+        fits = -0.5 * (squares + np.linalg.slogdet(covariances)[1])
+        return fits + stats.norm.logpdf(grid, -0.5, 0.5)
+
+    return log_joint
+
+
+@slow
+def test_class_site_under_masks():
+    """Some visits are masked, and one subject is masked whole, class and all."""
+    time, is_enrolled = np.array([0.5, 1.0, 2.0]), np.arange(6) != 2
+    seen = np.array([[1, 1, 1, 0, 1, 0], [0, 1, 1, 1, 1, 0], [1, 0, 1, 1, 1, 1]], bool)
+    y = np.array(
+        [[-1.0, 0.9, 50, 0, 0.1, 0], [0, 0.7, 50, -0.8, 0.4, 0], [-2.2, 0, 50, -1, 1.5, 0.3]]
+    )
+
+    def model(y, seen):
+        weights = numpyro.sample("weights", static_weights())
+        noise = numpyro.sample("noise", dist.LogNormal(-0.5, 0.5))
+        with numpyro.plate("component", CAP):
+            slope = numpyro.sample("slope", dist.Normal(0.0, 1.5))
+        with numpyro.plate("subject", 6), numpyro.handlers.mask(mask=is_enrolled):
+            z = numpyro.sample("z", dist.Categorical(weights))
+            with numpyro.plate("visit", 3), numpyro.handlers.mask(mask=seen):
+                numpyro.sample("y", dist.Normal(slope[z] * time[:, None], noise), obs=y)
+
+    visits, owners = np.nonzero(seen[:, is_enrolled])
+    cells, grid = y[:, is_enrolled][visits, owners], np.linspace(-4.0, 3.0, 141)
+    lines, identity = 2.25 * np.outer(time[visits], time[visits]), np.eye(len(cells))
+    log_joint = gaussian_fits(cells, owners, lambda same: lines * same, identity.__mul__, grid)
+    result, mean = enumerate_posterior(5, log_joint, grid)
+    mcmc = run(nm.Telescoping(model), np.where(seen, y, np.nan), seen, num_samples=3000)
+    assert_matches(mcmc, result)
+    draws, posterior = draws_of(mcmc), nm.Posterior.from_mcmc(mcmc)
+    assert_means(np.log(draws["noise"]).mean(axis=1), mean, largest_error=0.004)
+    assert list(posterior.partition().index) == [0, 1, 3, 4, 5]
+    np.testing.assert_array_equal(draws["z"][..., is_enrolled], posterior.allocations)
+    # The masked subject's class is drawn by the weights.
+    assert_means(np.mean((draws["z"][..., 2] == 0) - draws["weights"][..., 0], axis=1), 0.0)
+
+
+@slow
+def test_normal_latents_against_the_model_without_them():
+    y, se = np.array([-2.4, -1.5, 0.2, 1.4, 2.9]), np.array([0.4, 1.0, 0.6, 0.3, 1.2])
+
+    def model(y, se):
+        weights = numpyro.sample("weights", static_weights())
+        spread = numpyro.sample("spread", dist.LogNormal(-0.5, 0.5))
+        with numpyro.plate("component", CAP):
+            loc = numpyro.sample("loc", dist.Normal(0.0, 2.0))
+        with numpyro.plate("study", len(y)):
+            law = dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(loc, spread))
+            numpyro.sample("y", dist.Normal(numpyro.sample("effect", law), se), obs=y)
+
+    grid = np.linspace(-4.0, 3.0, 141)
+    log_joint = gaussian_fits(
+        y, np.arange(5), lambda same: 4.0 * same + np.diag(se**2), np.eye(5).__mul__, grid
+    )
+    result, mean = enumerate_posterior(5, log_joint, grid)
+    mcmc = run(nm.Telescoping(model), y, se, num_samples=3000)
+    assert_matches(mcmc, result)
+    draws = draws_of(mcmc)
+    assert_means(np.log(draws["spread"]).mean(axis=1), mean, largest_error=0.004)
+    # Given the rest, each effect is Normal between its study and its cluster.
+    labels = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["record"].labels)
+    loc, prior = np.take_along_axis(draws["loc"], labels, -1), draws["spread"][..., None] ** -2
+    errors = (draws["effect"] - (prior * loc + y / se**2) / (prior + se**-2)) * (
+        prior + se**-2
+    ) ** 0.5
+    assert_means(np.hstack([errors.mean(axis=1), (errors**2).mean(axis=1) - 1]), 0.0)
+
+
+@exhaustive
+def test_gamma_latents_against_the_negative_binomial():
+    counts = np.array([0, 1, 4, 9, 22])
+
+    def model(counts):
+        weights = numpyro.sample("weights", static_weights())
+        with numpyro.plate("component", CAP):
+            mean = numpyro.sample("mean", dist.LogNormal(1.0, 1.5))
+        with numpyro.plate("row", len(counts)):
+            z = numpyro.sample("z", dist.Categorical(weights))
+            rate = numpyro.sample("rate", dist.Gamma(3.0, 3.0 / mean[z]))
+            numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+
+    logs = np.linspace(-9.0, 11.0, 801)
+    fits = stats.nbinom.logpmf(counts[:, None], 3, 3 / (3 + np.exp(logs)))
+    prior = special.log_softmax(stats.norm.logpdf(logs, 1.0, 1.5))
+
+    def log_joint(labels):
+        return [sum(special.logsumexp(prior + fits[labels == j].sum(0)) for j in set(labels))]
+
+    result, _ = enumerate_posterior(5, log_joint, np.zeros(1))
+    assert_matches(run(nm.Conditional(model), counts, num_samples=4000), result)
+
+
+@slow
+def test_splits_and_merges_alone(monkeypatch):
+    monkeypatch.setattr(TelescopingSampler, "reallocate", moves.Alone.reallocate)
+    monkeypatch.setattr(hand_written, "_SPLIT_PERIODS", (1, 1))
+    (rows, _, weights), result = moves.tiny_case("split_merge")
+    mcmc = run(
+        nm.Telescoping(moves.hand_written(weights)),
+        np.array(rows),
+        num_chains=192,
+        num_samples=4000,
+    )
+    assert_matches(mcmc, result)
+
+
+@exhaustive
+def test_a_non_centred_prior_without_slices(monkeypatch):
+    monkeypatch.setattr(refinement, "_PERIOD", 10**6)
+    monkeypatch.setattr(refinement, "_LEAST_CHANCE", -1.0)
+    y = np.array([-1.4, -1.3, 0.2, 1.1, 1.25])
+
+    @numpyro.handlers.reparam(config={"loc": LocScaleReparam(0.0)})
+    def model(y):
+        weights = numpyro.sample("weights", static_weights())
+        spread = numpyro.sample("spread", dist.LogNormal(-0.5, 0.5))
+        with numpyro.plate("component", CAP):
+            loc = numpyro.sample("loc", dist.Normal(0.0, spread))
+        numpyro.sample("y", nm.ComponentMixture(weights, dist.Normal(loc, 0.4)), obs=y)
+
+    grid = np.linspace(-4.0, 3.0, 141)
+
+    def log_joint(labels):
+        same = labels[:, None] == labels
+        return gaussian_fits(y, np.arange(5), lambda _: 0.16 * np.eye(5), same.__mul__, grid)(
+            labels
+        )
+
+    result, mean = enumerate_posterior(5, log_joint, grid)
+    mcmc = run(nm.Telescoping(model), y, num_samples=4000)
+    assert_matches(mcmc, result)
+    assert_means(np.log(draws_of(mcmc)["spread"]).mean(axis=1), mean, largest_error=0.004)
+
+
+def repelled(case, kind, count):
+    """The model of an `evidence` case, with its repulsive prior as an ordinary site."""
+    spec, columns = case["family"], len(case["data"][0])
+
+    def model(y):
+        weights = numpyro.sample("weights", nm.StaticMFM(count, case["q"], 4))
+        k = count if isinstance(count, int) else weights
+        if spec["kind"] == "binomial":
+            shapes = np.full((columns, 2), [spec["a"], 1 - spec["a"]]).T * spec["g"]
+            law = dist.Binomial(spec["trials"], numpyro.sample("chance", nm.MOMBeta(k, *shapes)))
+            return numpyro.sample("y", nm.ComponentMixture(weights, law.to_event(1)), obs=y)
+        prior = dist.InverseGamma(spec["df"] / 2, spec["scale"][0][0] / 2)
+        if columns > 1:
+            prior = dist.InverseWishart(spec["df"], jnp.array(spec["scale"]))
+        covariance = jnp.atleast_2d(numpyro.sample("covariance", prior))
+        points = nm.MOMNormal if kind == "mom" else nm.EMOMNormal
+        loc = numpyro.sample("loc", points(k, np.array(spec["loc"]), spec["g"] * covariance))
+        with numpyro.plate("row", len(y)):
+            z = numpyro.sample("z", dist.Categorical(weights))
+            if columns == 1:
+                return numpyro.sample(
+                    "y", dist.Normal(loc[z], covariance[0] ** 0.5).to_event(1), obs=y
+                )
+            return numpyro.sample("y", dist.MultivariateNormal(loc[z], covariance), obs=y)
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        pytest.param("normal_common", nm.Telescoping, marks=slow),
+        pytest.param("normal2_common", nm.Telescoping, marks=exhaustive),
+        pytest.param("binomial", nm.Telescoping, marks=exhaustive),
+        pytest.param("binomial2", nm.Conditional, marks=exhaustive),
+    ],
+)
+def test_a_repulsive_site_matches_the_exact_evidences(name, kernel):
+    case = EVIDENCES[name]
+    model = repelled(case, "mom", dist.DiscreteUniform(1, 4))
+    mcmc = run(kernel(model), np.array(case["data"]), num_samples=1200)
+    assert_pmf(draws_of(mcmc)["num_components"], special.softmax(case["result"]["log_mom"]))
+
+
+@exhaustive
+def test_an_emom_site_of_fixed_k():
+    case = EVIDENCES["normal_common"]
+    (whole, error), (part, other) = (
+        reference_evidence(case, "emom", 2, together=together) for together in (False, True)
+    )
+    mcmc = run(nm.Telescoping(repelled(case, "emom", 2)), np.array(case["data"]), num_samples=3000)
+    shares, expected = np.mean(draws_of(mcmc)["num_clusters"] == 1, axis=1), np.exp(part - whole)
+    assert_means(shares, expected, expected_error=expected * np.hypot(error, other))

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
-from numpyro.infer import MCMC, Predictive
+from numpyro.infer import MCMC, Predictive, init_to_value
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import nlpmix_jax as nm
 from nlpmix_jax.distributions.padded_simplex import padded_simplex
+from nlpmix_jax.infer.kernels import kernel_state
 from tests.support.kernels import draws_of, run
 
 CAP = 8
@@ -116,6 +118,7 @@ def test_posterior(fitted):
     np.testing.assert_allclose(posterior.density(y, x_=x)["density"], expected, rtol=1e-4)
     new = posterior.predictive(200, x_=np.repeat([1.0, 100.0], 100))["y"].abs()
     assert new[:100].median() < 5000 < 2e5 < new[100:].median()
+    pd.testing.assert_frame_equal(posterior.density(y, x_=2.0), posterior.density(y, x_=[2.0, 2.0]))
     with pytest.raises(ValueError, match="pass the covariates"):
         posterior.density(Y)
     with pytest.raises(TypeError, match="no argument 'z'"):
@@ -125,7 +128,7 @@ def test_posterior(fitted):
 def test_allocations_are_redrawn_when_none_were_collected(rerun):
     record = rerun.get_extra_fields(group_by_chain=True)["record"]
     record = record._replace(labels=np.asarray(record.labels)[..., :0])
-    rerun.get_extra_fields = lambda group_by_chain: {"record": record}
+    rerun.get_extra_fields = lambda group_by_chain=False: {"record": record}
     posterior = nm.Posterior.from_mcmc(rerun)
     components, stride = posterior.components, posterior.allocation_stride
     for chain, kept in np.ndindex(posterior.allocations.shape[:2]):
@@ -157,6 +160,84 @@ def test_a_run_survives_pickling(fitted):
     loaded = pickle.loads(pickle.dumps(fitted))
     expected = nm.Posterior.from_mcmc(fitted).num_clusters_pmf()
     np.testing.assert_array_equal(nm.Posterior.from_mcmc(loaded).num_clusters_pmf(), expected)
+
+
+def test_a_posterior_has_its_own_runs_data_and_warns_if_its_chains_are_apart(fitted, rerun):
+    rerun.run(jax.random.key(0), X, -Y, 2.0)
+    rerun._args = None
+    np.testing.assert_allclose(nm.Posterior.from_mcmc(rerun).data["y"], -Y)
+    np.testing.assert_allclose(nm.Posterior.from_mcmc(fitted).data["y"], Y)
+    record = jax.device_get(rerun.get_extra_fields(group_by_chain=True)["record"])
+    apart = record._replace(log_likelihood=record.log_likelihood + 20 * np.arange(4)[:, None])
+    rerun._args, rerun.get_extra_fields = (X, -Y), lambda group_by_chain=False: {"record": apart}
+    with pytest.warns(nm.ConvergenceWarning, match="have not mixed"):
+        nm.Posterior.from_mcmc(rerun)
+
+
+def test_a_vectorised_run_reads_its_draws_only_at_the_end(rerun, monkeypatch):
+    reads, is_full = [], kernel_state._is_full
+    monkeypatch.setattr(kernel_state, "_is_full", lambda table: reads.append(1) or is_full(table))
+    rerun.run(jax.random.key(0), X, Y, 2.0)
+    assert len(reads) == 1
+
+
+@pytest.mark.parametrize("field", ["potential_energy", "diverging"])
+def test_a_field_of_nuts_is_refused_with_those_there_are(rerun, field):
+    with pytest.raises(ValueError, match=f"no extra field '{field}'.*record.log_likelihood"):
+        rerun.run(jax.random.key(0), X, Y, 2.0, extra_fields=(field,))
+
+
+def test_init_strategy_starts_the_global_sites():
+    kernel = nm.Telescoping(
+        regression, init_strategy=init_to_value(values={"alpha": 7, "noise": 3})
+    )
+    start = kernel.init(jax.random.key(0), 0, None, (X, Y)).z
+    np.testing.assert_allclose([start["alpha"], start["noise"]], [7.0, 3.0], rtol=1e-5)
+
+
+@pytest.mark.stack
+def test_a_model_may_close_over_float64_arrays_that_jax_has_seen():
+    x, y = X.copy(), Y.copy()
+    before = jax.jit(lambda slope: jnp.sum(y - x * slope))
+    expected = before(1.0)
+    for _ in range(2):
+        kernel = nm.Telescoping(lambda: regression(x, y))
+        start = jax.jit(lambda key, kernel=kernel: kernel.init(key, 0)).lower(jax.random.key(0))
+        assert "f64" not in start.as_text()
+    assert jax.jit(lambda slope: jnp.sum(y - x * slope))(1.0) == expected == before(1.0)
+
+
+_DIGEST = """
+import numpyro.distributions as dist, nlpmix_jax as nm
+from nlpmix_jax.infer.kernels.digests import digest
+for rate in 2.0, 3.0:
+    print(digest((nm.DynamicMFM(nm.Shifted(dist.Poisson(rate)), 1.0), {"a", "b", "c"}, digest)))
+"""
+
+
+def test_a_states_identity_is_free_of_the_hash_seed():
+    def digests(seed):
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        return subprocess.check_output([sys.executable, "-c", _DIGEST], env=environment).split()
+
+    first = digests("1")
+    assert first == digests("2") and first[0] != first[1]
+
+
+@pytest.mark.exhaustive
+def test_a_model_without_derivatives_is_sliced():
+    def model(y):
+        weights = numpyro.sample("weights", nm.DynamicMFM(nm.Shifted(dist.Poisson(1.0)), 1.0, 12))
+        with numpyro.plate("component", 12):
+            loc = numpyro.sample("loc", dist.Normal(0.0, 10.0))
+        loc = jax.lax.while_loop(lambda at: at[1] < 2, lambda at: (-at[0], at[1] + 1), (loc, 0))[0]
+        numpyro.sample("y", nm.ComponentMixture(weights, dist.Normal(loc, 1.0)), obs=y)
+
+    y = np.random.default_rng(0).normal(8.0 * (np.arange(1000) % 2))
+    mcmc = run(nm.Telescoping(model), y, num_chains=4, num_warmup=600, num_samples=50)
+    assert mcmc.last_state.extra.guides is None
+    sizes = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["record"].sizes)
+    np.testing.assert_array_equal(np.median((sizes > 50).sum(axis=-1), axis=1), 2)
 
 
 def test_a_failure_raises(rerun):

@@ -1,4 +1,4 @@
-"""Models that the kernels cannot sample exactly are refused, by site and rule."""
+"""Models that the kernels cannot sample exactly are refused, by site, rule and rewrite."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ import pytest
 from numpyro import handlers, plate, sample
 
 import nlpmix_jax as nm
+from nlpmix_jax.infer.kernels import rules
+from tests.support.kernels import run
 
 CAP = 4
 Y = np.array([0.3, -1.2, 2.5, 0.9, 1.1])
@@ -20,9 +22,9 @@ def weights(name="w", concentration=1.0, **options):
     return sample(name, nm.StaticMFM(dist.DiscreteUniform(1, CAP), concentration, CAP), **options)
 
 
-def slots(name="loc", loc=0.0, size=CAP):
+def slots(name="loc", loc=0.0, size=CAP, law=None):
     with plate("component", size):
-        return sample(name, dist.Normal(loc, 10.0))
+        return sample(name, law or dist.Normal(loc, 10.0))
 
 
 def observe(w, loc, name="y", obs=Y, **options):
@@ -96,13 +98,47 @@ def global_after_slots():
     observe(weights(), loc + sample("shift", dist.Normal(loc.mean())))
 
 
-def latent(name, law, size):
+def in_slots(name, law):
+    return lambda: observe(weights(), slots() + slots(name, law=law))
+
+
+def classed(likelihood, mask=True):
+    """A model whose rows have a class and a latent, and then `likelihood(loc, z, error)`."""
+
     def model():
-        with plate("obs" if size == len(Y) else "component", size):
-            value = sample(name, law)
-        observe(weights(), slots() + (value[:, None] if size == len(Y) else value))
+        w, loc = weights(), slots()
+        with plate("obs", len(Y)):
+            z = sample("z", dist.Categorical(w))
+            error = sample("error", dist.Normal().mask(mask))
+            sample("y", dist.Normal(likelihood(loc, z, error)), obs=Y)
 
     return model
+
+
+def long_format():
+    w, loc = weights(), slots()
+    with plate("subject", 2):
+        z = sample("z", dist.Categorical(w))
+    with plate("visit", len(Y)):
+        sample("y", dist.Normal(loc[z[np.array([0, 0, 0, 1, 1])]]), obs=Y)
+
+
+def masked_class_with_seen_row():
+    w, loc = weights(), slots()
+    with plate("obs", len(Y)):
+        sample("y", dist.Normal(loc[sample("z", dist.Categorical(w).mask(Y > 0))]), obs=Y)
+
+
+def repelled(k):
+    def model():
+        w = weights()
+        observe(w, sample("loc", nm.MOMNormal(k(w), 0.0, 9.0))[:, 0])
+
+    return model
+
+
+def shifted_observations():
+    observe(weights(), slots(), obs=Y - sample("shift", dist.Normal()))
 
 
 def under(handler):
@@ -157,7 +193,7 @@ REFUSED = {
     ),
     "two weights": (lambda: (weights("v"), observe(weights(), slots())), "'w' is a second weights"),
     "observed weights": (lambda: observe(weights(obs=np.eye(CAP)[0]), slots()), "'w' is observed"),
-    "no mixture": (lambda: (weights(), slots()), "None of the sites.*one observed mixture"),
+    "no mixture": (lambda: (weights(), slots()), "None of the sites.*exactly one site mixes"),
     "two mixtures": (two_mixtures, "'z' is a second observed mixture"),
     "general mixture": (general_mixture, f"'y' is a MixtureGeneral.*{IID}"),
     "weights in likelihood": (weights_in_likelihood, f"'y' has parameters.*{MIXING}"),
@@ -169,7 +205,7 @@ REFUSED = {
     "factor": (factor_on_slots, f"'apart' ties the slots.*{IID}"),
     "factor in plate": (factor_in_plate, f"'tilt' is an observation or a factor.*{IID}"),
     "global after slots": (global_after_slots, f"'shift' ties the slots.*{IID}"),
-    "ordered vector": (ordered_vector, f"'loc' is outside the component plate.*{IID}"),
+    "ordered vector": (ordered_vector, "'loc' is outside the component plate.*plate of size"),
     "sorted": (lambda: observe(weights(), jnp.sort(slots())), f"'y'.*reads other slots.*{IID}"),
     "tie at large values": (tie_at_large_values, f"'y'.*reads other slots.*{IID}"),
     "own index": (own_index, f"'y' has a likelihood that varies with the slot's index.*{IID}"),
@@ -189,13 +225,27 @@ REFUSED = {
         lambda: observe(weights(), sample("loc", dist.Normal().expand([CAP]))),
         "'y' has no parameter.*plate of size max_components",
     ),
-    "discrete": (latent("flag", dist.Bernoulli(0.5), CAP), "'flag' is discrete.*continuous"),
-    "improper": (latent("flat", FLAT, CAP), "'flat' has a prior that cannot be sampled.*proper"),
-    "per row": (
-        latent("error", dist.Normal(), len(Y)),
-        "'error' is in a plate of the observations",
+    "discrete": (in_slots("flag", dist.Bernoulli(0.5)), "'flag' is discrete.*continuous"),
+    "improper": (in_slots("flat", FLAT), "'flat' has a prior that cannot be sampled.*proper"),
+    "class as a number": (
+        classed(lambda loc, z, e: loc[z] + z + e),
+        "varies with the slot's index",
     ),
-    "mask": (under(handlers.mask(mask=Y > 0)), "'y' is masked.*not supported"),
+    "another row's class": (classed(lambda loc, z, e: loc[z[::-1]] + e), "'y' reads another row's"),
+    "one row reads one other": (
+        classed(lambda loc, z, e: loc[z] + e.at[1].add(1e-3 * e[3])),
+        "'y' reads another row's",
+    ),
+    "long format": (long_format, "'y' does not have a part for each row of 'z'"),
+    "masked latent is read": (classed(lambda loc, z, e: loc[z] + e, Y > 0), "'error'.*still read"),
+    "masked class is read": (
+        masked_class_with_seen_row,
+        "'y' has a density, but 'z' a mask.*row 1",
+    ),
+    "masked slots": (in_slots("flat", dist.Normal().mask(False)), "'flat' is masked"),
+    "fixed k": (repelled(lambda w: CAP), "'loc' has a fixed k.*weights themselves"),
+    "other weights": (repelled(lambda w: w[::-1]), "'loc' does not take 'w' itself"),
+    "computed observations": (shifted_observations, "'y' has observations computed from"),
     "scale": (under(handlers.scale(scale=2.0)), "'y' is scaled.*not supported"),
     "subsample": (subsampled, "'obs' is a plate that subsamples"),
     "broadcast rows": (lambda: observe(weights(), slots(), obs=Y[:, None]), "'y'.*counted once"),
@@ -230,8 +280,116 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_refusal(name):
     model, message = REFUSED[name]
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message) as caught:
         nm.Telescoping(model).init(jax.random.key(0), 0)
+    assert any(str(caught.value).endswith(str(rule)) for rule in REWRITES)
+
+
+def fixed_count():
+    observe(sample("w", nm.StaticMFM(CAP, 0.5)), slots())
+
+
+def two_outcomes():
+    w, loc, other = weights(), slots(), slots("other")
+    with plate("obs", len(Y)):
+        z = sample("z", dist.Categorical(w))
+        sample("y", dist.Normal(loc[z]), obs=Y)
+        sample("x", dist.Normal(other[z]), obs=-Y)
+
+
+def wide_format():
+    w, loc, table = weights(), slots(), np.append(Y, np.nan).reshape(2, 3).T
+    with plate("subject", 2):
+        z = sample("z", dist.Categorical(w))
+        with plate("visit", 3), handlers.mask(mask=~np.isnan(table)):
+            sample("y", dist.Normal(loc[z]), obs=table)
+
+
+def weighted_rows():
+    w, loc = weights(), slots()
+    with plate("obs", len(Y)):
+        law = dist.Normal(loc[sample("z", dist.Categorical(w))])
+        numpyro.factor("y", np.arange(1, 6) * law.log_prob(Y))
+
+
+def masked_outcome_and_flat_prior():
+    w, loc, shift = weights(), slots(), sample("shift", FLAT)
+    with plate("obs", len(Y)):
+        z, error = sample("z", dist.Categorical(w)), sample("error", dist.Normal())
+        with handlers.mask(mask=Y > 0):
+            sample("y", dist.Normal(loc[z] + error + shift), obs=Y)
+
+
+def summed_out():
+    w, loc = weights(), slots()
+    with plate("obs", len(Y)):
+        centre = numpyro.deterministic("centre", loc[sample("z", dist.Categorical(w))])
+        law = dist.Normal(centre[:, None], np.array([1.0, 5.0]))
+        sample("y", dist.MixtureSameFamily(dist.Categorical(np.array([0.9, 0.1])), law), obs=Y)
+
+
+def own_hyperparameters():
+    alpha, centre = sample("alpha", dist.Gamma(2.0)), sample("centre", dist.Gamma(2.0))
+    observe(weights(concentration=alpha), slots(loc=centre))
+
+
+def scanned():
+    drift = sample("drift", dist.Normal())
+    path = jax.lax.scan(lambda at, _: (0.5 * at + drift, at), jnp.zeros(()), length=len(Y))[1]
+    observe(weights(), slots() + path[:, None])
+
+
+def hidden_row():
+    observe(weights(), slots(), obs=WITH_NAN, obs_mask=~np.isnan(WITH_NAN))
+
+
+def plain():
+    observe(weights(concentration=4.0), slots())
+
+
+def shifted_law():
+    observe(weights(), slots() + sample("shift", dist.Normal()))
+
+
+REPELLED = repelled(lambda w: w)
+REWRITES = {
+    rules.ONE_WEIGHTS: fixed_count,
+    rules.ONE_MIXTURE: two_outcomes,
+    rules.MIXING_ONLY: plain,
+    rules.IID_SLOTS: REPELLED,
+    rules.IN_PLATE: plain,
+    rules.OWN_ROW: wide_format,
+    rules.UNSCALED: weighted_rows,
+    rules.MASKS: masked_outcome_and_flat_prior,
+    rules.CONTINUOUS: summed_out,
+    rules.SEPARATE: own_hyperparameters,
+    rules.PROPER: plain,
+    rules.VALID_DATA: hidden_row,
+    rules.FIXED_DATA: shifted_law,
+    rules.PLAIN_SITES: scanned,
+    rules.REPULSION: REPELLED,
+    rules.BESIDE_FAMILY: shifted_law,
+}
+REWRITTEN = list(dict.fromkeys(REWRITES.values()))
+
+
+def test_every_rule_has_a_rewrite():
+    assert set(REWRITES) == {rule for rule in vars(rules).values() if isinstance(rule, rules.Rule)}
+
+
+@pytest.mark.parametrize("model", REWRITTEN)
+def test_a_rewrite_is_accepted(model):
+    state = jax.eval_shape(lambda key: nm.Telescoping(model).init(key, 0), jax.random.key(0))
+    assert len(state.z["loc"]) == CAP
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning", "ignore:The cap")
+@pytest.mark.parametrize("model", REWRITTEN)
+def test_a_rewrite_runs(model):
+    mcmc = run(nm.Telescoping(model), num_chains=1, num_warmup=50, num_samples=200)
+    fits = nm.Posterior.from_mcmc(mcmc).draws["data_log_likelihood"]
+    assert np.isfinite(fits).all() and len(np.unique(fits)) > 100
 
 
 def test_kernel_that_does_not_suit_the_weights():
@@ -248,6 +406,8 @@ def test_the_marginal_kernel_takes_no_repulsion():
 
     with pytest.raises(ValueError, match=r"'y' has a repulsion.*Telescoping"):
         nm.Marginal(model).init(jax.random.key(0), 0)
+    with pytest.raises(ValueError, match=r"'loc' has a repulsion.*Telescoping"):
+        nm.Marginal(REPELLED).init(jax.random.key(0), 0)
 
 
 def test_bad_arguments():
@@ -260,3 +420,5 @@ def test_bad_arguments():
         nm.Telescoping(Y)
     with pytest.raises(ValueError, match="init_clusters"):
         nm.Telescoping(slots, init_clusters=0)
+    with pytest.raises(TypeError, match="init_strategy must be"):
+        nm.Telescoping(slots, init_strategy="median")

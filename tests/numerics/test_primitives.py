@@ -141,3 +141,12 @@ def test_factorisations_agree_with_numpy_and_call_no_lapack(size):
     np.testing.assert_allclose(linalg.whitener(matrices), np.linalg.inv(expected), atol=1e-4)
     assert np.isnan(linalg.cholesky(-matrices)).any(axis=(-2, -1)).all()
     assert "lapack" not in jax.jit(linalg.whitener).lower(matrices).as_text()
+
+
+def test_a_matrix_singular_only_by_rounding_still_factorises():
+    direction = np.random.default_rng(0).normal(size=(50, 3, 1)).astype(np.float32)
+    matrices = 1e10 * direction * direction.mT + np.eye(3, dtype=np.float32)
+    roots = np.asarray(linalg.cholesky(matrices), float)
+    np.testing.assert_allclose(roots @ roots.mT, matrices, rtol=1e-4)
+    assert np.isfinite(linalg.whitener(matrices)).all()
+    assert np.isnan(linalg.whitener(jnp.array([[1.0, 1.01], [1.01, 1.0]]))).any()

@@ -36,8 +36,10 @@ def test_any_width_keeps_the_target(width):
     generator, active = np.random.default_rng(0), np.arange(LANES) > 0
     first = generator.gamma(3, size=LANES)
     start = np.stack([first, generator.normal(first)], axis=1).astype(np.float32)
-    moved, widths = advance(start, 1.0, np.full(2, width, np.float32), active, 5, 0.0)
-    np.testing.assert_array_equal((moved != start).all(axis=1), active)
+    given = (start, 1.0, np.full(2, width, np.float32), active)
+    # Over several rounds, one of so many lanes may come back to the very same float.
+    np.testing.assert_array_equal((advance(*given, 1, 0.0)[0] != start).all(axis=1), active)
+    moved, widths = advance(*given, 5, 0.0)
     np.testing.assert_array_equal(widths, np.float32(width))
     assert_on_target(np.asarray(moved))
 

@@ -190,5 +190,6 @@ def test_a_users_family_loads_without_its_likelihood(path):
 def test_loading_imports_nothing_that_the_file_names(path):
     with h5netcdf.File(path, "a") as file:
         file["model"].attrs["family"] = json.dumps({"type": "family", "name": "this.s"})
+        del file["model"].attrs["checksum"]
     assert nm.load(path).family is None
     assert "this" not in sys.modules

@@ -1,22 +1,15 @@
 """What the first release pickled, in tests/support/released_runs.py, opens and works."""
 
-import pickle
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import nlpmix_jax as nm
+from tests.support.released_pickles import opened
 
-FOLDER = Path(__file__).parents[1] / "data" / "released"
 Y = nm.datasets.galaxy().to_numpy().ravel()
 pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
-
-
-def opened(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 
 def normal_terms(weights, parameters):

@@ -16,7 +16,10 @@ def partitions(n):
 
 
 def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale, clusters=None):
-    """The `result` of an enumerated case, for Dirichlet(concentration) weights and K+ if given."""
+    """The `result` of an enumerated case, for Dirichlet(concentration) weights and K+ if given.
+
+    A callable `concentration` is the partition's prior, given the sizes.
+    """
     y, counts = np.asarray(y), np.arange(1, len(count_pmf) + 1)
 
     @functools.cache
@@ -30,10 +33,12 @@ def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale, clusters=
     joint = np.zeros((len(labels), len(counts)))
     for row, own in zip(joint, labels, strict=True):
         sizes = np.bincount(own)
-        row[:] = count_pmf * special.perm(counts, len(sizes))
-        row *= special.poch(concentration, sizes).prod() / special.poch(
-            counts * concentration, len(y)
-        )
+        if callable(concentration):
+            row[:] = concentration(sizes)
+        else:
+            row[:] = count_pmf * special.perm(counts, len(sizes))
+            row *= special.poch(concentration, sizes).prod()
+            row /= special.poch(counts * concentration, len(y))
         row *= np.exp(sum(log_marginal(tuple(np.flatnonzero(own == j))) for j in set(own)))
     joint /= joint.sum()
     each = joint.sum(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax import families
-from tests.support import references
+from tests.support import references, wide_references
 from tests.support.references import ROWS
 
 
@@ -76,6 +76,19 @@ def hierarchical(p, has_floor, *cells):
     return Case(family, references.HierarchicalNormal(**settings), blanks(p, *cells))
 
 
+def diagonal(*cells):
+    settings = LOC, 3.0, 4.0, np.diag(SCALE)
+    family = families.Normal("diagonal", *settings)
+    return Case(family, wide_references.Diagonal(*settings), blanks(2, *cells), True)
+
+
+def factor(p, q, *cells):
+    loc, scale = np.array([30.0, -2.0, 5.0])[:p], np.array([3.0, 0.5, 1.0])[:p]
+    directions = np.array([[3.0, 1.0], [0.4, -0.5], [-1.0, 2.0]])[:p, :q]
+    family = families.FactorNormal(loc=loc, scale=scale, directions=directions)
+    return Case(family, wide_references.Factor(loc, scale, directions), blanks(p, *cells))
+
+
 def binomial():
     trials, mean = np.array([[3, 1], [5, 2], [2, 6], [0, 4], [4, 4]]), np.array([0.3, 0.6])
     reference = references.Binomial(trials, 2.5 * mean, 2.5 * (1 - mean))
@@ -132,6 +145,10 @@ CASES = {
     "hierarchical_2_floor_missing": hierarchical(2, True, *GAPS),
     "student_fixed_shared": student("shared", 2, 3.0),
     "student_learned_missing": student("separate", 2, None, *GAPS),
+    "diagonal": diagonal(),
+    "diagonal_missing": diagonal(*GAPS),
+    "factor": factor(3, 2),
+    "factor_missing": factor(3, 2, *GAPS),
     "binomial": binomial(),
     "poisson": poisson(),
     "categorical": categorical(),
@@ -139,5 +156,6 @@ CASES = {
     "product_conjugate": product(
         a=normal("separate", 1), b=binomial(), c=poisson(), d=categorical(), e=multinomial()
     ),
+    "product_wide": product(a=factor(2, 1, (0, 1)), b=diagonal()),
     "product_latent": product(a=student("shared", 1, None, (2,)), b=normal("shared", 1)),
 }

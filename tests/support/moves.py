@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 
 import nlpmix_jax as nm
@@ -53,3 +54,19 @@ def tiny_case(move):
     pmf, clusters = np.full(CAP, 1 / CAP), FIXED_CLUSTERS.get(move)
     result = exact_posterior(ROWS, pmf, CONCENTRATION, **PRIOR, clusters=clusters)
     return (ROWS, nm.families.Normal(**PRIOR), weights), result
+
+
+def hand_written(prior_on_weights):
+    """`Normal(**PRIOR)` as a model with a class site."""
+
+    def model(y):
+        weights = numpyro.sample("weights", prior_on_weights)
+        with numpyro.plate("component", prior_on_weights.max_components):
+            prior = dist.InverseGamma(PRIOR["df"] / 2, PRIOR["scale"] / 2)
+            scale = jnp.sqrt(numpyro.sample("variance", prior))
+            loc = numpyro.sample("loc", dist.Normal(PRIOR["loc"], PRIOR["g"] ** 0.5 * scale))
+        with numpyro.plate("row", len(y)):
+            z = numpyro.sample("z", dist.Categorical(weights))
+            numpyro.sample("y", dist.Normal(loc[z], scale[z]), obs=y)
+
+    return model

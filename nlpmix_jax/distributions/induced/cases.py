@@ -6,19 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.distributions.weights_law import WeightsLaw
 
-
-class DirichletProcess(NamedTuple):
-    """The Dirichlet process, to compare with the other priors. No sampler accepts it."""
-
-    concentration: Float[ArrayLike, ""]
-
-
-AnyWeights = WeightsLaw | DirichletProcess | Callable[[], WeightsLaw | DirichletProcess]
+AnyWeights = WeightsLaw | Callable[[], WeightsLaw]
 
 
 class Cases(NamedTuple):
@@ -56,9 +49,9 @@ class Cases(NamedTuple):
 def case_fields(weights: object) -> tuple[Array, Array, Array | None, JumpLaw | None]:
     """The fields of one row of `Cases`, as JAX values."""
     check_weights(weights)
-    if isinstance(weights, DirichletProcess):
-        return jnp.full(1, jnp.inf), jnp.zeros(1), jnp.ones(1) * weights.concentration, None
     assert isinstance(weights, WeightsLaw)
+    if weights.is_process:
+        return jnp.full(1, jnp.inf), jnp.zeros(1), weights.dirichlet_concentration(np.ones(1)), None
     counts = jnp.arange(1.0, weights.max_components + 1)
     log_prob = weights.num_components_log_pmf()
     concentration = weights.dirichlet_concentration(counts)
@@ -69,16 +62,12 @@ def case_fields(weights: object) -> tuple[Array, Array, Array | None, JumpLaw | 
 
 def check_weights(weights: object) -> None:
     """Raise unless `weights` is a single prior on weights."""
-    if isinstance(weights, DirichletProcess):
-        batch_shape = np.shape(weights.concentration)
-    elif isinstance(weights, WeightsLaw):
-        batch_shape = weights.batch_shape
-    else:
+    if not isinstance(weights, WeightsLaw):
         raise TypeError(
             "weights must be a StaticMFM, DynamicMFM, NormIFPP or DirichletProcess, or a function "
             f"of no arguments that returns one; got {type(weights).__name__}."
         )
-    if batch_shape:
+    if batch_shape := weights.batch_shape:
         raise ValueError(
             f"These weights are a batch of shape {batch_shape}; pass one prior at a time."
         )

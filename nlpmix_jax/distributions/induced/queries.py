@@ -1,8 +1,7 @@
 """Questions to ask of a prior on weights.
 
 Each takes `weights` as `sample` does: a weights distribution, or a function of no arguments that
-draws up to three hyperparameters with `numpyro.sample` and returns one. It may also be a
-`DirichletProcess`.
+draws up to three hyperparameters with `numpyro.sample` and returns one.
 """
 
 from __future__ import annotations

@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Beta, Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 from nlpmix_jax.distributions.repulsive import normalizers, pairs
-from nlpmix_jax.distributions.repulsive.pairs import Points
+from nlpmix_jax.distributions.repulsive.pairs import Points, Present
+from nlpmix_jax.distributions.repulsive.points import RepulsivePoints
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.tracing import is_traced
@@ -21,34 +22,34 @@ from nlpmix_jax.numerics.tracing import is_traced
 Columns = Float[Array, "*batch p"]
 
 
-class MOMBeta(Distribution):
+class MOMBeta(RepulsivePoints):
     """k rows of independent Beta columns, reweighted by prod_{i<j} |x_i - x_j|^2: FSR (2.6).
 
     The concentrations have length p, and the event shape is (k, p). For p = 1 or k <= 2 they may be
     traced. Otherwise `log_normalizer` is computed on the host, so give them as NumPy arrays or
-    lists, or pass `log_normalizer` yourself.
+    lists, or pass `log_normalizer` yourself. `k` may be weights, as in `MOMNormal`.
 
-    Draws are exact for p = 1 or k = 1. Otherwise each is the end of its own annealed Markov chain.
+    For an int k, draws are exact if p = 1 or k = 1. Any other is the end of an annealed chain.
     """
 
     arg_constraints = {  # noqa: RUF012
         "concentration1": constraints.independent(constraints.positive, 1),
         "concentration0": constraints.independent(constraints.positive, 1),
     }
-    pytree_data_fields = ("concentration1", "concentration0", "log_normalizer", "log_normalizer_se")
-    pytree_aux_fields = ("k",)
+    pytree_data_fields = ("concentration1", "concentration0")
+    _log_penalty = staticmethod(pairs.log_mom)
     support = constraints.independent(constraints.unit_interval, 2)
 
     def __init__(
         self,
-        k: int,
+        k: int | Float[Array, " max_components"],
         concentration1: Float[ArrayLike, "*batch p"],
         concentration0: Float[ArrayLike, "*batch p"],
         *,
         log_normalizer: Float[ArrayLike, "*batch"] | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.k = pairs.check_points(k)
+        self._set_count(k)
         given = (concentration1, concentration0)
         traced = is_traced(given)
         arrays: Any = jnp if traced else np
@@ -57,30 +58,31 @@ class MOMBeta(Distribution):
         )
         self.concentration1, self.concentration0 = first, second
         *batch_shape, p = first.shape
-        self.log_normalizer: Any = log_normalizer
-        self.log_normalizer_se: Any = 0.0
+        self.log_normalizer, self.log_normalizer_se = log_normalizer, 0.0
         if log_normalizer is None and not traced:
-            lookup = np.vectorize(self._constant, signature="(p),(p)->(),()")
-            self.log_normalizer, self.log_normalizer_se = (x[()] for x in lookup(first, second))
-        elif log_normalizer is None:
+            lookup = np.vectorize(self._constants, signature="(p),(p)->(k),(k)")
+            self.log_normalizer, self.log_normalizer_se = map(self._in_force, lookup(first, second))
+        elif log_normalizer is None and self.weights is None:
             self.log_normalizer = _traced_log_normalizer(self.k, first, second)
+        elif log_normalizer is None:
+            table = [_traced_log_normalizer(k, first, second) for k in range(1, self.k + 1)]
+            self.log_normalizer = self._in_force(jnp.stack(table, axis=-1))
+        elif self.weights is not None:
+            self.log_normalizer = self._in_force(log_normalizer)
         super().__init__(tuple(batch_shape), (self.k, p), validate_args=validate_args)
 
-    def _constant(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    def _constants(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table = normalizers.mom_beta(self.k, first, second)
-        return table.value[-1], table.se[-1]
+        return table.value[1:], table.se[1:]
 
+    @property
+    def base(self) -> Distribution:  # type: ignore[override]
+        return _QuickBeta(self.concentration1, self.concentration0, validate_args=False).to_event(1)
+
+    @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         shape = (*sample_shape, *self.batch_shape)
-        return _draw(key, self.concentration1, self.concentration0, shape, self.k)
-
-    @validate_sample
-    def log_prob(self, value: Float[ArrayLike, "*batch k p"]) -> Float[Array, "*batch"]:
-        pairs.check_event(value, self.event_shape)
-        first, second = self.concentration1[..., None, :], self.concentration0[..., None, :]
-        base = Beta(first, second, validate_args=False).log_prob(value).sum(axis=(-2, -1))
-        penalty = pairs.over_pairs(pairs.log_mom, jnp.asarray(value)).sum(axis=-1)
-        return base + penalty - self.log_normalizer
+        return _draw(key, self.concentration1, self.concentration0, self._present, shape, self.k)
 
 
 def _traced_log_normalizer(k: int, first: Columns, second: Columns) -> Float[Array, "*batch"]:
@@ -102,17 +104,19 @@ def _traced_log_normalizer(k: int, first: Columns, second: Columns) -> Float[Arr
     return sum(math.lgamma(j + 2) for j in range(k)) + rising.sum(axis=-1) - falling.sum(axis=-1)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _draw(key: Array, first: Columns, second: Columns, shape: tuple[int, ...], k: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _draw(
+    key: Array, first: Columns, second: Columns, present: Present, shape: tuple[int, ...], k: int
+) -> Array:
     p, noise = first.shape[-1], Noise.from_key(key)
 
     def one(index: Array, first: Columns, second: Columns) -> Points:
         base = _QuickBeta(first, second, validate_args=False).to_event(1)
         if k == 1:
             return base.sample(noise.fork(index).key(), (1,))
-        if p == 1:
+        if p == 1 and present is None:
             return _jacobi(noise.fork(index), k, first[0], second[0])
-        return pairs.BaseMoves(base, pairs.log_mom).sample(noise.fork(index), k)
+        return pairs.BaseMoves(base, pairs.log_mom, present).sample(noise.fork(index), k)
 
     columns = lax.stop_gradient((first, second))
     if first.ndim > 1:
@@ -135,6 +139,7 @@ def _inside(value: Array) -> Array:
 class _QuickBeta(Beta):
     """Beta, drawn without `jax.random.gamma`, which would take most of a chain's time."""
 
+    @usual_settings()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = self.shape(sample_shape)
         first, second = (

@@ -15,16 +15,17 @@ from numpyro.distributions import (
     Independent,
     constraints,
 )
-from numpyro.distributions.util import validate_sample
 
 from nlpmix_jax.distributions.repulsive import annealing, pairs
 from nlpmix_jax.distributions.repulsive.pairs import Location
+from nlpmix_jax.distributions.repulsive.points import RepulsivePoints
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.tracing import is_traced
 
 Penalty = Callable[[Location, Location], Float[Array, ""]]
 
 
-class Repulsive(Distribution):
+class Repulsive(RepulsivePoints):
     """k draws from `base`, reweighted by prod_{i<j} penalty(x_i, x_j): FSR (2.2).
 
     The event shape is (k, p). Each draw is the end of its own annealed Markov chain, and is NaN if
@@ -40,8 +41,8 @@ class Repulsive(Distribution):
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
-    pytree_data_fields = ("base", "log_normalizer", "log_normalizer_se")
-    pytree_aux_fields = ("k", "penalty")
+    pytree_data_fields = ("base",)
+    pytree_aux_fields = ("penalty",)
 
     def __init__(
         self,
@@ -61,7 +62,12 @@ class Repulsive(Distribution):
                 f"base must draw one vector or scalar; it draws shape {base.shape()}. For a batch "
                 "of priors, use jax.vmap."
             )
-        self.k, self.penalty = pairs.check_points(k), penalty
+        self._set_count(k)
+        if self.weights is not None:
+            raise TypeError(
+                "k must be a fixed int. MOMNormal, EMOMNormal and MOMBeta take weights."
+            )
+        self.penalty = penalty
         base = _untraced(base)
         base = base if base.shape() else base.expand((1,))
         self.base = base if base.event_shape else base.to_event(1)
@@ -69,7 +75,7 @@ class Repulsive(Distribution):
         shape = jax.eval_shape(lambda x: jnp.asarray(penalty(x, x)), point).shape
         if shape not in ((), (1,)):
             raise ValueError(f"penalty must return one number for two points; got shape {shape}.")
-        self.log_normalizer: Any = log_normalizer
+        self.log_normalizer = log_normalizer
         self.log_normalizer_se = 0.0
         if log_normalizer is None:
             self.log_normalizer, self.log_normalizer_se = annealing.log_normalizer(
@@ -86,14 +92,9 @@ class Repulsive(Distribution):
             jnp.asarray(self.penalty(first, second), float).reshape(())
         )
 
+    @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return lax.stop_gradient(_draw(key, self, tuple(sample_shape)))
-
-    @validate_sample
-    def log_prob(self, value: Float[ArrayLike, "*batch k p"]) -> Float[Array, "*batch"]:
-        pairs.check_event(value, self.event_shape)
-        penalty = pairs.over_pairs(self._log_penalty, jnp.asarray(value)).sum(axis=-1)
-        return self.base.log_prob(value).sum(axis=-1) + penalty - self.log_normalizer
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -6,19 +6,43 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 from nlpmix_jax.distributions.repulsive import normalizers, pairs
-from nlpmix_jax.distributions.repulsive.pairs import LogPenalty, Points
+from nlpmix_jax.distributions.repulsive.pairs import LogPenalty, Points, Present
+from nlpmix_jax.distributions.repulsive.points import RepulsivePoints
 from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 
 
-class _RepulsiveNormal(Distribution):
+class _WhitenedNormal(Distribution):
+    """N(loc, covariance), without the LAPACK calls that can hang a batch of chains."""
+
+    pytree_data_fields = ("loc", "whitener")
+    support = constraints.real_vector
+
+    def __init__(self, loc: linalg.Vectors, covariance: linalg.Matrices) -> None:
+        self.loc, self.whitener = loc, linalg.whitener(covariance)
+        super().__init__(
+            jnp.broadcast_shapes(loc.shape[:-1], covariance.shape[:-2]), loc.shape[-1:]
+        )
+
+    @usual_settings()
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        standard = jax.random.normal(key, self.shape(sample_shape))
+        return self.loc + linalg.apply(linalg.invert_lower(self.whitener), standard)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        squares = linalg.apply(self.whitener, value - self.loc) ** 2 + math.log(2.0 * math.pi)
+        return linalg.log_diagonal_sum(self.whitener) - 0.5 * squares.sum(axis=-1)
+
+
+class _RepulsiveNormal(RepulsivePoints):
     """loc + L x for L L' = covariance_matrix, where the law of x has no parameters."""
 
     arg_constraints = {  # noqa: RUF012
@@ -26,24 +50,22 @@ class _RepulsiveNormal(Distribution):
         "covariance_matrix": constraints.positive_definite,
     }
     reparametrized_params = ["loc", "covariance_matrix"]  # noqa: RUF012
-    pytree_data_fields = ("loc", "covariance_matrix", "log_normalizer", "log_normalizer_se")
-    pytree_aux_fields = ("k",)
+    pytree_data_fields = ("loc", "covariance_matrix")
     support = constraints.real_matrix
 
-    _log_penalty: Any
     _constants: Any
     _standard: Any
 
     def __init__(
         self,
-        k: int,
+        k: int | Float[Array, " max_components"],
         loc: Float[ArrayLike, "*batch p"],
         covariance_matrix: Float[ArrayLike, "*batch p p"],
         *,
-        log_normalizer: Float[ArrayLike, ""] | None = None,
+        log_normalizer: Float[ArrayLike, "*counts"] | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.k = pairs.check_points(k)
+        self._set_count(k)
         covariance = jnp.asarray(covariance_matrix, jnp.result_type(float))
         covariance = covariance.reshape(1, 1) if covariance.ndim == 0 else covariance
         centre, p = jnp.atleast_1d(jnp.asarray(loc, covariance.dtype)), covariance.shape[-1]
@@ -57,43 +79,44 @@ class _RepulsiveNormal(Distribution):
         self.log_normalizer, self.log_normalizer_se = log_normalizer, 0.0
         if log_normalizer is None:
             table = self._constants(self.k, p)
-            self.log_normalizer, self.log_normalizer_se = (
-                float(table.value[-1]),
-                float(table.se[-1]),
-            )
+            self.log_normalizer, self.log_normalizer_se = (self._in_force(x[1:]) for x in table)
+        elif self.weights is not None:
+            self.log_normalizer = self._in_force(log_normalizer)
         batch_shape = jnp.broadcast_shapes(centre.shape[:-1], covariance.shape[:-2])
         super().__init__(batch_shape, (self.k, p), validate_args=validate_args)
 
+    @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         shape = (*sample_shape, *self.batch_shape)
-        standard = _draw(key, shape, self._standard, *self.event_shape)
+        standard = _draw(key, self._present, shape, self._standard, *self.event_shape)
         root = jnp.linalg.cholesky(self.covariance_matrix)
         return self.loc[..., None, :] + linalg.dot(standard, root.mT)
 
-    @validate_sample
-    def log_prob(self, value: Float[ArrayLike, "*batch k p"]) -> Float[Array, "*batch"]:
-        pairs.check_event(value, self.event_shape)
-        k, p = self.event_shape
-        whitener = linalg.invert_lower(jnp.linalg.cholesky(self.covariance_matrix))
-        standard = linalg.dot(jnp.asarray(value) - self.loc[..., None, :], whitener.mT)
-        base = k * (linalg.log_diagonal_sum(whitener) - 0.5 * p * math.log(2.0 * math.pi))
-        base = base - 0.5 * jnp.sum(standard**2, axis=(-2, -1))
-        penalty = pairs.over_pairs(self._log_penalty, standard).sum(axis=-1)
-        return base + penalty - self.log_normalizer
+    @property
+    def base(self) -> Distribution:  # type: ignore[override]
+        return _WhitenedNormal(self.loc, self.covariance_matrix)
+
+    def _standardize(self, value: Float[Array, "*batch k p"]) -> Float[Array, "*batch k p"]:
+        whitener = linalg.whitener(self.covariance_matrix)
+        return linalg.dot(value - self.loc[..., None, :], whitener.mT)
 
     @property
     def mean(self) -> Float[Array, "*batch k p"]:
         return jnp.broadcast_to(self.loc[..., None, :], self.shape())
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _draw(key: Array, shape: tuple[int, ...], standard: Any, k: int, p: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _draw(
+    key: Array, present: Present, shape: tuple[int, ...], standard: Any, k: int, p: int
+) -> Array:
     if k == 1:
         return jax.random.normal(key, (*shape, k, p))
-    return pairs.draw_each(key, shape, lambda noise: standard(noise, k, p))
+    return pairs.draw_each(key, shape, lambda noise: standard(noise, k, p, present))
 
 
-def _standard_mom(noise: Noise, k: int, p: int) -> Points:
+def _standard_mom(noise: Noise, k: int, p: int, present: Present) -> Points:
+    if present is not None:
+        return _chain(noise, pairs.log_mom, k, p, 1.0 + (present.sum() - 1) / p, present)
     if p == 1:
         # The tridiagonal model of the Hermite ensemble (Dumitriu and Edelman 2002).
         below = jnp.exp(0.5 * log_gamma(noise, jnp.arange(1.0, k)))
@@ -111,21 +134,25 @@ def _standard_mom(noise: Noise, k: int, p: int) -> Points:
     return noise.normal((p,)) / math.sqrt(k) + shape * jnp.sqrt(squared_size / jnp.sum(shape**2))
 
 
-def _standard_emom(noise: Noise, k: int, p: int) -> Points:
+def _standard_emom(noise: Noise, k: int, p: int, present: Present) -> Points:
+    count = k if present is None else present.sum()
     # This variance is exact for p = 1 and as p grows.
-    return _chain(noise, pairs.log_emom, k, p, 1.0 + (k - 1) / (2 * p**2))
+    return _chain(noise, pairs.log_emom, k, p, 1.0 + (count - 1) / (2 * p**2), present)
 
 
-def _chain(noise: Noise, log_penalty: LogPenalty, k: int, p: int, variance: float) -> Points:
+def _chain(
+    noise: Noise, log_penalty: LogPenalty, k: int, p: int, variance: Any, present: Present = None
+) -> Points:
     """Metropolis-Hastings with steps that preserve N(0, variance I), which suit any dimension."""
-    spread = math.sqrt(variance)
+    variance = jnp.where(np.ones(k, bool) if present is None else present, variance, 1.0)
+    spread = jnp.sqrt(variance)[:, None]
 
     def sweep(index: Array, points: Points) -> Points:
         inner = noise.fork(index)
         sine = jnp.minimum(40.0 ** inner.uniform((k, 1)) / 20.0, 1.0)
         offered = jnp.sqrt(1.0 - sine**2) * points + sine * spread * inner.normal((k, p))
         log_ratios = 0.5 * (1.0 - 1.0 / variance) * jnp.sum(points**2 - offered**2, axis=-1)
-        return pairs.accept_each(inner, log_penalty, points, (offered, log_ratios))
+        return pairs.accept_each(inner, log_penalty, points, (offered, log_ratios), 1.0, present)
 
     return lax.fori_loop(0, 60 + 15 * k, sweep, spread * noise.normal((k, p)))
 
@@ -136,8 +163,11 @@ class MOMNormal(_RepulsiveNormal):
     This is FSR (2.4), with V = `covariance_matrix` their g A. The event shape is (k, p). The
     constant, `log_normalizer`, is free of loc and V, so both may be latent.
 
-    Draws are exact for p <= 2 or k <= 2. Otherwise their centre and size are exact, and their
-    shape comes from a Markov chain of 60 + 15 k sweeps.
+    `k` may be the weights drawn in a model. The event then has `max_components` rows: the first K
+    repel each other, with the constant C_K, and the rest are independent draws from N(loc, V).
+
+    For an int k, draws are exact for p <= 2 or k <= 2. Other draws come from a Markov chain of
+    60 + 15 k sweeps.
     """
 
     _log_penalty = staticmethod(pairs.log_mom)
@@ -149,7 +179,8 @@ class EMOMNormal(_RepulsiveNormal):
     """k points from N(loc, V), reweighted by prod_{i<j} exp(-1 / (x_i - x_j)' inv(V) (x_i - x_j)).
 
     V = `covariance_matrix` is FSR's g A, and the event shape is (k, p). The constant,
-    `log_normalizer`, is free of loc and V, so both may be latent.
+    `log_normalizer`, is free of loc and V, so both may be latent. `k` may be weights, as in
+    `MOMNormal`.
 
     Each draw is the end of its own Markov chain of 60 + 15 k sweeps.
     """

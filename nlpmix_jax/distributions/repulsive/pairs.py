@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro.distributions import Distribution, biject_to
 
 from nlpmix_jax.distributions.repulsive import penalties
@@ -21,20 +20,11 @@ Points = Float[Array, "k p"]
 LogPenalty = Callable[[Location, Location], Float[Array, ""]]
 # New points, with each one's log acceptance ratio under the base law alone.
 NewPoints = tuple[Points, Float[Array, " k"]]
+# Which points repel each other; None for all.
+Present = Bool[Array, " k"] | None
 
 # Stands for log 0 in a Markov chain, so that a state with fewer forbidden pairs is preferred.
 FORBIDDEN = -1e6
-
-
-def check_points(k: Any) -> int:
-    """`k` as a positive int."""
-    try:
-        count = operator.index(k)
-    except TypeError as error:
-        raise TypeError(f"k sets the event shape, so it must be a fixed int; got {k!r}.") from error
-    if count < 1:
-        raise ValueError(f"k must be at least 1; got {count}.")
-    return count
 
 
 def check_event(value: Any, event_shape: tuple[int, ...]) -> None:
@@ -76,7 +66,12 @@ def draw_each(key: Array, shape: tuple[int, ...], draw: Callable[[Noise], Points
 
 
 def accept_each(
-    noise: Noise, log_penalty: LogPenalty, points: Points, proposal: NewPoints, power: Any = 1.0
+    noise: Noise,
+    log_penalty: LogPenalty,
+    points: Points,
+    proposal: NewPoints,
+    power: Any = 1.0,
+    present: Present = None,
 ) -> Points:
     """Metropolis-Hastings on each point in turn, for the base law times the penalty to `power`."""
     offered, log_ratios = proposal
@@ -87,7 +82,9 @@ def accept_each(
             return jnp.maximum(jax.vmap(log_penalty, (None, 0))(point, points), FORBIDDEN)
 
         change = field(offered[index]) - field(points[index])
-        change = jnp.sum(jnp.where(jnp.arange(len(points)) == index, 0.0, change))
+        others = jnp.arange(len(points)) != index
+        others = others if present is None else others & present & present[index]
+        change = jnp.sum(change, where=others)
         accepted = power * change + margins[index] > 0
         return points.at[index].set(jnp.where(accepted, offered[index], points[index]))
 
@@ -99,8 +96,10 @@ class BaseMoves:
 
     _WALKS = 3
 
-    def __init__(self, base: Distribution, log_penalty: LogPenalty) -> None:
-        self.base, self.log_penalty = base, log_penalty
+    def __init__(
+        self, base: Distribution, log_penalty: LogPenalty, present: Present = None
+    ) -> None:
+        self.base, self.log_penalty, self.present = base, log_penalty, present
         self.transform = None if base.support.is_discrete else biject_to(base.support)  # type: ignore[union-attr]
         if self.transform is not None:
             pilot = self.transform.inv(base.sample(jax.random.key(0), (64,)))
@@ -110,12 +109,13 @@ class BaseMoves:
         """Offer every point a fresh draw, and then a few steps."""
         fresh = self.base.sample(noise.key(), (len(points),)).astype(points.dtype)
         points = accept_each(
-            noise, self.log_penalty, points, (fresh, jnp.zeros(len(points))), power
+            noise, self.log_penalty, points, (fresh, jnp.zeros(len(points))), power, self.present
         )
 
         def walk(index: Array, points: Points) -> Points:
             inner = noise.fork(index)
-            return accept_each(inner, self.log_penalty, points, self._step(inner, points), power)
+            offer = self._step(inner, points)
+            return accept_each(inner, self.log_penalty, points, offer, power, self.present)
 
         return points if self.transform is None else lax.fori_loop(0, self._WALKS, walk, points)
 
@@ -129,7 +129,7 @@ class BaseMoves:
             lambda index, points: self.sweep(noise.fork(index), points, powers[index]),
             self.base.sample(noise.key(), (k,)),
         )
-        if self.transform is None:
+        if self.transform is None or self.present is not None:
             return points
         return jnp.where(jnp.all(over_pairs(self.log_penalty, points) > FORBIDDEN), points, jnp.nan)
 

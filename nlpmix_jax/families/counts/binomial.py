@@ -15,6 +15,7 @@ from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.counts.beta_repeller import BetaRepeller
 from nlpmix_jax.families.counts.count_laws import BetaLaws, BinomialParams
+from nlpmix_jax.families.counts.large_counts import LargeBinomial
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
@@ -120,7 +121,7 @@ class Binomial(counting.CountFamily):
         if (trials != np.round(trials)).any():
             raise ValueError("total_count must hold whole numbers.")
         whole = jnp.asarray(trials.astype(np.int64))
-        return dist.Binomial(whole, probability, validate_args=False).to_event(1)
+        return LargeBinomial(jnp.asarray(probability), whole, validate_args=False).to_event(1)
 
     def projection(self, frame: pd.DataFrame) -> Projection:
         def divergence(values: Values, trials: ByCluster) -> ByVariable:

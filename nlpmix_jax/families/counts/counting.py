@@ -12,7 +12,8 @@ from scipy.special import gammaln, xlogy
 
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Family, Shared, Stats
-from nlpmix_jax.families.table import numeric_values, refuse_cells
+from nlpmix_jax.families.containers import has_names, unmask
+from nlpmix_jax.families.table import as_frame, numeric_values, refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
 
@@ -66,10 +67,13 @@ def per_cell(name: str, value: Any, index: pd.Index, columns: Any) -> Float[np.n
             value = value.T
     if isinstance(value, pd.DataFrame):
         value = value.loc[index] if matches(value.index, index) else value
+    elif has_names(value):
+        value = as_frame(value, name)
+    if isinstance(value, pd.DataFrame):
         value = value[list(columns)] if matches(value.columns, columns) else value
         value = numeric_values(value.set_axis(range(value.shape[1]), axis=1))
     try:
-        array = np.array(value, dtype=np.float64)
+        array = np.array(unmask(value), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a number or an array of numbers; got {type(value).__name__}."

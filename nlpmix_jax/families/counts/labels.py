@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ def plain(value: Any) -> Label:
     """A label as a file can hold it. A code is the same whether it was read as 3 or as 3.0."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, numbers.Real):
-        return int(value) if float(value).is_integer() else float(value)  # type: ignore[call-overload]
+    if isinstance(value, numbers.Real | Decimal):
+        return int(value) if float(value).is_integer() else float(value)  # type: ignore[arg-type]
     return str(value)
 
 
@@ -32,5 +33,5 @@ def positions(column: pd.Series, labels: Sequence[Label]) -> Int[np.ndarray, " n
     places: dict[Label, int] = {str(label): place for place, label in enumerate(labels)}
     places |= {label: place for place, label in enumerate(labels)}
     codes, distinct = pd.factorize(column)
-    found = [places.get(plain(value), UNKNOWN) for value in distinct]
+    found = [places.get(plain(value), places.get(str(value), UNKNOWN)) for value in distinct]
     return np.array([*found, MISSING])[codes]

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockMultinomial
 from nlpmix_jax.families.base import Values
+from nlpmix_jax.families.containers import has_names
 from nlpmix_jax.families.counts import counting, labels
 from nlpmix_jax.families.counts.tallies import DirichletFamily, DirichletPrior, TallyRows
 from nlpmix_jax.families.table import as_frame, refuse_cells
@@ -121,7 +122,7 @@ def allele_counts(
     """
     frame = as_frame(genotypes, "genotypes")
     if loci is None:
-        loci = _pair_columns(list(frame.columns), has_names=hasattr(genotypes, "keys"))
+        loci = _pair_columns(list(frame.columns), has_names(genotypes))
     table, blocks = {}, []
     for locus, given in loci.items():
         columns = [str(name) for name in given]
@@ -138,14 +139,14 @@ def allele_counts(
     return pd.DataFrame(table, frame.index), Multinomial(concentration, blocks)
 
 
-def _pair_columns(columns: list[str], has_names: bool) -> dict[str, list[str]]:
+def _pair_columns(columns: list[str], is_named: bool) -> dict[str, list[str]]:
     advice = "Drop the columns that are not alleles, such as ids, or pass loci={name: columns}."
     if len(columns) % 2:
         raise ValueError(f"genotypes needs two columns a locus; got {len(columns)}. {advice}")
     loci: dict[str, list[str]] = {}
     for first, second in zip(columns[::2], columns[1::2], strict=True):
         stem = _COPY_SUFFIX.sub("", second)
-        if not has_names or (first + second).isdigit():
+        if not is_named or (first + second).isdigit():
             stem = f"locus{len(loci)}"
         elif not stem or stem in loci or stem not in (first, _COPY_SUFFIX.sub("", first)):
             raise ValueError(f"Columns {first!r} and {second!r} are not named as a pair. {advice}")

@@ -12,6 +12,7 @@ from scipy.special import xlogy
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.counts.count_laws import GammaLaws, PoissonParams
+from nlpmix_jax.families.counts.large_counts import LargePoisson
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
@@ -110,7 +111,7 @@ class Poisson(counting.CountFamily):
         scale = counting.predictive_setting(
             "exposure", exposure, self.exposure, rate.shape, self.columns
         )
-        return dist.Poisson(jnp.asarray(rate * scale), validate_args=False).to_event(1)
+        return LargePoisson(jnp.asarray(rate * scale), validate_args=False).to_event(1)
 
     def projection(self, frame: pd.DataFrame) -> Projection:
         def divergence(values: Values, exposure: ByCluster) -> ByVariable:

@@ -14,7 +14,9 @@ _MOST_ITERATIONS = 200
 
 def normal_divergence(values: Values, sizes: ByCluster) -> ByVariable:
     """The closest Normal has the mixture's mean and variance."""
-    loc, variance = values["loc"], np.diagonal(values["covariance"], axis1=1, axis2=2)
+    loc, variance = values["loc"], values.get("variance")
+    if variance is None:
+        variance = np.diagonal(values["covariance"], axis1=1, axis2=2)
     pooled = pool(variance + (loc - pool(loc, sizes)) ** 2, sizes)
     return 0.5 * np.sum(sizes * np.log(pooled / variance), axis=0)
 

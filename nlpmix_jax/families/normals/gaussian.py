@@ -19,6 +19,7 @@ from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.ties import restore_ties
 
 # Up to this many columns, the quadratic form written out is faster than a matrix product.
 _UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = 16, 4
@@ -70,7 +71,7 @@ class Units(NamedTuple):
 
 def observed_values(frame: pd.DataFrame, needs_spread: bool) -> Float[np.ndarray, "n p"]:
     """The data, checked for what a prior set from them needs."""
-    values = numeric_values(frame)
+    values = np.column_stack([restore_ties(column) for column in numeric_values(frame).T])
     for name, column in zip(frame.columns, values.T, strict=True):
         present = column[~np.isnan(column)]
         if present.size == 0:
@@ -114,17 +115,21 @@ class GaussianFamily(Family):
     def decode_whitener(self, whitener: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
         """The covariance in the data's units."""
         arrays = whitener.__array_namespace__()
-        root = 1.0 / whitener if whitener.shape[-1] == 1 else arrays.linalg.inv(whitener)
+        invert: Any = np.linalg.inv if arrays is np else linalg.invert_lower
+        root = 1.0 / whitener if whitener.shape[-1] == 1 else invert(whitener)
         return arrays.einsum("...ab,...cb->...ac", root, root) * self.units.square
 
     def restore(self, values: Values) -> GaussianParams:
         covariance = values["covariance"] / self.units.square
-        arrays = covariance.__array_namespace__()
-        whitener = arrays.tril(arrays.linalg.inv(arrays.linalg.cholesky(covariance)))
+        if isinstance(covariance, np.ndarray):
+            whitener = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+        else:
+            whitener = linalg.whitener(covariance)
         return GaussianParams(self.units.standardize(values["loc"]), whitener)  # type: ignore[arg-type]
 
     def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
-        return dist.MultivariateNormal(values["loc"], values["covariance"], validate_args=False)
+        root = linalg.cholesky(values["covariance"])
+        return dist.MultivariateNormal(values["loc"], scale_tril=root, validate_args=False)
 
     def projection(self, frame: pd.DataFrame) -> Projection:
         return Projection(list(self.columns), frame.notna().to_numpy(float), normal_divergence)

@@ -13,6 +13,7 @@ from nlpmix_jax.distributions.repulsive import elicitation
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
     GaussianFamily,
@@ -24,6 +25,8 @@ from nlpmix_jax.families.normals.gaussian import (
 )
 from nlpmix_jax.families.normals.gaussian_laws import GaussianLaws
 from nlpmix_jax.families.normals.normal_repeller import NormalRepeller
+from nlpmix_jax.families.repeller import Repeller
+from nlpmix_jax.families.wide.diagonal_normal import DiagonalNormal
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_wishart_integral
@@ -43,7 +46,9 @@ class Normal(GaussianFamily):
     integrated out.
 
     Args:
-        covariance: "separate" for a Sigma in each component, "shared" for one in all.
+        covariance: "separate" for a Sigma in each component, "shared" for one in all. With
+            "diagonal" the columns are independent, and each has the prior and the defaults of a
+            single column. Results then hold `variance` in place of `covariance`.
         loc: defaults to the column means.
         g: defaults to the value at which, under the MOM prior, two components are too close to be
             bimodal with probability 0.05.
@@ -63,8 +68,16 @@ class Normal(GaussianFamily):
         df: float | None = None,
         scale: Any = None,
     ) -> None:
-        if not isinstance(covariance, str) or covariance not in ("separate", "shared"):
-            raise ValueError(f"covariance must be 'separate' or 'shared'; got {covariance!r}.")
+        if not isinstance(covariance, str) or covariance not in ("separate", "shared", "diagonal"):
+            raise ValueError(
+                "covariance must be 'separate' or 'shared', or for Normal itself 'diagonal'; got "
+                f"{covariance!r}."
+            )
+        if covariance == "diagonal" and type(self) is not Normal:
+            raise ValueError(
+                f"covariance must be 'separate' or 'shared' for {type(self).__name__}. Only Normal "
+                "itself takes 'diagonal'."
+            )
         self.covariance, self.loc, self.g, self.df, self.scale = covariance, loc, g, df, scale
 
     @property
@@ -75,7 +88,13 @@ class Normal(GaussianFamily):
     def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
         return {"shared_covariance": ("column", "other_column")} if self.is_shared else {}
 
+    def _diagonal(self) -> Any:
+        """The family that does the work if the covariance is diagonal, and otherwise None."""
+        return DiagonalNormal(**self.settings()) if self.covariance == "diagonal" else None
+
     def bind(self, frame: pd.DataFrame) -> Self:
+        if diagonal := self._diagonal():
+            return diagonal.bind(frame)
         values = observed_values(frame, needs_spread=self.scale is None)
         size, units = values.shape[1], Units.of(values)
         df = hyperparameters.number_above(
@@ -99,17 +118,25 @@ class Normal(GaussianFamily):
         )
 
     def bind_local(self, frame: pd.DataFrame) -> Self:
-        p = frame.shape[1]
+        p = 1 if self.covariance == "diagonal" else frame.shape[1]
         return self.or_else(g=elicitation.local_normal_g(p, self.bimodal_threshold(p))).bind(frame)
 
     def bimodal_threshold(self, num_columns: int) -> float:
         """The squared Mahalanobis distance beyond which two equal components have two modes."""
         return elicitation.bimodal_threshold(num_columns)
 
-    def repeller(self, kind: str) -> NormalRepeller:
+    def repeller(self, kind: str) -> Repeller:
+        if diagonal := self._diagonal():
+            return diagonal.repeller(kind)
         return NormalRepeller(self, kind)
 
+    def conjugate_laws(self) -> Laws:
+        diagonal = self._diagonal()
+        return diagonal.conjugate_laws() if diagonal else super().conjugate_laws()
+
     def component_size(self, num_columns: int) -> int:
+        if diagonal := self._diagonal():
+            return diagonal.component_size(num_columns)
         return num_columns + (0 if self.is_shared else num_columns * (num_columns + 1) // 2)
 
     def model_label(self) -> str:

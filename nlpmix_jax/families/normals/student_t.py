@@ -150,7 +150,7 @@ class StudentT(Normal):
 
     def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
         tail_df = values["tail_df"] if self.learns_tail else self.tail_df
-        root = jnp.linalg.cholesky(values["covariance"])
+        root = linalg.cholesky(values["covariance"])
         return dist.MultivariateStudentT(tail_df, values["loc"], root, validate_args=False)
 
     @property

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -24,6 +25,7 @@ _ADVICE = "Use another path, or delete the file to start again."
 _SHORTEST_INTERVAL_SECONDS = 2.0
 # Writing takes at most about a twentieth of a run.
 _INTERVAL_OVER_WRITE = 20.0
+_FAILURES_TO_WARN = 3
 
 
 class Checkpoint:
@@ -37,13 +39,13 @@ class Checkpoint:
         sampler: str,
         to_posterior: Callable[[Progress], Posterior],
     ) -> None:
-        self.path, self._plan, self._to_posterior = Path(path), plan, to_posterior
+        self.path, self._plan, self._to_posterior = Path(path).expanduser(), plan, to_posterior
         if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise ValueError(f"checkpoint: {self.path.parent} is not a folder that can be written.")
         self._run = (plan, frame, sampler)
         self._settings = settings.describe(*self._run)
         self._due = time.monotonic() + _SHORTEST_INTERVAL_SECONDS
-        self._written = 0
+        self._written = self._failures = 0
 
     def resume(self) -> tuple[Driver, Progress] | None:
         """The saved run, or None if there is no file yet."""
@@ -87,9 +89,10 @@ class Checkpoint:
 
     def write_if_due(self, progress: Progress) -> None:
         if time.monotonic() >= self._due:
-            self.write(progress)
+            self.write(progress, is_last=False)
 
-    def write(self, progress: Progress) -> None:
+    def write(self, progress: Progress, is_last: bool = True) -> None:
+        """Save the run. A file that cannot be written is no reason to lose the draws."""
         if jax.process_index() > 0 or progress.sweeps == self._written:
             return
         began, raw = time.monotonic(), record.join(progress.records, axis=1)
@@ -105,8 +108,18 @@ class Checkpoint:
         arrays |= to_fields("settings", self._settings) | _fields(progress.states, raw)
         has_draws = raw.draws.num_clusters.size > 0
         posterior = self._to_posterior(progress._replace(records=(raw,))) if has_draws else None
-        files.write(self.path, posterior, arrays, priors=progress.sweeps == self._plan.num_sweeps)
-        self._written, now = progress.sweeps, time.monotonic()
+        finished = progress.sweeps == self._plan.num_sweeps
+        try:
+            files.write(self.path, posterior, arrays, priors=finished)
+            self._written, self._failures = progress.sweeps, 0
+        except (OSError, RuntimeError) as error:
+            # HDF5 reports a full disk as either. Windows refuses while a reader has the file open.
+            self._failures += 1
+            if is_last or self._failures == _FAILURES_TO_WARN:
+                advice = "Keep the result with save()" if is_last else "The run will try again"
+                message = f"The checkpoint {self.path} was not updated ({error}). {advice}."
+                warnings.warn(message, stacklevel=4 if is_last else 5)
+        now = time.monotonic()
         self._due = now + max(_SHORTEST_INTERVAL_SECONDS, _INTERVAL_OVER_WRITE * (now - began))
 
 

@@ -32,7 +32,8 @@ def describe(plan: Plan, frame: pd.DataFrame, sampler: str) -> Fields:
         **to_fields("family.rows", jax.tree.map(_checksum, model.rows)),
         "repulsion": getattr(model.repulsion, "kind", "none"),
         "weights.hyperparameters": _text(model.weights.recipe.sites),
-        "weights.probes": probe(model.weights),
+        # A Dirichlet process probes like a DynamicMFM of fixed K.
+        "weights.probes": probe(model.weights) + model.weights.is_process,
         "sampler.name": sampler,
         "sampler.split_merge": plan.sampler.split_merge,
         "num_chains": len(plan.words),
@@ -46,16 +47,28 @@ def describe(plan: Plan, frame: pd.DataFrame, sampler: str) -> Fields:
 
 def first_difference(saved: Fields, current: Fields) -> str | None:
     """The first setting that differs, with both values if they are short."""
+    is_double = jnp.result_type(float) == jnp.float64
     for name, new in current.items():
         old = saved.get(name)
         if old is None or old.shape != new.shape:
             return name
-        # Another version of a library may round a prior differently.
-        both_real = old.dtype.kind == new.dtype.kind == "f"
-        if not (np.allclose(old, new, 1e-6, 1e-12, True) if both_real else (old == new).all()):
+        if not _agree(name, old, new, is_double):
             is_short = new.ndim == 0 and len(str(new)) < 40
             return f"{name} ({old} there, {new} here)" if is_short else name
     return None
+
+
+def _agree(name: str, old: np.ndarray, new: np.ndarray, is_double: bool) -> bool:
+    """Another processor, or another version of a library, may round a prior differently."""
+    if not old.dtype.kind == new.dtype.kind == "f":
+        return bool((old == new).all())
+    if is_double or name not in ("weights", "weights.probes"):
+        return np.allclose(old, new, 1e-6, 1e-12, True)
+    # A float32 log density is a difference of terms in the hundreds or thousands, so its error
+    # is absolute. The last three values of each probe are no such difference.
+    old, new = old.reshape(3, -1), new.reshape(3, -1)
+    logs_agree = np.allclose(old[:, :-3], new[:, :-3], 1e-5, 4e-3, True)
+    return logs_agree and np.allclose(old[:, -3:], new[:, -3:], 2e-5, 1e-12, True)
 
 
 @jax.jit

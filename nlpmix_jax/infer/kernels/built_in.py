@@ -2,28 +2,25 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
+from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.kernels.family_mixture import Binding
 from nlpmix_jax.infer.kernels.kernel_state import OTHER_DATA, Identity
 from nlpmix_jax.infer.kernels.program import Call, Message, placeholder, unwrap
-from nlpmix_jax.infer.kernels.survey import (
-    IID_SLOTS,
-    MIXING_ONLY,
-    Survey,
-    ancestors,
-    refuse,
-    weights_recipe,
-)
+from nlpmix_jax.infer.kernels.rules import refuse
+from nlpmix_jax.infer.kernels.survey import Survey, ancestors, weights_recipe
 from nlpmix_jax.infer.kernels.target import Target
+from nlpmix_jax.infer.kernels.updates.first_values import Strategy
+from nlpmix_jax.infer.variants import suited
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.pace import greatest_effort, pace_at
-from nlpmix_jax.samplers.repulsive import UNDER_REPULSION
 from nlpmix_jax.samplers.state import Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.weights_prior import from_recipe
@@ -34,20 +31,19 @@ class BuiltIn(Target):
 
     def __init__(self, call: Call, survey: Survey, sampler_type: type[BlockedSampler]) -> None:
         self.call, self.survey = call, survey
-        binding: Binding = survey.sites[survey.observed].fn.binding
+        binding: Binding = survey.sites[survey.mixing].fn.binding
+        if survey.sites[survey.mixing].is_latent:
+            refuse(survey.mixing, "is a mixture with no obs", rules.ONE_MIXTURE)
         if binding.frame is None:
-            refuse(survey.observed, "is conditioned on from outside", "pass the data as its obs")
+            refuse(survey.mixing, "is conditioned on from outside", rules.ONE_MIXTURE)
+        if binding.repulsion is not None and sampler_type is MarginalSampler:
+            refuse(survey.mixing, "has a repulsion", rules.REPULSION)
         self.family, self.data, self.repulsion = binding.family, binding.frame, binding.repulsion
         self.names = {s.parameter: n for n, s in survey.sites.items() if s.parameter is not None}
         recipe = weights_recipe(call, survey.weights, self._hyperparameters())
         self.weights = from_recipe(recipe, None)
         self._model = assemble(self.data, self.family, self.weights, repulsion=self.repulsion)
-        if self.repulsion is not None:
-            if sampler_type not in UNDER_REPULSION:
-                rule = "only the Telescoping and Conditional kernels take one"
-                refuse(survey.observed, "has a repulsion", rule)
-            sampler_type = UNDER_REPULSION[sampler_type]
-        self.sampler = sampler_type(split_merge=bool(self.family.can_split))
+        self.sampler = suited(sampler_type, self._model)(split_merge=bool(self.family.can_split))
         self.sampler.check(self._model)
         fixed = (call.args, call.kwargs, self._model.rows, self.family.prior)
         self.identity = Identity(digest(fixed))
@@ -66,22 +62,27 @@ class BuiltIn(Target):
         found = eval_provenance(terms, **inputs)
         parents = {name: frozenset().union(*found[name]) for name in survey.sites if name in found}
         hyperparameters = ancestors(parents, survey.weights)
-        rule = "beside nlpmix_jax.mixture, a model may only draw the weights and their hyperpriors"
         for name, site in survey.sites.items():
             if site.parameter is not None and not site.is_latent:
-                refuse(name, "is conditioned on", "fix a family's parameters through its arguments")
-            if site.parameter is not None or name == survey.observed:
+                refuse(name, "is conditioned on", rules.BESIDE_FAMILY)
+            if site.is_masked and (site.is_latent or name == survey.mixing):
+                refuse(name, "is masked", rules.BESIDE_FAMILY)
+            if site.parameter is not None or name == survey.mixing:
                 if len(site.frames) > 1:
-                    refuse(name, "is inside another plate", IID_SLOTS)
-            elif name not in (survey.weights, *hyperparameters) and parents[name]:
-                refuse(name, "is not a hyperparameter of the weights", rule)
+                    refuse(name, "is inside another plate", rules.IID_SLOTS)
+            elif name not in (survey.weights, *hyperparameters) and (
+                site.is_latent or parents[name]
+            ):
+                refuse(name, "is not a hyperparameter of the weights", rules.BESIDE_FAMILY)
         return hyperparameters
 
     def model(self, extra: PyTree, call: Call) -> Model:
         return self._model
 
-    def start(self, noise: Noise, init_clusters: int) -> tuple[State, PyTree]:
-        return self._start(noise, self._on_device(), init_clusters), ()
+    def start(
+        self, noise: Noise, init_clusters: int, strategy: Strategy | None
+    ) -> tuple[State, PyTree]:
+        return self._start(noise, self._on_device(), init_clusters, strategy), ()
 
     def sweep(
         self, noise: Noise, state: State, extra: PyTree, num_warmup: Int[Array, ""], call: Call
@@ -98,7 +99,9 @@ class BuiltIn(Target):
         state, draw = self.sampler.sweep(noise, state, self._on_device(), pace)
         return state, extra, draw
 
-    def component_values(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
+    def component_values(
+        self, noise: Noise, draw: Draw, weights: Float[Array, " slots"], extra: PyTree, call: Call
+    ) -> dict[str, Array]:
         values = self.family.decode(draw.params) | self.family.decode_shared(draw.shared)
         return {site: values[parameter] for parameter, site in self.names.items()}
 
@@ -119,9 +122,9 @@ class _Reader(Messenger):
         if msg["type"] != "sample":
             return
         name, survey = msg["name"], self.survey
-        if name == survey.observed:
+        if name == survey.mixing:
             if unwrap(msg["fn"]).weights is not self.weights:
-                refuse(name, f"does not mix by {survey.weights!r} itself", MIXING_ONLY)
+                refuse(name, f"does not mix by {survey.weights!r} itself", rules.MIXING_ONLY)
             return
         if msg["value"] is None:
             # Only the dependence matters, so any arithmetic that involves the input will do.

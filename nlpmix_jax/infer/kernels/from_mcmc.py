@@ -11,10 +11,12 @@ from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer.kernels.built_in import BuiltIn
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.kernel_state import raise_if_failed
-from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood
+from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood, varies_by_row
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.diagnostics import warn_unless_mixed
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
+from nlpmix_jax.posterior.fit import PROCESS
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.posterior import Posterior
 
@@ -30,7 +32,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
     if not record.num_components.all():
         raise ValueError("This MCMC has only warmed up. Call mcmc.run first.")
     samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    if absent := [n for n in (target.survey.weights, *target.survey.latent()) if n not in samples]:
+    if absent := [n for n in (target.survey.weights, *_parameters(target)) if n not in samples]:
         raise ValueError(f"The run did not keep the sites {absent}, and a Posterior needs them.")
 
     def read(name: str) -> np.ndarray:
@@ -41,10 +43,11 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
     draws = {name: read(name) for name, _ in target.weights.recipe.sites}
     log_likelihood = record.log_likelihood.astype(np.float64)
     attrs = {"sampler": sampler, "num_warmup": mcmc.num_warmup, "thinning": mcmc.thinning}
+    attrs |= {"weights": PROCESS} if target.weights.is_process else {}
     family: Family | None = None
     likelihood: Likelihood
     if isinstance(target, BuiltIn):
-        family, prefix = target.family, target.survey.observed
+        family, prefix = target.family, target.survey.mixing
         parameters = {name: read(f"{prefix}_{name}")[present] for name in family.parameter_dims}
         draws |= {name: read(f"{prefix}_{name}") for name in family.shared_dims}
         log_likelihood += family.log_jacobian(data).sum()
@@ -55,7 +58,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         layout = target.layout
         parameters = {
             name: np.moveaxis(read(name), 2 + axis, 2)[present]
-            for name, axis in _slot_axes(target, samples).items()
+            for name, axis in _slot_axes(target, samples, varies_by_row(target)).items()
         }
         shared = {site.name: read(site.name) for site in layout.shared}
         draws |= shared
@@ -71,7 +74,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         allocations = _redraw_allocations(components, likelihood, stride, len(data))
     filled = np.add.reduceat(components.sizes > 0, components.starts.ravel(), dtype=np.int32)
     summary = {"num_clusters": filled.reshape(counts.shape), "num_components": counts}
-    return Posterior(
+    posterior = Posterior(
         draws=summary | draws | {"data_log_likelihood": log_likelihood},
         components=components,
         allocations=allocations,
@@ -82,9 +85,18 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         weights=functools.partial(target.weights.recipe.build, None),
         attrs=attrs,
     )
+    warn_unless_mixed(posterior)
+    return posterior
 
 
-def _slot_axes(target: HandWritten, samples: dict[str, np.ndarray]) -> dict[str, int]:
+def _parameters(target: Target) -> list[str]:
+    """The latent sites that are not a row's own."""
+    if not isinstance(target, HandWritten):
+        return list(target.survey.latent())
+    return [*target.hyperparameters, *(s.name for s in target.layout.shared + target.layout.slot)]
+
+
+def _slot_axes(target: HandWritten, samples: dict[str, np.ndarray], varies: bool) -> dict[str, int]:
     """The slot axis of each site in the component plate, deterministic ones included."""
     layout = target.layout
     axes = {site.name: site.axis or 0 for site in layout.slot}
@@ -92,7 +104,7 @@ def _slot_axes(target: HandWritten, samples: dict[str, np.ndarray]) -> dict[str,
         in_plate = len(frames) == 1 and frames[0].name in layout.component_plates
         # A deterministic site declares no event axes, so take it only if its shape leaves no doubt.
         shape = samples[name].shape[2:] if name in samples else ()
-        by_row = target.varies_by_row and len(target.data) in shape
+        by_row = varies and len(target.data) in shape
         if in_plate and not by_row and shape.count(layout.max_components) == 1:
             axes[name] = shape.index(layout.max_components)
     return axes

@@ -2,35 +2,43 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int
+import pandas as pd
+from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import as_frame
-from nlpmix_jax.infer.kernels import pruning, slot_family
+from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.kernel_state import BAD_DENSITY, Identity
-from nlpmix_jax.infer.kernels.probes import find_layout
-from nlpmix_jax.infer.kernels.program import Call, Layout
-from nlpmix_jax.infer.kernels.slot_family import Globals, SlotFamily
+from nlpmix_jax.infer.kernels.probes import Probe, find_layout
+from nlpmix_jax.infer.kernels.program import Call, Layout, size_of
+from nlpmix_jax.infer.kernels.slot_family import Globals, Guides, SlotFamily
 from nlpmix_jax.infer.kernels.structure import read_structure
-from nlpmix_jax.infer.kernels.survey import (
-    Survey,
-    weights_recipe,
-)
+from nlpmix_jax.infer.kernels.survey import Survey, weights_recipe
 from nlpmix_jax.infer.kernels.target import Target
+from nlpmix_jax.infer.kernels.updates import first_values
+from nlpmix_jax.infer.kernels.updates.conditionals import Conditional
+from nlpmix_jax.infer.kernels.updates.refinement import LARGEST_BLOCK, refine
+from nlpmix_jax.infer.kernels.updates.slot_repeller import SiteRepulsion
+from nlpmix_jax.infer.variants import suited
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.allocation import count_filled
+from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.pace import Pace, greatest_effort, pace_at
 from nlpmix_jax.samplers.state import Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.weights_prior import from_recipe
 
-# Rounds of slice updates that fit the parameters to the k-means split before the first sweep.
-_SETTLING_ROUNDS = 80
-_SETTLING_RATE, _WARMUP_RATE = 0.5, 0.05
-# One sweep in this many has far wider slices, in case warm-up met only narrow clusters.
-_STRETCH_PERIOD, _STRETCH = 8, 30.0
+# A shared scale grows to cover the groups that a cluster holds, and then no one split pays. So
+# warm-up forces splits up to this many clusters, if there are ten rows for each. They may all miss
+# the one column that matters, so a model with such global sites grows three times.
+_GROWN, _GROWTHS = 32, 3
+# Once they have drained, one sweep in this many tries splits and merges. Their cost grows
+# with a slot's size, so the period is twice that size, within these bounds.
+_SPLIT_PERIODS = (4, 16)
 
 
 class HandWritten(Target):
@@ -40,16 +48,42 @@ class HandWritten(Target):
 
     def __init__(self, call: Call, survey: Survey, sampler_type: type[BlockedSampler]) -> None:
         structure = read_structure(call, survey)
-        self.call, self.survey, self.sampler = call, survey, sampler_type()
-        self.layout, table = find_layout(call, survey, structure)
-        self.data = as_frame(table, survey.observed)
-        self.hyperparameters, self.varies_by_row = (
-            structure.hyperparameters,
-            structure.varies_by_row,
-        )
+        self.call, self.survey, self.hyperparameters = call, survey, structure.hyperparameters
+        self.layout, probe = find_layout(call, survey, structure)
+        self.data = _as_table(probe)
         self.weights = from_recipe(weights_recipe(call, survey.weights, self.hyperparameters), None)
+        if self.layout.repelled and sampler_type is MarginalSampler:
+            rules.refuse(self.layout.repelled[0], "has a repulsion", rules.REPULSION)
+        if self.layout.rows.is_gaussian and not self._has_derivatives():
+            plan = dataclasses.replace(self.layout.rows, is_gaussian=False)
+            self.layout = dataclasses.replace(self.layout, rows=plan)
+        self.is_guided = size_of(self.layout.slot) <= LARGEST_BLOCK and self._has_derivatives()
+        self.keeps_labels = self.layout.rows.classes is not None or bool(self.layout.rows.latent)
         self.identity = Identity((self.layout, len(self.data)))
-        self.sampler.check(self.model(Globals._make([None] * 4), call))
+        model = self.model(Globals._make([None] * len(Globals._fields)), call)
+        self.sampler = suited(sampler_type, model)(split_merge=True)
+        self.sampler.check(model)
+
+    def _has_derivatives(self) -> bool:
+        """Whether JAX can differentiate the density twice, forwards and in reverse."""
+        layout, count = self.layout, len(self.data)
+
+        def log_density(free: Array) -> Array:
+            position, slot = jnp.split(free, [size_of(layout.shared)])
+            held = jnp.zeros((count, layout.rows.latent_size)) if layout.rows.latent else None
+            family = SlotFamily(self.call, layout, Globals(position, position, slot, None, held))
+            terms = family.evaluate(slot).shared_terms.values()
+            return sum(terms, family.log_density(slot, jnp.ones(count, bool)))
+
+        def derivatives(free: Array) -> tuple[Array, ...]:
+            onward = jax.jvp(log_density, (free,), (free,))
+            return *onward, *jax.jvp(jax.grad(log_density), (free,), (free,))
+
+        try:
+            jax.eval_shape(lambda: derivatives(jnp.zeros(size_of(layout.shared + layout.slot))))
+        except (NotImplementedError, TypeError, ValueError):
+            return False
+        return True
 
     def model(self, extra: Globals, call: Call) -> Model:
         weights, count = self.weights, len(self.data)
@@ -57,64 +91,78 @@ class HandWritten(Target):
             # The same compiled code will serve other arguments, so it may keep nothing of these.
             recipe = weights_recipe(call, self.survey.weights, self.hyperparameters)
             weights = dataclasses.replace(weights, recipe=recipe, log_pmf=None)
-        family = SlotFamily(call, self.layout, extra.position)
-        return Model(family, weights, np.arange(count, dtype=np.int32), count, count)
+        repulsion = SiteRepulsion.of(weights.max_components) if self.layout.repelled else None
+        family, rows = SlotFamily(call, self.layout, extra), np.arange(count, dtype=np.int32)
+        return Model(family, weights, rows, count, count, repulsion=repulsion)
 
-    def start(self, noise: Noise, init_clusters: int) -> tuple[State, Globals]:
-        position, widths = slot_family.start_globals(noise, self.call, self.layout)
-        extra = Globals(position, widths, widths)
-        state = self._start(noise, self.model(extra, self.call), init_clusters)
-        family = SlotFamily(self.call, self.layout, position)
-        params, slot_widths = slot_family.start_slots(noise, family, state)
-        state = state._replace(params=params)
-        trial = pruning.no_trial(state, position) if len(self.data) >= pruning.MIN_ROWS else None
-        return state, Globals(position, widths, slot_widths, trial)
+    def start(
+        self, noise: Noise, init_clusters: int, strategy: first_values.Strategy | None
+    ) -> tuple[State, Globals]:
+        layout, count = self.layout, len(self.data)
+        position, widths = first_values.start_globals(noise, self.call, layout, strategy)
+        zeros = jnp.zeros((count, size_of(layout.slot)))
+        guides = Guides(zeros, zeros, widths, zeros[0] + 1.0, jnp.zeros(3))
+        extra = Globals(position, widths, zeros[0], guides if self.is_guided else None)
+        if size := layout.rows.latent_size:
+            extra = extra._replace(
+                latents=noise.normal((count, size)), latent_widths=jnp.ones(size)
+            )
+        state = self._start(noise, self.model(extra, self.call), init_clusters, strategy)
+        params, spreads = first_values.start_slots(
+            noise, SlotFamily(self.call, layout, extra), state
+        )
+        if self.is_guided:
+            extra = extra._replace(guides=guides._replace(slot_spreads=spreads))
+        return state._replace(params=params), extra._replace(slot_widths=spreads)
 
     def sweep(
         self, noise: Noise, state: State, extra: Globals, num_warmup: Int[Array, ""], call: Call
     ) -> tuple[State, Globals, Draw]:
-        count = batch_max(state.num_sweeps)
-        if extra.trial is not None:
-            state, extra = self._prune(noise.fork(), state, extra, batch_max(num_warmup), call)
-        rate = jnp.where(count == 0, _SETTLING_RATE, jnp.where(count < num_warmup, _WARMUP_RATE, 0))
-        stretch = jnp.where(count % _STRETCH_PERIOD == 1, _STRETCH, 1.0)
-
-        def refine(
-            index: Array, carry: tuple[Array, Globals, Array]
-        ) -> tuple[Array, Globals, Array]:
-            moved = state._replace(params=carry[0])
-            return slot_family.refine(
-                noise.fork(index), call, self.layout, moved, carry[1], stretch, rate
-            )
-
-        rounds = jnp.where(count == 0, _SETTLING_ROUNDS, 1)
-        params, extra, is_finite = lax.fori_loop(
-            0, rounds, refine, (state.params, extra, jnp.bool_(True))
+        sweep, num_warmup, count = (
+            batch_max(state.num_sweeps),
+            batch_max(num_warmup),
+            len(self.data),
         )
-        state = state._replace(params=params, status=flag(state.status, ~is_finite, BAD_DENSITY))
-        state, draw = self.sampler.sweep(noise, state, self.model(extra, call))
+        effort = greatest_effort(count)
+        period = int(np.clip(2 * size_of(self.layout.slot), *_SPLIT_PERIODS))
+        later = max(effort // period, 1)
+        stage, growths = 16 * sweep // jnp.maximum(num_warmup, 1), 1
+        if self.layout.in_likelihood and not self.weights.is_fixed:
+            growths = _GROWTHS
+        is_early = (sweep < num_warmup) & (stage < 2 * growths + 2)
+        pace = pace_at(sweep, num_warmup, jnp.where(is_early, effort, later))
+        grows = is_early & (stage % 2 == 0) & (stage < 2 * growths)
+        grown = int(np.clip(count // 10, pace.grown, _GROWN))
+        pace = Pace(pace.is_thorough, grows, pace.drains & ~grows, grown)
+        moving = state.num_live if self.layout.repelled else count_filled(state.sizes)
+        at = Conditional(self.model(extra, call), state.params, state.labels, moving)
+        params, extra, is_lost = refine(noise.fork(), at, sweep, num_warmup, pace.is_thorough)
+        state = state._replace(params=params, status=flag(state.status, is_lost, BAD_DENSITY))
+        state, draw = self.sampler.sweep(noise, state, self.model(extra, call), pace)
         status = flag(state.status, ~jnp.isfinite(draw.log_likelihood), BAD_DENSITY)
-        if extra.trial is not None:
-            extra = extra._replace(trial=extra.trial._replace(latest=draw.log_likelihood))
         return state._replace(status=status), extra, draw
 
-    def _prune(
-        self, noise: Noise, state: State, extra: Globals, num_warmup: Int[Array, ""], call: Call
-    ) -> tuple[State, Globals]:
-        """End one trial and begin the next, if it is time to."""
-        count, period = batch_max(state.num_sweeps), pruning.TRIAL_SWEEPS
+    def component_values(
+        self, noise: Noise, draw: Draw, weights: Float[Array, " slots"], extra: Globals, call: Call
+    ) -> dict[str, Array]:
+        at = Conditional(self.model(extra, call), draw.params, draw.labels, draw.num_clusters)
+        latents = extra.latents
+        if self.layout.rows.is_gaussian:
+            latents = at.by_own_slot(lambda slot: at.family.place(draw.params[slot]).latents)
+        rows = {"labels": draw.labels, "latents": latents, "noise": noise}
+        values = at.family.evaluate_all(draw.params, weights, **rows).values
+        return values | {
+            site.name: jnp.moveaxis(values[site.name], 0, site.axis or 0)
+            for site in self.layout.slot
+        }
 
-        def turn() -> tuple[State, Globals]:
-            assert extra.trial is not None
-            trial = pruning.conclude(state, extra.position, extra.trial)
-            family = SlotFamily(call, self.layout, trial.shared)
-            has_time = 2 * (count + period) <= num_warmup
-            pruned, is_done = pruning.dissolve(noise, family, trial.state, has_time)
-            trial = trial._replace(required=jnp.where(is_done, trial.required, -jnp.inf))
-            return pruned, extra._replace(position=trial.shared, trial=trial)
 
-        is_time = (count > 0) & (count % period == 0) & (2 * count <= num_warmup)
-        return lax.cond(is_time, turn, lambda: (state, extra))
-
-    def component_values(self, draw: Draw, extra: Globals, call: Call) -> dict[str, Array]:
-        return SlotFamily(call, self.layout, extra.position).values(draw.params)
+def _as_table(probe: Probe) -> pd.DataFrame:
+    """The observations of the rows that count, under their numbers, with NaN where masked."""
+    frames = [
+        as_frame(values if is_seen.all() else np.where(is_seen, values, np.nan), name)
+        for name, (values, is_seen, _) in probe.observations.items()
+    ]
+    numbers = pd.DataFrame({"row": np.arange(len(probe.is_counted))})
+    table = pd.concat(frames, axis=1) if frames else numbers
+    return table if probe.is_counted.all() else table[probe.is_counted]

@@ -33,6 +33,8 @@ from nlpmix_jax.infer.kernels.opaque import OpaqueSupports
 from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import Survey
 from nlpmix_jax.infer.kernels.target import Target
+from nlpmix_jax.infer.kernels.updates.first_values import Strategy
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.samplers.conditional import ConditionalSampler
@@ -47,14 +49,19 @@ if TYPE_CHECKING:
 
 # With more rows than this, every draw's labels would outweigh the draws, so none are collected.
 MAX_LABELLED_ROWS = 4096
+# The arguments of this many finished runs are kept for `Posterior.from_mcmc`.
+_REMEMBERED_RUNS = 16
 _HASHED_TYPES = (np.ndarray, np.number, jax.Array, pd.DataFrame, pd.Series, int, float, str)
 
 
 class Chain:
     """The compiled functions of one target. Each takes one chain or a batch of them."""
 
-    def __init__(self, target: Target, init_clusters: int, watch: Watch) -> None:
-        self.target, self.init_clusters, self.watch = target, init_clusters, watch
+    def __init__(
+        self, target: Target, init_clusters: int, strategy: Strategy | None, watch: Watch
+    ) -> None:
+        self.target, self.watch = target, watch
+        self.init_clusters, self.strategy = init_clusters, strategy
         self.start = jax.jit(self._start)
         self.compiled_step = jax.jit(functools.partial(self.step, target.call))
         self.compiled_complete = jax.jit(functools.partial(self.complete, target.call))
@@ -62,11 +69,11 @@ class Chain:
     def _start(self, key: Array, num_warmup: Array) -> KernelState:
         if jax.random.key_data(key).ndim > 1:
             return jax.vmap(self._start, (0, None))(key, num_warmup)
-        target = self.target
-        state, extra = target.start(Noise.from_key(jax.random.fold_in(key, 1)), self.init_clusters)
+        target, noise = self.target, Noise.from_key(jax.random.fold_in(key, 1))
+        state, extra = target.start(noise, self.init_clusters, self.strategy)
         log_jumps = jnp.log(jnp.maximum(state.sizes, 1).astype(jnp.result_type(float)))
         draw = report(state, target.model(extra, target.call), log_jumps, jnp.zeros(()))
-        fields = self._report(target.call, state, extra, draw, self.watch)
+        fields = self._report(noise, target.call, state, extra, draw, self.watch)
         return KernelState(*fields, num_warmup, key, target.identity)
 
     def step(self, call: Call, old: KernelState) -> KernelState:
@@ -75,14 +82,16 @@ class Chain:
             return jax.vmap(functools.partial(self.step, call))(old)
         noise = Noise.from_key(old.rng_key).fork(old.sweep.num_sweeps)
         state, extra, draw = self.target.sweep(noise, old.sweep, old.extra, old.num_warmup, call)
-        fields = self._report(call, state, extra, draw, old.record.watch)
+        fields = self._report(noise, call, state, extra, draw, old.record.watch)
         return KernelState(*fields, old.num_warmup, old.rng_key, old.identity)
 
     def _report(
-        self, call: Call, state: State, extra: PyTree, draw: Draw, watch: Watch
+        self, noise: Noise, call: Call, state: State, extra: PyTree, draw: Draw, watch: Watch
     ) -> tuple[dict[str, Array], KernelRecord, State, PyTree]:
-        count, z = len(self.target.data), self.target.sites(draw, extra, call)
-        labels = draw.labels[: count if count <= MAX_LABELLED_ROWS else 0]
+        count, z = len(self.target.data), self.target.sites(noise, draw, extra, call)
+        labels = draw.labels[
+            : count if count <= MAX_LABELLED_ROWS or self.target.keeps_labels else 0
+        ]
         record = KernelRecord(
             state.status,
             draw.num_components.astype(jnp.int32),
@@ -98,6 +107,7 @@ class Chain:
             (z, record, state, extra),
         )
 
+    @usual_settings()
     def complete(self, call: Call, z: dict[str, Array]) -> dict[str, Array]:
         """The sites of a draw together with the model's deterministic ones."""
         with handlers.block(), handlers.trace() as trace, handlers.substitute(data=z):
@@ -110,10 +120,27 @@ class MixtureKernel(MCMCKernel):
 
     sampler_type: ClassVar[type[BlockedSampler]]
 
-    def __init__(self, model: Callable[..., Any], *, init_clusters: int = INIT_CLUSTERS) -> None:
+    # Defaults for a kernel that an earlier release pickled.
+    _strategy: Strategy | None = None
+    _calls: dict[str, tuple[Any, Any]] = {}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        init_clusters: int = INIT_CLUSTERS,
+        init_strategy: Callable[..., Any] | None = None,
+    ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model, a function; got {model!r}.")
         self._model, self._init_clusters = model, check_count("init_clusters", init_clusters)
+        if init_strategy is not None:
+            if not callable(init_strategy):
+                raise TypeError(
+                    "init_strategy must be one of NumPyro's, such as numpyro.infer.init_to_median; "
+                    f"got {init_strategy!r}."
+                )
+            self._strategy = init_strategy
         self._watch = Watch()
         self._prepared: tuple[Any, Chain] | None = None
 
@@ -130,6 +157,7 @@ class MixtureKernel(MCMCKernel):
     def default_fields(self) -> tuple[str, ...]:
         return ("z", "record")
 
+    @usual_settings()
     def init(
         self,
         rng_key: Array,
@@ -142,7 +170,8 @@ class MixtureKernel(MCMCKernel):
         if init_params is not None:
             raise ValueError(
                 f"{type(self).__name__} takes no init_params: a state includes a partition, which "
-                "starts from k-means. Set init_clusters, or resume from post_warmup_state."
+                "starts from k-means. Give the global sites with init_strategy=init_to_value(...), "
+                "or resume from post_warmup_state."
             )
         if is_traced((model_args, model_kwargs)):
             raise TypeError(
@@ -150,9 +179,11 @@ class MixtureKernel(MCMCKernel):
                 "outside jit and vmap; to map over data sets, use nlpmix_jax.samplers."
             )
         chain = self._chain(model_args, model_kwargs)
-        self._watch.arm(chain.target.weights, chain.target.sampler.split_merge)
+        batch = jax.random.key_data(rng_key).shape[:-1]
+        self._arm(self._watch, chain, batch)
         return chain.start(rng_key, np.int32(num_warmup))
 
+    @usual_settings()
     def sample(
         self, state: KernelState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
     ) -> KernelState:
@@ -161,10 +192,20 @@ class MixtureKernel(MCMCKernel):
         if state.identity != chain.target.identity:
             raise ValueError(OTHER_DATA_MESSAGE)
         if state.record.watch is not self._watch:
-            state.record.watch.arm(chain.target.weights, chain.target.sampler.split_merge)
+            self._arm(state.record.watch, chain, state.num_warmup.shape)
         if is_traced((model_args, model_kwargs)):
             return chain.step(Call(self._model, model_args, model_kwargs or {}), state)
         return chain.compiled_step(state)
+
+    def _arm(self, watch: Watch, chain: Chain, batch: tuple[int, ...]) -> None:
+        target = chain.target
+
+        def note(record: KernelRecord) -> None:
+            recent = list(self._calls.items())[1 - _REMEMBERED_RUNS :]
+            self._calls = dict(recent) | {record.fingerprint(): target.call[1:]}
+
+        watch.weights, watch.splits = target.weights, target.sampler.split_merge
+        watch.batch, watch.note = batch[0] if batch else None, note
 
     def postprocess_fn(
         self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
@@ -185,6 +226,7 @@ class MixtureKernel(MCMCKernel):
         raise_if_failed(state.record.status)
         return f"{state.z['num_clusters']} clusters of {state.z['num_components']} components"
 
+    @usual_settings()
     def posterior_from(self, mcmc: MCMC) -> Posterior:
         """The `Posterior` of a finished run of this kernel, as `Posterior.from_mcmc` gives it."""
         from nlpmix_jax.infer.kernels.from_mcmc import to_posterior
@@ -193,8 +235,9 @@ class MixtureKernel(MCMCKernel):
             raise ValueError("This MCMC has no draws yet. Call mcmc.run first.")
         is_double = mcmc.last_state.record.log_likelihood.dtype == np.float64
         with jax.enable_x64(is_double):
-            # MCMC has no accessor for its arguments; ArviZ reads the same two attributes.
-            target = self._chain(mcmc._args, mcmc._kwargs).target
+            call = self._calls.get(mcmc.get_extra_fields()["record"].fingerprint())
+            # A run that was pickled by an earlier release left its arguments only in the MCMC.
+            target = self._chain(*call or (mcmc._args, mcmc._kwargs)).target
             return to_posterior(mcmc, target, type(self).__name__.lower())
 
     def _chain(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Chain:
@@ -211,9 +254,12 @@ class MixtureKernel(MCMCKernel):
             key = (digest(call[1:]), others, jnp.result_type(float))
             if self._prepared is None or self._prepared[0] != key:
                 survey = Survey(call)
-                is_built_in = isinstance(survey.sites[survey.observed].fn, FamilyMixture)
+                is_built_in = isinstance(survey.sites[survey.mixing].fn, FamilyMixture)
                 target = (BuiltIn if is_built_in else HandWritten)(call, survey, self.sampler_type)
-                self._prepared = key, Chain(target, self._init_clusters, self._watch)
+                self._prepared = (
+                    key,
+                    Chain(target, self._init_clusters, self._strategy, self._watch),
+                )
         return self._prepared[1]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -221,24 +267,25 @@ class MixtureKernel(MCMCKernel):
 
 
 class Telescoping(MixtureKernel):
-    """FMG's telescoping sampler, for `StaticMFM`, `DynamicMFM` and Gamma jumps.
+    """FMG's telescoping sampler, for an MFM, Gamma jumps or a `DirichletProcess`.
 
     Args:
-        model: a NumPyro model with one weights site and one observed mixture, whose component
-            slots are independent and identically distributed given the global sites.
+        model: a NumPyro model with one weights site, and one class site or mixture that uses them.
+            Its component slots are independent and identically distributed given the global sites.
         init_clusters: how many k-means clusters a chain starts from.
+        init_strategy: one of NumPyro's `init_to_*` functions, for the global sites.
     """
 
     sampler_type = TelescopingSampler
 
 
 class Conditional(MixtureKernel):
-    """AD's conditional sampler, for `NormIFPP` and `StaticMFM`. Arguments as in `Telescoping`."""
+    """AD's conditional sampler, for all weights but `DynamicMFM`. Arguments as in `Telescoping`."""
 
     sampler_type = ConditionalSampler
 
 
 class Marginal(MixtureKernel):
-    """AD's marginal sampler, for `NormIFPP` and `StaticMFM`. Arguments as in `Telescoping`."""
+    """AD's marginal sampler, for any weights but a `DynamicMFM`. Arguments as in `Telescoping`."""
 
     sampler_type = MarginalSampler

@@ -1,6 +1,7 @@
 """The state of a kernel, and the checks that run when a run's draws reach the host."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.samplers.state import State, failure_message
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
@@ -31,13 +33,13 @@ class Identity:
 
 
 class Watch:
-    """Holds a run's weights prior until its cap has been checked, so that it warns once."""
+    """Holds what is needed at the end of a run, so that it is checked and noted once."""
 
     weights: WeightsPrior | None = None
     splits = False
-
-    def arm(self, weights: WeightsPrior, splits: bool) -> None:
-        self.weights, self.splits = weights, splits
+    # How many chains one state holds, and what to tell of the finished record.
+    batch: int | None = None
+    note: Callable[["KernelRecord"], None] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -68,13 +70,25 @@ class KernelRecord(_Record):
     @classmethod
     def tree_unflatten(cls, watch: Watch, leaves: tuple[Any, ...]) -> "KernelRecord":
         record = cls._make((*leaves, watch))
-        if _is_table(record.status) and _is_table(record.num_components) and _is_full(leaves[1]):
+        if not (_is_table(record.status) and _is_table(record.num_components)):
+            return record
+        # Vectorised chains are collected as (draw, chain), and turned round only at the end.
+        is_collecting = watch.batch is not None and record.status.shape[0] != watch.batch
+        if not is_collecting and _is_full(record.num_components):
             raise_if_failed(record.status)
             weights, watch.weights = watch.weights, None
             if weights is not None:
+                if watch.note is not None:
+                    watch.note(record)
                 position = np.asarray(record.position).mean(axis=(0, 1))
-                warn_about_count(np.asarray(record.num_components), weights, position, watch.splits)
+                clusters = np.count_nonzero(np.asarray(record.sizes), axis=-1)
+                counts = np.asarray(record.num_components)
+                warn_about_count(clusters, counts, weights, position, watch.splits)
         return record
+
+    def fingerprint(self) -> str:
+        """Tells a finished run from any other."""
+        return digest(np.sort(np.ravel(np.asarray(self.log_likelihood))))
 
 
 def _is_table(leaf: Any) -> bool:
@@ -111,8 +125,18 @@ class KernelState(NamedTuple):
     z: dict[str, Array]
     record: KernelRecord
     sweep: State
-    # What a hand-written model's slice updates carry.
+    # What a hand-written model's updates carry.
     extra: PyTree
     num_warmup: Int[Array, ""]
     rng_key: Array
     identity: Identity
+
+    def __getitem__(self, index: Any) -> Any:
+        # `MCMC` tries this for an entry of `extra_fields` that is not an attribute.
+        if isinstance(index, str):
+            raise ValueError(
+                f"These kernels have no extra field {index!r}, since they follow no trajectory. "
+                "They have record.log_likelihood, record.sizes and record.labels, and every run "
+                "collects those: read them from mcmc.get_extra_fields()['record']."
+            )
+        return tuple.__getitem__(self, index)

@@ -1,18 +1,23 @@
 """The `Likelihood` of a hand-written model."""
 
+import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import match_columns, numeric_values
 from nlpmix_jax.infer.kernels.digests import digest
+from nlpmix_jax.infer.kernels.evaluation import Evaluation, RowValues, evaluate
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
-from nlpmix_jax.infer.kernels.program import MISFITS, Call, Evaluation, Site
+from nlpmix_jax.infer.kernels.program import MISFITS, Call, Site, components_of, size_of
+from nlpmix_jax.infer.kernels.updates.row_latents import place
 from nlpmix_jax.numerics.noise import Noise
 
 # Components are evaluated this many at a time, so that one compilation serves every call.
@@ -21,17 +26,32 @@ _BLOCK = 256
 SiteValues = dict[str, Array]
 
 
+def varies_by_row(target: HandWritten) -> bool:
+    """Whether a row's law reads covariates: if so, the model does not fit one row more."""
+    layout, count = target.layout, len(target.layout.rows.mask or target.data) + 1
+
+    def shapes() -> Array:
+        rows = RowValues(num_rows=count, table=np.zeros((count, target.data.shape[1])))
+        free = jnp.zeros(size_of(layout.shared)), jnp.zeros((1, size_of(layout.slot)))
+        return evaluate(target.call, layout, *free, rows=rows).log_likelihood()
+
+    try:
+        return jax.eval_shape(shapes).shape[1] != count
+    except MISFITS:
+        return True
+
+
 class ModelLikelihood:
     """Evaluates and simulates single components by running the model with one slot.
 
     Row settings replace the model's arguments of the same name; a trailing underscore is dropped,
-    so that `x_=` reaches an argument called `x`.
+    so that `x_=` reaches an argument called `x`. A setting for one row serves all.
     """
 
     def __init__(self, target: HandWritten, shared: dict[str, np.ndarray]) -> None:
         """`shared` holds the global sites, by flat (chain, draw) index."""
         self.call, self.layout, self.data = target.call, target.layout, target.data
-        self.shared, self.varies_by_row = shared, target.varies_by_row
+        self.shared, self.varies_by_row = shared, varies_by_row(target)
         self.is_double = jnp.result_type(float) == jnp.float64
         self._compiled: dict[str, tuple[str, Callable[..., Array]]] = {}
 
@@ -47,19 +67,28 @@ class ModelLikelihood:
     ) -> Float[np.ndarray, "m rows"]:
         """The log density of every row under every component."""
         table = None if x is None else numeric_values(match_columns(x, list(self.data.columns)))
-        if table is not None and np.isnan(table).any():
-            raise ValueError("A hand-written model cannot take rows with missing cells.")
-        count = None if table is None else len(table)
+        plan, count = self.layout.rows, None if table is None else len(table)
+        # A site that a mask hides may hold NaN. Any other gives a NaN density, which is refused.
+        if table is not None and np.isnan(table).any() and not plan.observed:
+            raise ValueError("A hand-written mixture cannot take rows with missing cells.")
+        if plan.latent and not plan.is_gaussian:
+            raise ValueError(
+                f"This needs a row's density with {plan.latent[0].name!r} integrated out, which is "
+                "known only if that site is Normal given the rest. For one given its draws, "
+                "use arviz.from_numpyro(mcmc, log_likelihood=True)."
+            )
 
         def one(values: SiteValues) -> Array:
-            run = self._run(values, row_settings, count)
-            if table is None:
-                return run.log_likelihood()[0]
-            rows: Any = table.reshape(-1, *run.mixture.event_shape)
-            # Some distributions index by their value, and so need the dtype that they were fit on.
-            fits = run.mixture.support.is_discrete and np.all(rows == np.round(rows))
-            rows = jnp.asarray(rows, run.observed.dtype if fits else jnp.result_type(float))
-            return jnp.where(run.mixture.support(rows), run.log_likelihood(rows)[0], -jnp.inf)
+            def fit(latents: Array | None) -> Array:
+                run = self._run(values, row_settings, RowValues(None, latents, count, table))
+                inside = [each.in_support for each in run.observations.values()]
+                fits = run.log_likelihood()[0]
+                is_outside = ~functools.reduce(jnp.logical_and, inside, jnp.bool_(True))
+                is_missing = False if table is None else np.isnan(table).any(axis=1)
+                return jnp.where(is_outside, jnp.where(is_missing, jnp.nan, -jnp.inf), fits)
+
+            shape = (count or len(self.data), plan.latent_size)
+            return place(fit, jnp.zeros(shape) if plan.latent else None, True).fits
 
         compiled = self._compile("density", one, (table, row_settings))
         return self._in_blocks(compiled, self._values(parameters, owners))
@@ -72,13 +101,19 @@ class ModelLikelihood:
         **row_settings: Any,
     ) -> Float[np.ndarray, "rows columns"]:
         """One row from each component. With covariates, component i goes with their row i."""
-        count = len(owners)
+        count, plan = len(owners), self.layout.rows
+        if plan.factors:
+            raise ValueError(
+                f"Rows cannot be drawn, since the factor {plan.factors[0].name!r} is part of their "
+                "density. Write the outcome as a sample site, or use numpyro.infer.Predictive."
+            )
+        rows = None if self.varies_by_row else 1
+        rows = count if row_settings else rows
 
         def one(inputs: tuple[SiteValues, Array, Array]) -> Array:
             values, row, words = inputs
-            run = self._run(values, row_settings, count if row_settings else None)
-            draws = run.components.sample(Noise(words).key())
-            draws = jnp.reshape(draws, (-1, self.layout.width, self.data.shape[1]))[:, 0]
+            given = RowValues(num_rows=rows, noise=Noise(words), simulates=True)
+            draws = self._run(values, row_settings, given).table
             if len(draws) not in (1, count):
                 raise self._needs_covariates(count)
             return draws[row % len(draws)]
@@ -89,7 +124,9 @@ class ModelLikelihood:
 
     def _compile(self, job: str, one: Callable[..., Array], constants: Any) -> Callable[..., Array]:
         """`one` mapped over components, reusing the last call's code if its constants match."""
-        key = digest(constants)
+        key = digest(
+            (constants, [id(leaf) for leaf in jax.tree.leaves(constants) if callable(leaf)])
+        )
         if job not in self._compiled or self._compiled[job][0] != key:
             self._compiled[job] = key, jax.jit(jax.vmap(one))
         return self._compiled[job][1]
@@ -106,26 +143,31 @@ class ModelLikelihood:
                 blocks.append(function(jax.tree.map(lambda leaf, at=index: leaf[at], inputs)))
         return np.concatenate(jax.device_get(blocks))[:count].astype(np.float64)
 
-    def _run(self, values: SiteValues, settings: dict[str, Any], count: int | None) -> Evaluation:
-        """The model with one slot, for `count` new rows or for the fitted ones."""
+    def _run(self, values: SiteValues, settings: dict[str, Any], rows: RowValues) -> Evaluation:
+        """The model with one slot, for new rows or for the fitted ones."""
+        count = rows.num_rows
 
         def source(site: Site, *_: Any) -> Array:
             return values[site.name] if site.axis is None else values[site.name][None]
 
         if count is not None and self.varies_by_row and not settings:
             raise self._needs_covariates(count)
-        call = self._with_arguments(settings)
+        call = self._with_arguments(settings, count)
         try:
-            run = Evaluation(call, self.layout, source, constrained=True, num_rows=count)
+            run = Evaluation(call, self.layout, source, constrained=True, rows=rows)
+            found = run.log_likelihood().shape[1]
         except MISFITS as error:
             if count is None:
                 raise
             raise self._needs_covariates(count) from error
-        if count is not None and self.varies_by_row and run.components.batch_shape[:-1] != (count,):
-            raise self._needs_covariates(count)
+        is_plain = self.layout.rows.classes is None and not self.layout.rows.latent
+        if count is not None and self.varies_by_row:
+            laws = math.prod(components_of(run.mixture).batch_shape[:-1]) if is_plain else found
+            if found != count or (laws != count and self.layout.rows.mask is None):
+                raise self._needs_covariates(count)
         return run
 
-    def _with_arguments(self, settings: dict[str, Any]) -> Call:
+    def _with_arguments(self, settings: dict[str, Any], count: int | None) -> Call:
         if not settings:
             return self.call
         model, args, kwargs = self.call
@@ -136,8 +178,13 @@ class ModelLikelihood:
             name = name if name in signature.parameters else name.removesuffix("_")
             if name not in signature.parameters:
                 raise TypeError(f"The model has no argument {name!r}; it takes {signature}.")
-            is_array = isinstance(bound.arguments[name], np.ndarray | jax.Array)
-            bound.arguments[name] = np.asarray(value) if is_array else value
+            old, fitted = bound.arguments[name], len(self.layout.rows.mask or self.data)
+            if isinstance(old, np.ndarray | jax.Array | pd.Series):
+                value = np.asarray(value)
+                if value.ndim == old.ndim - 1 and fitted in old.shape:
+                    axis = old.shape.index(fitted)
+                    value = np.repeat(np.expand_dims(value, axis), count or fitted, axis)
+            bound.arguments[name] = value
         return Call(model, bound.args, bound.kwargs)
 
     def _needs_covariates(self, count: int) -> ValueError:

@@ -1,18 +1,20 @@
-"""Running a user's model at chosen values, for all its component slots or for a single one."""
+"""A user's model, the part that each of its sites plays, and ways to read a site."""
 
+import copy
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
 from numpyro.primitives import Messenger
 
-from nlpmix_jax.distributions.component_mixture import ComponentMixture, component_log_probs
+from nlpmix_jax.distributions.component_mixture import ComponentMixture
 from nlpmix_jax.distributions.weights import MixingWeights
 
 Message = dict[str, Any]
@@ -43,11 +45,62 @@ class Site(NamedTuple):
     axis: int | None = None
 
 
+class RowSite(NamedTuple):
+    """A site with a part for each row."""
+
+    name: str
+    # Of its unconstrained value if it is latent and continuous, else of its value.
+    shape: tuple[int, ...]
+    # Those that run over the rows.
+    axes: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """How many numbers it has in one row."""
+        return math.prod(size for axis, size in enumerate(self.shape) if axis not in self.axes)
+
+    def by_row(self, array: Shaped[Array, "..."]) -> Shaped[Array, "n size"]:
+        """Its value or its log density, as a matrix."""
+        moved = jnp.moveaxis(array, self.axes, range(len(self.axes)))
+        return moved.reshape(math.prod(moved.shape[: len(self.axes)]), -1)
+
+    def from_rows(self, matrix: Shaped[Array, "n size"]) -> Shaped[Array, "..."]:
+        """The inverse of `by_row`. The rows may differ in number if they have one axis."""
+        lead = [self.shape[axis] for axis in self.axes[1:]]
+        inner = [size for axis, size in enumerate(self.shape) if axis not in self.axes]
+        return jnp.moveaxis(matrix.reshape(-1, *lead, *inner), range(len(self.axes)), self.axes)
+
+
+@dataclasses.dataclass(frozen=True)
+class RowPlan:
+    """What a row holds beyond one observed mixture."""
+
+    classes: RowSite | None = None
+    latent: tuple[RowSite, ...] = ()
+    observed: tuple[RowSite, ...] = ()
+    factors: tuple[RowSite, ...] = ()
+    # Latent sites that no density reads. They are left out, and drawn when a draw is reported.
+    predicted: tuple[str, ...] = ()
+    # A byte for each row, 0 where the mixing site is masked. Those rows are left out too.
+    mask: bytes | None = None
+    # Whether a row's latents are Normal given all else.
+    is_gaussian: bool = False
+
+    @property
+    def latent_size(self) -> int:
+        return sum(site.size for site in self.latent)
+
+    @property
+    def counted(self) -> Int[np.ndarray, " n"] | None:
+        return None if self.mask is None else np.flatnonzero(np.frombuffer(self.mask, bool))
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The part that each site plays in a hand-written model."""
 
     weights: str
+    # The site that mixes by the weights, which may also be latent.
     observed: str
     max_components: int
     # The global sites that the weights do not depend on, and the sites in the component plate.
@@ -59,113 +112,61 @@ class Layout:
     in_likelihood: tuple[str, ...] = ()
     # How many slots the model is run with to evaluate one: 1, unless it hard-codes their number.
     width: int = 1
+    rows: RowPlan = RowPlan()
+    # The slot sites that have a repulsive prior.
+    repelled: tuple[str, ...] = ()
 
 
-class Evaluation(Messenger):
-    """One run of a model with `width` slots, and what it found.
-
-    `source(site, distribution, sample_shape)` gives each latent site's unconstrained value, or
-    with `constrained` its value. A slot site's leads with the slot axis, of size 1 or `width`.
-    """
-
-    def __init__(
-        self,
-        call: Call,
-        layout: Layout,
-        source: Callable[[Site, Distribution, tuple[int, ...]], Array],
-        *,
-        width: int | None = None,
-        weights: Float[Array, " width"] | None = None,
-        constrained: bool = False,
-        num_rows: int | None = None,
-    ) -> None:
-        super().__init__()
-        self._layout, self._source, self._constrained = layout, source, constrained
-        self._sites = {site.name: site for site in layout.shared + layout.slot}
-        self._width = layout.width if width is None else width
-        self._weights = jnp.full(self._width, 1 / self._width) if weights is None else weights
-        self._plates = dict.fromkeys(layout.component_plates, self._width)
-        self._plates |= {} if num_rows is None else dict.fromkeys(layout.row_plates, num_rows)
-        # Log densities with their Jacobians, and values. Those of slot sites lead with the slot.
-        self.shared_terms: dict[str, Float[Array, ""]] = {}
-        self.slot_terms: dict[str, Float[Array, " width"]] = {}
-        self.values: dict[str, Array] = {}
-        call.run(self)
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "plate" and msg["name"] in self._plates:
-            size = self._plates[msg["name"]]
-            msg["value"], msg["args"] = jnp.arange(size), (size, None)
-        if msg["type"] != "sample":
-            return
-        name, fn = msg["name"], msg["fn"]
-        if name == self._layout.weights:
-            self.weights_prior, msg["value"] = fn, self._weights
-        elif name == self._layout.observed:
-            self.mixture, self.observed = unwrap(fn), jnp.asarray(msg["value"])
-        elif name in self._sites:
-            msg["value"] = self._latent(self._sites[name], fn, msg["kwargs"]["sample_shape"])
-        elif msg["value"] is None:
-            msg["value"] = placeholder(msg)
-        else:
-            self.shared_terms[name] = jnp.sum(fn.log_prob(msg["value"]))
-
-    def _latent(self, site: Site, fn: Distribution, sample_shape: tuple[int, ...]) -> Array:
-        value, axis = self._source(site, fn, sample_shape), site.axis
-        if axis is not None:
-            # A prior built from arrays of the full size keeps that size however narrow the plate.
-            value = jnp.broadcast_to(value, (fn.batch_shape[axis], *value.shape[1:]))
-            value = jnp.moveaxis(value, 0, axis)
-        terms = []
-        if not self._constrained:
-            free, transform = value, biject_to(fn.support)
-            value = transform(free)
-            terms = [fn.log_prob(value), transform.log_abs_det_jacobian(free, value)]
-        if axis is None:
-            self.shared_terms[site.name] = sum(map(jnp.sum, terms), jnp.zeros(()))
-            self.values[site.name] = value
-            return value
-        each = (jnp.moveaxis(term, axis, 0)[: self._width] for term in terms)
-        self.slot_terms[site.name] = sum(
-            (term.reshape(self._width, -1).sum(axis=1) for term in each), jnp.zeros(self._width)
-        )
-        self.values[site.name] = jnp.moveaxis(value, axis, 0)[: self._width]
-        return jnp.moveaxis(self.values[site.name], 0, axis)
-
-    @property
-    def components(self) -> Distribution:
-        if isinstance(self.mixture, ComponentMixture):
-            return self.mixture.components
-        return self.mixture.component_distribution
-
-    @property
-    def mixing_weights(self) -> Float[Array, "*rows width"]:
-        if isinstance(self.mixture, ComponentMixture):
-            return self.mixture.weights
-        return self.mixture.mixing_distribution.probs
-
-    @property
-    def table(self) -> Float[Array, "n columns"]:
-        """The observations, one to a row."""
-        return self.observed.reshape(-1, math.prod(self.mixture.event_shape))
-
-    def log_likelihood(self, observed: Array | None = None) -> Float[Array, "width n"]:
-        """The log density of each observation under each slot."""
-        observed = self.observed if observed is None else observed
-        return component_log_probs(self.components, observed).reshape(-1, self._width).T
+def _layers(fn: Any) -> Iterator[Any]:
+    yield fn
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        yield (fn := fn.base_dist)
 
 
 def unwrap(fn: Any) -> Any:
-    """The distribution inside any `expand` and `to_event`."""
-    while isinstance(fn, dist.ExpandedDistribution | dist.Independent):
-        fn = fn.base_dist
-    return fn
+    """The distribution inside any `expand`, `to_event` and `mask`."""
+    return list(_layers(fn))[-1]
 
 
-def free_shape(msg: Message) -> tuple[int, ...]:
-    """The shape of a sample site's unconstrained value."""
+def is_masked(fn: Distribution) -> bool:
+    return any(isinstance(layer, dist.MaskedDistribution) for layer in _layers(fn))
+
+
+def mask_of(fn: Distribution, shape: tuple[int, ...]) -> Bool[Array, "*shape"]:
+    """Which entries of a value of this shape count."""
+    mask = jnp.ones(shape, bool)
+    for layer in _layers(fn):
+        if isinstance(layer, dist.MaskedDistribution):
+            # NumPyro does not give the mask out, but it shows in the density of a stand-in.
+            twin, zeros = copy.copy(layer), jnp.zeros(layer.shape())
+            twin.base_dist = dist.Normal(zeros).to_event(layer.event_dim)
+            mask &= jnp.expand_dims(twin.log_prob(zeros) != 0, range(-layer.event_dim, 0))
+    return mask
+
+
+def mixing_weights(law: Distribution) -> Float[Array, "*rows slots"] | None:
+    """The chances that a mixture or a class gives to the slots."""
+    if isinstance(law, ComponentMixture):
+        return law.weights
+    law = unwrap(law.mixing_distribution) if isinstance(law, dist.MixtureSameFamily) else law
+    return law.probs if isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits) else None
+
+
+def components_of(mixture: Any) -> Distribution:
+    if isinstance(mixture, ComponentMixture):
+        return mixture.components
+    return mixture.component_distribution
+
+
+def free_shape(msg: Message) -> tuple[int, ...] | None:
+    """The shape of a sample site's unconstrained value, or None if it has no such form."""
     fn = msg["fn"]
-    return tuple(biject_to(fn.support).inverse_shape(fn.shape(msg["kwargs"]["sample_shape"])))
+    if fn.support.is_discrete or isinstance(unwrap(fn), dist.Delta):
+        return None
+    try:
+        return tuple(biject_to(fn.support).inverse_shape(fn.shape(msg["kwargs"]["sample_shape"])))
+    except NotImplementedError:
+        return None
 
 
 def placeholder(msg: Message) -> Array:
@@ -176,7 +177,9 @@ def placeholder(msg: Message) -> Array:
         return jnp.full(shape, 1 / shape[-1])
     if "mixture_parameter" in msg["infer"]:
         return jnp.ones(shape)
-    return biject_to(fn.support)(jnp.zeros(free_shape(msg)))
+    if (free := free_shape(msg)) is None:
+        return jnp.zeros(shape, int if fn.support.is_discrete else float)
+    return biject_to(fn.support)(jnp.zeros(free))
 
 
 def size_of(sites: tuple[Site, ...]) -> int:
@@ -192,18 +195,6 @@ def split_by_site(sites: tuple[Site, ...], vector: Float[Array, "*lead size"]) -
         pieces[site.name] = vector[..., start:stop].reshape(vector.shape[:-1] + site.shape)
         start = stop
     return pieces
-
-
-def evaluate(
-    call: Call,
-    layout: Layout,
-    shared: Float[Array, " shared"],
-    slots: Float[Array, "#width size"],
-    **options: Any,
-) -> Evaluation:
-    """The model at these unconstrained values."""
-    free = split_by_site(layout.shared, shared) | split_by_site(layout.slot, slots)
-    return Evaluation(call, layout, lambda site, *_: free[site.name], **options)
 
 
 class _Reached(Exception):

@@ -1,40 +1,43 @@
-"""A hand-written model as a `Family`, and the slice updates of its parameters."""
+"""A hand-written model as a `Family`."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution, biject_to
 
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.infer.kernels.program import (
-    Call,
-    Evaluation,
-    Layout,
-    Site,
-    evaluate,
-    size_of,
-    split_by_site,
-)
-from nlpmix_jax.infer.kernels.pruning import Trial
-from nlpmix_jax.infer.kernels.survey import refuse
-from nlpmix_jax.numerics.batching import batch_max
+from nlpmix_jax.families.repeller import Mask, Repeller
+from nlpmix_jax.infer.kernels import rules
+from nlpmix_jax.infer.kernels.evaluation import Evaluation, RowValues, evaluate
+from nlpmix_jax.infer.kernels.program import Call, Layout, Site, size_of, split_by_site
+from nlpmix_jax.infer.kernels.updates import row_latents
+from nlpmix_jax.infer.kernels.updates.slot_repeller import SlotRepeller
+from nlpmix_jax.numerics import newton
+from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.linalg import dot
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.numerics.slice import adapt_widths, slice_coordinates
-from nlpmix_jax.samplers.allocation import count_filled
-from nlpmix_jax.samplers.state import State
-
-_START_DRAWS = 15
-_CANDIDATES = 32
 
 SlotVectors = Float[Array, "slots size"]
 Vector = Float[Array, " size"]
+Members = Bool[Array, "slots n"]
+# Of a column's variance. A column of two values has none within its halves.
+_LEAST_WITHIN = 0.05
+
+
+class Guides(NamedTuple):
+    """What the gradient-based moves learn in warm-up. It steers proposals, never the target."""
+
+    # The params of each row's cluster, and where the row pulls them: its influence function.
+    homes: Float[Array, "n size"]
+    pulls: Float[Array, "n size"]
+    # How widely the priors of the global sites and of a slot range.
+    spreads: Float[Array, " shared"]
+    slot_spreads: Vector
+    # How well the three moves of `newton_moves.py` do.
+    scores: Float[Array, "3"]
 
 
 class Globals(NamedTuple):
@@ -44,48 +47,102 @@ class Globals(NamedTuple):
     position: Float[Array, " shared"]
     widths: Float[Array, " shared"]
     slot_widths: Vector
-    trial: Trial | None = None
+    # None if the model has no second derivatives, or too many.
+    guides: Guides | None = None
+    # In the coordinates of `row_latents.py`, with their slice widths.
+    latents: Float[Array, "n latents"] | None = None
+    latent_widths: Float[Array, " latents"] | None = None
 
 
 class SlotFamily(Family):
-    """The components of a hand-written model, given its global sites, which are the `prior`.
+    """The components of a hand-written model, given the `Globals`, which are the `prior`.
 
-    Params are unconstrained vectors, rows are row numbers, and stats are cluster sizes. `update`
-    only redraws the empty slots; `refine` moves the filled ones and the global sites.
+    Params are unconstrained vectors, rows are row numbers, and stats say which rows a slot holds.
+    `update` only redraws the empty slots; `updates/` moves the filled ones and the global sites.
     """
 
     static_fields = ("call", "layout")
+    # An attempt runs the model on all the rows, many times over.
+    most_attempts = 2
 
-    def __init__(self, call: Call, layout: Layout, shared: Float[Array, " shared"]) -> None:
-        self.call, self.layout, self.prior = call, layout, shared
+    def __init__(self, call: Call, layout: Layout, given: Globals) -> None:
+        self.call, self.layout, self.prior = call, layout, given
 
-    def evaluate(self, slot: Vector) -> Evaluation:
-        return evaluate(self.call, self.layout, self.prior, slot[None])
+    def given(self, **fields: Any) -> "SlotFamily":
+        """The family at other `Globals`."""
+        return SlotFamily(self.call, self.layout, self.prior._replace(**fields))
+
+    def evaluate(self, slot: Vector, latents: Array | None = None) -> Evaluation:
+        rows = RowValues(latents=latents)
+        return evaluate(self.call, self.layout, self.prior.position, slot[None], rows=rows)
+
+    def evaluate_all(self, params: SlotVectors, weights: Array, **rows: Any) -> Evaluation:
+        options = {"width": len(params), "weights": weights, "rows": RowValues(**rows)}
+        return evaluate(self.call, self.layout, self.prior.position, params, **options)
+
+    def place(self, slot: Vector) -> row_latents.Placed:
+        """Each row's latents and log likelihood, were it in this slot."""
+
+        def fit(latents: Array | None) -> Float[Array, " n"]:
+            return self.evaluate(slot, latents).log_likelihood()[0]
+
+        return row_latents.place(fit, self.prior.latents, self.layout.rows.is_gaussian)
+
+    def log_density(self, slot: Vector, members: Bool[Array, " n"] | None) -> Float[Array, ""]:
+        """A slot's log prior, plus the log likelihood of its `members` if they are given."""
+        total = sum((term[0] for term in self.evaluate(slot).slot_terms.values()), jnp.zeros(()))
+        if members is None:
+            return total
+        return total + jnp.sum(jnp.where(members, self.place(slot).fits, 0.0))
+
+    def log_repulsion(self, params: SlotVectors, present: Mask) -> Float[Array, ""]:
+        if not self.layout.repelled:
+            return jnp.zeros(())
+        return self.evaluate_all(params, present / present.sum()).log_repulsion()
+
+    def repeller(self, kind: str) -> Repeller:
+        return SlotRepeller(self, kind)
 
     def embed(self, rows: Int[Array, " n"]) -> Float[Array, "features n"]:
         table = self.evaluate(jnp.zeros(size_of(self.layout.slot))).table
         table = table.astype(jnp.result_type(float))
-        spread = table.std(axis=0)
-        return ((table - table.mean(axis=0)) / jnp.where(spread > 0, spread, 1.0))[rows].T
+        table = jnp.nan_to_num((table - jnp.nanmean(table, 0)) / jnp.nanstd(table, 0))
+        # Each column is in units of its spread within its two halves, so that k-means does not
+        # lose one with a gap among many without.
+        halves = jnp.stack([table > 0, table <= 0])
+        means = jnp.nan_to_num(jnp.mean(table * halves, axis=1, where=halves, keepdims=True))
+        within = jnp.mean((table - jnp.where(halves[0], means[0], means[1])) ** 2, axis=0)
+        return (table / jnp.sqrt(jnp.maximum(within, _LEAST_WITHIN)))[rows].T
 
     def log_likelihood(
         self, params: SlotVectors, rows: Int[Array, " n"]
     ) -> Float[Array, "slots n"]:
-        # There is one chunk and no split-merge, so `rows` are always all the rows, in order.
-        return jax.vmap(lambda slot: self.evaluate(slot).log_likelihood()[0])(params)
+        # There is one chunk, so outside `log_guide` the `rows` are all the rows, in order.
+        return jax.vmap(lambda slot: self.place(slot).fits)(params)
 
     def summarize(self, rows: Int[Array, " n"], members: Float[Array, "slots n"]) -> Array:
-        return members.sum(axis=1)
+        if self.prior.guides is None:
+            return members.sum(axis=1)
+        return (
+            jnp.zeros((len(members), len(self.prior.guides.homes)), bool)
+            .at[:, rows]
+            .max(members > 0)
+        )
 
-    def estimate(self, noise: Noise, shared: Any, stats: Float[Array, " slots"]) -> SlotVectors:
-        return jnp.zeros((stats.size, size_of(self.layout.slot)))
+    def summarize_overlapping(self, rows: Array, members: Float[Array, "slots n"]) -> Array:
+        return self.summarize(rows, members)
+
+    def summarize_labels(self, rows: Array, labels: Int[Array, " n"], slots: int) -> Array:
+        members = labels == jnp.arange(slots)[:, None]
+        return members.sum(axis=1, dtype=float) if self.prior.guides is None else members
 
     def update(self, noise: Noise, shared: Any, params: SlotVectors, stats: Array) -> SlotVectors:
-        return jnp.where(stats[:, None] > 0, params, self.draw(noise, stats.size))
+        is_filled = stats.reshape(len(stats), -1).any(axis=1)
+        return tree_where(is_filled, params, self.draw(noise, len(stats)))
 
     def draw(self, noise: Noise, count: int) -> SlotVectors:
         """Independent draws from the prior of a slot."""
-        shared = split_by_site(self.layout.shared, self.prior)
+        shared = split_by_site(self.layout.shared, self.prior.position)
 
         def one(index: Array) -> Vector:
             stream, drawn = noise.fork(index), []
@@ -94,10 +151,9 @@ class SlotFamily(Family):
                 if site.axis is None:
                     return shared[site.name]
                 try:
-                    free = _unconstrain(fn, fn.sample(stream.key()))
+                    free = unconstrain(fn, fn.sample(stream.key()))
                 except NotImplementedError:
-                    rule = "component priors must be proper, since empty slots are drawn from them"
-                    refuse(site.name, "has a prior that cannot be sampled", rule)
+                    rules.refuse(site.name, "has a prior that cannot be sampled", rules.PROPER)
                 drawn.append(jnp.moveaxis(free, site.axis, 0)[:1])
                 return drawn[-1]
 
@@ -106,135 +162,58 @@ class SlotFamily(Family):
 
         return jax.vmap(one)(jnp.arange(count))
 
-    def values(self, params: SlotVectors) -> dict[str, Array]:
-        """The sites' values, with the shapes that the model gives them."""
-        slots = jax.vmap(lambda slot: self.evaluate(slot).values)(params)
-        shared = self.evaluate(params[0]).values
-        return {site.name: shared[site.name] for site in self.layout.shared} | {
-            site.name: jnp.moveaxis(slots[site.name][:, 0], 0, site.axis or 0)
-            for site in self.layout.slot
-        }
+    @property
+    def can_split(self) -> bool:
+        return self.prior.guides is not None
 
-    def log_density(self, slot: Vector, members: Bool[Array, " n"] | None) -> Float[Array, ""]:
-        """A slot's log prior, plus the log likelihood of its `members` if they are given."""
-        run = self.evaluate(slot)
-        total = sum(term[0] for term in run.slot_terms.values())
-        if members is None:
-            return jnp.asarray(total)
-        return total + jnp.sum(jnp.where(members, run.log_likelihood()[0], 0.0))
+    def estimate(self, noise: Noise | None, shared: Any, stats: Members) -> SlotVectors:
+        """One step of Fisher scoring from the rows' homes, which needs no run of the model."""
+        if self.prior.guides is None:
+            return jnp.zeros((len(stats), size_of(self.layout.slot)))
+        members, guides = stats.astype(jnp.result_type(float)), self.prior.guides
+        homes, pulls = jnp.split(dot(members, jnp.hstack([guides.homes, guides.pulls])), 2, axis=1)
+        sizes = members.sum(axis=1, keepdims=True)
+        # The first few rows of a side say little, so their pull is damped.
+        return homes / jnp.maximum(sizes, 1.0) + pulls / (sizes + 1.0)
+
+    def log_guide(
+        self, noise: Noise, shared: Any, stats: Members, rows: Array, members: Any = None
+    ) -> Float[Array, "slots n"]:
+        return super().log_guide(noise, shared, stats, rows)[:, rows]
+
+    def approximate(self, stats: Members) -> newton.Approximation:
+        """Each slot's conditional law, by Laplace's method. It does not read the present params."""
+
+        def one(start: Vector, members: Array) -> newton.Approximation:
+            spreads = self.prior.guides.slot_spreads
+            return newton.fit(lambda slot: self.log_density(slot, members), start, spreads)
+
+        return jax.vmap(one)(self.estimate(None, (), stats), stats)
+
+    def propose(self, noise: Noise, shared: Any, stats: Members) -> SlotVectors:
+        if self.prior.guides is None:
+            return self.estimate(noise, shared, stats)
+        law = self.approximate(stats)
+        params = law.draw(noise.normal(law.centre.shape))
+        # Only under repulsion does a merge keep the slot that it empties.
+        return self.update(noise, shared, params, stats) if self.layout.repelled else params
+
+    def log_excess(self, params: SlotVectors, stats: Members) -> Float[Array, " slots"]:
+        """Each slot's log likelihood and prior, less the log density of `propose`."""
+        density = jax.vmap(self.log_density)(params, stats)
+        # Far out, an overflow can give +inf, as it does in NumPyro's InverseGamma.
+        density = jnp.where(jnp.isfinite(density), density, -jnp.inf)
+        excess = density - self.approximate(stats).log_prob(params)
+        # A NaN proposal is left as it is: it refuses the move in both directions.
+        return jnp.where(stats.any(axis=1), excess, 0.0)
+
+    def log_importance(self, shared: Any, params: SlotVectors, stats: Members) -> Array:
+        # Under repulsion the move draws its own params, and asks the repeller for their excess.
+        return jnp.zeros(len(stats)) if self.layout.repelled else self.log_excess(params, stats)
 
 
-def _unconstrain(fn: Distribution, value: Any) -> Array:
+def unconstrain(fn: Distribution, value: Any) -> Array:
     """A draw that underflowed to the edge of its support is moved just inside it."""
     edge = -0.9 * math.log(jnp.finfo(jnp.result_type(float)).tiny)
     free = jnp.asarray(biject_to(fn.support).inv(value), jnp.result_type(float))
     return jnp.where(jnp.isinf(free), jnp.sign(free) * edge, free)
-
-
-def _spread(draws: Float[Array, "draws size"]) -> Vector:
-    """A first slice width from draws of the prior."""
-    width = 4.0 * jnp.mean(jnp.abs(draws - draws[::-1]), axis=0)
-    return jnp.where(jnp.isfinite(width) & (width > 0), width, 1.0)
-
-
-def start_globals(noise: Noise, call: Call, layout: Layout) -> tuple[Array, Array]:
-    """The median of a few prior draws of each global site, and slice widths to go with it."""
-    found = [jnp.zeros((_START_DRAWS, 0))]
-
-    def source(site: Site, fn: Distribution, sample_shape: tuple[int, ...]) -> Array:
-        if site.axis is not None:
-            return jnp.zeros((1, *site.shape))
-        try:
-            draws = _unconstrain(fn, fn.sample(noise.key(), (_START_DRAWS, *sample_shape)))
-        except NotImplementedError:
-            draws = noise.normal((_START_DRAWS, *site.shape))
-        found.append(draws.reshape(_START_DRAWS, -1))
-        return jnp.median(draws, axis=0)
-
-    Evaluation(call, layout, source)
-    draws = jnp.concatenate(found, axis=1)
-    return jnp.median(draws, axis=0), _spread(draws)
-
-
-def start_slots(noise: Noise, family: SlotFamily, state: State) -> tuple[SlotVectors, Vector]:
-    """For each cluster the best of a few prior draws, and slice widths to go with them."""
-    candidates = family.draw(noise, _CANDIDATES)
-    fits = jnp.nan_to_num(family.log_likelihood(candidates, state.labels), nan=-jnp.inf)
-    members = state.labels == jnp.arange(state.sizes.size)[:, None]
-    scores = dot(members.astype(fits.dtype), jnp.clip(fits, -1e25, 1e25).T)
-    return candidates[jnp.argmax(scores, axis=1)], _spread(candidates)
-
-
-def refine(
-    noise: Noise,
-    call: Call,
-    layout: Layout,
-    state: State,
-    current: Globals,
-    stretch: Float[Array, ""],
-    rate: Float[Array, ""],
-) -> tuple[SlotVectors, Globals, Bool[Array, ""]]:
-    """Slice updates of the filled slots and then of the global sites, given the labels.
-
-    The empty slots are integrated out (FMG 5.2), so they must be redrawn next. The widths are
-    multiplied by `stretch`, and adapt at `rate`. Also says whether the density ended up finite.
-    """
-    filled, clusters = state.sizes > 0, count_filled(state.sizes)
-    # Cost follows the clusters a block at a time. With few rows, a block's overhead matters more.
-    size = min(8 if state.labels.size <= 256 else 4, filled.size)
-
-    def over_blocks(visit: Callable[..., Any], carry: Any) -> Any:
-        def body(block: Array, carry: Any) -> Any:
-            # A last block that overhangs is moved back, and skips the slots already visited.
-            start = jnp.minimum(block * size, filled.size - size)
-            index = start + jnp.arange(size)
-            active = (index >= block * size) & (index < clusters)
-            return visit(start, state.labels == index[:, None], active, carry)
-
-        return lax.fori_loop(0, (batch_max(clusters) + size - 1) // size, body, carry)
-
-    def move_block(start: Array, members: Array, active: Array, carry: Any) -> Any:
-        params, is_finite = carry
-        family = SlotFamily(call, layout, current.position)
-        moved, density = slice_coordinates(
-            noise.fork(start),
-            lambda slots: jax.vmap(family.log_density)(slots, members),
-            lax.dynamic_slice_in_dim(params, start, size),
-            stretch * current.slot_widths,
-            jnp.arange(params.shape[1]),
-            active,
-        )
-        is_finite &= jnp.all(jnp.isfinite(density) | ~active)
-        return lax.dynamic_update_slice_in_dim(params, moved, start, 0), is_finite
-
-    params, is_finite = over_blocks(move_block, (state.params, jnp.bool_(True)))
-    slot_widths = adapt_widths(current.slot_widths, state.params, params, filled, ~is_finite, rate)
-
-    def log_joint(position: Float[Array, "1 shared"], with_rows: bool) -> Float[Array, " 1"]:
-        family = SlotFamily(call, layout, position[0])
-
-        def add(start: Array, members: Array, active: Array, total: Array) -> Array:
-            slots = lax.dynamic_slice_in_dim(params, start, size)
-            terms = jax.vmap(family.log_density)(slots, members if with_rows else None)
-            return total + jnp.sum(jnp.where(active, terms, 0.0))
-
-        own = sum(family.evaluate(params[0]).shared_terms.values(), jnp.zeros(()))
-        return over_blocks(add, own)[None]
-
-    position, one = current.position[None], jnp.ones(1, bool)
-    is_read = np.repeat(
-        np.array([site.name in layout.in_likelihood for site in layout.shared], bool),
-        np.array([math.prod(site.shape) for site in layout.shared], int),
-    )
-    for with_rows in np.unique(is_read).tolist():
-        position, density = slice_coordinates(
-            noise.fork(),
-            lambda at, with_rows=with_rows: log_joint(at, with_rows),  # type: ignore[misc]
-            position,
-            stretch * current.widths,
-            jnp.asarray(np.flatnonzero(is_read == with_rows)),
-            one,
-        )
-        is_finite &= jnp.isfinite(density[0])
-    widths = adapt_widths(current.widths, current.position[None], position, one, ~is_finite, rate)
-    return params, Globals(position[0], widths, slot_widths, current.trial), is_finite

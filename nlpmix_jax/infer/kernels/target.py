@@ -3,14 +3,13 @@
 import jax
 import jax.numpy as jnp
 import pandas as pd
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps
 from nlpmix_jax.infer.kernels.kernel_state import Identity
 from nlpmix_jax.infer.kernels.program import Call
-from nlpmix_jax.infer.kernels.survey import (
-    Survey,
-)
+from nlpmix_jax.infer.kernels.survey import Survey
+from nlpmix_jax.infer.kernels.updates.first_values import Strategy, start_hyperparameters
 from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model, largest_count
@@ -28,8 +27,12 @@ class Target:
     sampler: BlockedSampler
     identity: Identity
     data: pd.DataFrame
+    # Whether every draw's labels are collected, however many the rows.
+    keeps_labels = False
 
-    def start(self, noise: Noise, init_clusters: int) -> tuple[State, PyTree]:
+    def start(
+        self, noise: Noise, init_clusters: int, strategy: Strategy | None
+    ) -> tuple[State, PyTree]:
         """A chain's first state, and whatever else the target carries between sweeps."""
         raise NotImplementedError
 
@@ -43,25 +46,32 @@ class Target:
         """The model that the sweeps take."""
         raise NotImplementedError
 
-    def component_values(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
+    def component_values(
+        self, noise: Noise, draw: Draw, weights: Float[Array, " slots"], extra: PyTree, call: Call
+    ) -> dict[str, Array]:
         """The latent sites, but for the weights and their hyperparameters."""
         raise NotImplementedError
 
-    def sites(self, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
+    def sites(self, noise: Noise, draw: Draw, extra: PyTree, call: Call) -> dict[str, Array]:
         """All that `get_samples` holds, but for the deterministic sites."""
         # Slots beyond K have no weight, but a NaN there would still spoil NumPyro's mixtures.
         leaves = jax.tree.leaves(draw.params)
         finite = [jnp.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves]
         kept = jnp.stack(finite).all(axis=0) | (jnp.arange(draw.sizes.size) < draw.num_components)
         draw = draw._replace(params=tree_where(kept, draw.params, take(draw.params, slice(0, 1))))
+        weights = normalize_jumps(draw.log_jumps, draw.num_components)
         return {
             **{name: draw.hyperparameters[name] for name, _ in self.weights.recipe.sites},
-            **self.component_values(draw, extra, call),
-            self.survey.weights: normalize_jumps(draw.log_jumps, draw.num_components),
+            **self.component_values(noise, draw, weights, extra, call),
+            self.survey.weights: weights,
             "num_clusters": draw.num_clusters,
             "num_components": draw.num_components,
         }
 
-    def _start(self, noise: Noise, model: Model, init_clusters: int) -> State:
-        clusters = min(init_clusters, largest_count(self.weights))
-        return self.sampler.start(noise, model, clusters, self.weights.max_components)
+    def _start(self, noise: Noise, model: Model, clusters: int, strategy: Strategy | None) -> State:
+        clusters = min(clusters, largest_count(self.weights))
+        state = self.sampler.start(noise, model, clusters, self.weights.max_components)
+        if strategy is None:
+            return state
+        position = start_hyperparameters(noise, self.weights, strategy)
+        return state._replace(mixing=state.mixing._replace(position=position))

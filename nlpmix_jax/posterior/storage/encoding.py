@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax import families
-from nlpmix_jax.posterior.storage.netcdf import Group, get_array, put_array
+from nlpmix_jax.families.wide.diagonal_normal import DiagonalNormal
+from nlpmix_jax.posterior.storage.netcdf import Group, file_size, get_array, put_array
+
+_PLAIN_DTYPE = re.compile(r"(?i)[<>][fiu]\d|(u?int|float)\d+|bool(ean)?|object|str(ing)?")
 
 
 class ForeignFamily(Exception):
@@ -39,8 +43,9 @@ def encode(value: Any, group: Group) -> Any:
     if isinstance(value, Mapping):
         return {"type": "dict", "items": encode([list(item) for item in value.items()], group)}
     if isinstance(value, families.Family):
-        name = type(value).__name__
-        if _built_in().get(name) is not type(value):
+        own = families.Normal if type(value) is DiagonalNormal else type(value)
+        name = own.__name__
+        if _built_in().get(name) is not own:
             return {"type": "user_family", "name": name}
         return {"type": "family", "name": name, "settings": encode(value.settings(), group)}
     if isinstance(value, pd.Interval):
@@ -86,7 +91,10 @@ def decode(node: Any, group: Group) -> Any:
         case "array":
             return get_array(group, node["variable"])
         case "family" if node["name"] in _built_in():
-            return _built_in()[node["name"]](**decode(node["settings"], group))
+            settings = decode(node["settings"], group)
+            if (counts := settings.get("num_categories")) is not None:
+                _check_count(np.sum(counts, dtype=float), group)
+            return _built_in()[node["name"]](**settings)
         case "family" | "user_family":
             raise ForeignFamily(node["name"])
         case "series":
@@ -96,6 +104,7 @@ def decode(node: Any, group: Group) -> Any:
             table = pd.DataFrame(dict(enumerate(columns))).set_axis(decode(node["index"], group))
             return table.set_axis(decode(node["names"], group), axis=1)
         case "range_index":
+            _check_count(len(range(*node["range"])), group)
             return pd.RangeIndex(*node["range"], name=decode(node["name"], group))
         case "index":
             levels = [_decode_column(level, group) for level in node["levels"]]
@@ -104,6 +113,12 @@ def decode(node: Any, group: Group) -> Any:
                 return pd.MultiIndex.from_arrays(levels, names=names)
             return pd.Index(levels[0], name=names[0], tupleize_cols=False)
     raise ValueError(f"unknown kind of value {node['type']!r}")
+
+
+def _check_count(count: float, group: Group) -> None:
+    # Each row and each category takes at least a byte of some array.
+    if count > file_size(group):
+        raise ValueError(f"it counts {count:,.0f} items, which is more than the file holds")
 
 
 def encode_table(table: pd.DataFrame, group: Group, dim: str | None = None) -> Any:
@@ -168,7 +183,7 @@ def _encode_column(column: pd.Series, group: Group, name: str, dim: str | None) 
 def _decode_column(node: dict[str, Any], group: Group) -> pd.Series:
     values = get_array(group, node["variable"])
     match node["kind"]:
-        case "numbers" | "text":
+        case "numbers" | "text" if _PLAIN_DTYPE.fullmatch(node["dtype"]):
             column = pd.Series(values, dtype=node["dtype"])
             return column.mask(get_array(group, node["missing"])) if "missing" in node else column
         case "category":

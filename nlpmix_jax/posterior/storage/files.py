@@ -11,9 +11,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
+from nlpmix_jax.posterior.storage import integrity
 from nlpmix_jax.posterior.storage.encoding import ForeignFamily, decode, encode, encode_table
 from nlpmix_jax.posterior.storage.netcdf import (
     Group,
@@ -50,6 +52,7 @@ def write(
                 _write_priors(file, posterior)
         if extra is not None:
             put_named(file.create_group("checkpoint"), extra)
+        integrity.seal(file)
 
 
 def read_extra(path: FilePath) -> dict[str, np.ndarray] | None:
@@ -62,7 +65,9 @@ def read(path: FilePath, kind: type[AnyFit]) -> AnyFit:
     """The posterior in a file, as an instance of `kind`."""
     with _opened(path) as file:
         if "posterior" in file.groups or "checkpoint" not in file.groups:
-            return _read_posterior(file, kind)
+            posterior = _read_posterior(file, kind)
+            integrity.check_posterior(posterior)
+            return posterior
     raise ValueError(
         f"{path} is the checkpoint of a run that was still in warm-up, so it has no draws yet. "
         "Repeat the call to sample with the same checkpoint= to continue it."
@@ -133,7 +138,7 @@ def _read_posterior(file: Group, kind: type[AnyFit]) -> AnyFit:
     try:
         family = described("model", "family")
         # What `bind` accepts can depend on the precision, and the run may have had float64.
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), usual_settings():
             family = None if family is None else family.bind(data)
     except ForeignFamily:
         family = None
@@ -180,12 +185,17 @@ def _opened(path: FilePath) -> Iterator[Group]:
     if not _SIGNATURE.startswith(start):
         raise ValueError(f"{foreign}: it is not a netCDF-4 file.")
     try:
+        integrity.check_links(location)
         with h5netcdf.File(location, "r") as file:
             version = file.attrs.get("nlpmix_jax_format")
-            if version is not None and version == FORMAT:
+            if np.ndim(version) == 0 and version == FORMAT:
+                integrity.check_layout(file)
                 yield file
                 return
-    except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:
+        # What is damaged decides which library fails, and how.
         raise ValueError(
             f"{path} is cut short or damaged ({type(error).__name__}: {error}). Copy it again, or "
             "repeat the run."

@@ -16,12 +16,18 @@ import numpy as np
 # An h5netcdf group. The library is imported only when a file is opened.
 Group = Any
 _ABANDONED_SECONDS = 5.0
+# netCDF allows 256 bytes, and a name may yet get a suffix.
+_LONGEST_NAME = 200
+_RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4)
 
 
 def safe_name(name: str) -> str:
     """A name that netCDF accepts: other characters become their code point, as in a_2f_b."""
     escaped = re.sub(r"[^A-Za-z0-9_]", lambda found: f"_{ord(found[0]):x}_", name)
-    return escaped if escaped[:1].isalpha() else f"x{escaped}"
+    escaped = escaped if escaped[:1].isalpha() else f"x{escaped}"
+    if len(escaped) <= _LONGEST_NAME:
+        return escaped
+    return f"{escaped[: _LONGEST_NAME - 17]}_{hashlib.sha256(escaped.encode()).hexdigest()[:16]}"
 
 
 def put_array(group: Group, name: str, value: Any, dims: Sequence[str] | None = None) -> str:
@@ -62,7 +68,14 @@ def get_array(group: Group, key: str) -> np.ndarray:
     if array.dtype.kind == "O":
         texts = [text.decode() if isinstance(text, bytes) else text for text in array.ravel()]
         return np.array(texts, dtype=object).reshape(array.shape)
-    return array.astype(variable.attrs.get("original_dtype", array.dtype), copy=False)
+    if (original := variable.attrs.get("original_dtype")) not in (None, "bool", "float16"):
+        raise ValueError(f"{key!r} has the unknown dtype {original!r}")
+    return array.astype(original or array.dtype, copy=False)
+
+
+def file_size(group: Group) -> int:
+    """The bytes in the file of this group, which bound any count that it can describe."""
+    return os.path.getsize(group.filename) if group.parent is None else file_size(group.parent)
 
 
 def put_named(group: Group, arrays: dict[str, Any], dims: dict[str, Any] | None = None) -> None:
@@ -105,6 +118,15 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Group]:
             os.fsync(written.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)
-        os.replace(partial, target)
+        _replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader, such as a virus scanner, has either file open."""
+    for pause in _RETRY_SECONDS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from nlpmix_jax.families.base import Params, empty_stats
+from nlpmix_jax.families.base import Params
 from nlpmix_jax.numerics.batching import put, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
@@ -18,10 +18,7 @@ _ATTEMPTS = 3
 def empty_births(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     model, log_joint = context.model, context.log_joint
     slots, clusters = jnp.arange(state.sizes.size), count_filled(state.sizes)
-    prior, nothing = (
-        model.weights.realize(state.mixing.position),
-        empty_stats(model.family, model.rows, 1),
-    )
+    prior = model.weights.realize(state.mixing.position)
 
     def attempt(carry: tuple[Params, Array], index: Array) -> tuple[tuple[Params, Array], Array]:
         (params, count), stream = carry, noise.fork(index)
@@ -29,8 +26,9 @@ def empty_births(noise: Noise, state: State, context: Context) -> tuple[State, T
         slot = jnp.where(is_birth, count, clusters + stream.integer(count - clusters))[None]
         counts = jnp.stack([jnp.where(is_birth, count + 1, count - 1), count])
         masks = ((slots < count) ^ (slots == slot), slots < count)
-        moved, excess = omega.renew(stream, model, state.shared, params, masks[0], slot, nothing)
-        excess -= model.repeller.log_excess(params, masks[1], slot, nothing)
+        moved = omega.bear(stream, model, state.shared, params, masks[0], slot[0])
+        excess = omega.log_empty_excess(model, moved, masks[0], slot[0])
+        excess -= omega.log_empty_excess(model, params, masks[1], slot[0])
         after, before = omega.log_weights(model, (moved, params), masks, slot)
         after, before = jnp.stack([after, before]) + log_joint(
             prior, state.sizes, counts, state.mixing.log_u

@@ -7,11 +7,13 @@ omega's ratio.
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.families.base import Params, Shared, Stats
-from nlpmix_jax.families.repeller import Mask
+from nlpmix_jax.families.base import Params, Shared, Stats, empty_stats
+from nlpmix_jax.families.repeller import Mask, Offer
+from nlpmix_jax.numerics.batching import batch_max, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.state import State
@@ -29,6 +31,40 @@ def renew(
     """New parameters in `slots`, whose stats are `stats`, with their `log_excess`."""
     params = model.repeller.renew(noise, shared, params, present, slots, stats)
     return params, model.repeller.log_excess(params, present, slots, stats)
+
+
+def bear(
+    noise: Noise, model: Model, shared: Shared, params: Params, present: Mask, slot: Array
+) -> Params:
+    """A new empty component in `slot`."""
+    nothing = empty_stats(model.family, model.rows, 1)
+    return model.repeller.for_empty.renew(noise, shared, params, present, slot[None], nothing)
+
+
+def log_empty_excess(model: Model, params: Params, present: Mask, slot: Array) -> Float[Array, ""]:
+    """The `log_excess` of what `bear` draws."""
+    nothing = empty_stats(model.family, model.rows, 1)
+    return model.repeller.for_empty.log_excess(params, present, slot[None], nothing)
+
+
+def accept_in_turn(
+    noise: Noise, model: Model, params: Params, offer: Offer, count: Int[Array, ""]
+) -> tuple[Params, Int[Array, ""], Bool[Array, ""]]:
+    """Judge each of `count` offers. Also returns how many won, and whether omega was NaN."""
+    offered, log_ratios = offer
+    present = jnp.arange(log_ratios.size) < count
+    margins = log_ratios + noise.exponential(present.shape)
+    # The order of the slots reflects the chain's past, so a fixed scan would not be exact.
+    order = jnp.argsort(jnp.where(present, noise.uniform(present.shape), 2.0))
+
+    def visit(turn: Array, carry: tuple[Params, Array, Array]) -> tuple[Params, Array, Array]:
+        (params, successes, failed), slot = carry, order[turn]
+        moved = tree_where(jnp.arange(present.size) == slot, offered, params)
+        after, before = log_weights(model, (moved, params), (present, present), slot[None])
+        accepted = present[slot] & (after - before + margins[slot] > 0)
+        return tree_where(accepted, moved, params), successes + accepted, failed | jnp.isnan(before)
+
+    return lax.fori_loop(0, batch_max(count), visit, (params, jnp.int32(0), jnp.bool_(False)))
 
 
 def log_weights(

@@ -28,12 +28,12 @@ from nlpmix_jax.samplers.pace import urge
 from nlpmix_jax.samplers.rows import gather_rows
 from nlpmix_jax.samplers.state import State, Tally
 
-_MOST_ATTEMPTS = 8
 # On few rows many attempts succeed, and those computed ahead are wasted.
 _ROWS_AN_ATTEMPT = 18
 # How often K moves with the clusters. Otherwise a split fills an empty component.
 GROWTH_SHARE = 0.8
 _DEALS = 2
+_HOPELESS = 1000.0
 
 
 class Groupings(NamedTuple):
@@ -53,7 +53,7 @@ class Groupings(NamedTuple):
 
 def num_attempts(model: Model) -> int:
     """How many attempts a thorough sweep makes."""
-    return min(max(model.num_rows // _ROWS_AN_ATTEMPT, 1), _MOST_ATTEMPTS)
+    return min(max(model.num_rows // _ROWS_AN_ATTEMPT, 1), model.family.most_attempts)
 
 
 def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
@@ -116,11 +116,14 @@ def log_split_ratios(
 
 def _log_gains(state: State, context: Context, each: Groupings) -> Float[Array, "attempts deals"]:
     family, deals = context.model.family, each.log_probability.shape[1]
-    if family.can_reseat:
+    if family.can_reseat or not family.reads_other_clusters:
         # One flat batch of clusters is far faster than many batches of three.
         terms = family.log_importance(state.shared, *_flatten((each.params, each.stats)))
         terms = terms.reshape(each.sizes.shape)
-        return terms[:, :-1:2] + terms[:, 1::2] - terms[:, -1:]
+        apart = terms[:, :-1:2] + terms[:, 1::2]
+        # A union further behind has no chance either, but would round away the deals' difference.
+        best = apart.max(axis=1, keepdims=True)
+        return apart - best + jnp.minimum(best - terms[:, -1:], _HOPELESS + context.model.num_rows)
     trios = jnp.array([[2 * deal, 2 * deal + 1, 2 * deals] for deal in range(deals)])
 
     def gains(own: Groupings) -> Array:

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from nlpmix_jax.families.base import Params, Rows, empty_stats
+from nlpmix_jax.families.base import Params, Rows
 from nlpmix_jax.numerics.batching import put, take, tree_where
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
@@ -30,7 +30,7 @@ def weighted_births(
 ) -> tuple[State, Float[Array, " slots"], Tally]:
     """Also returns the log weights. The labels go stale, so they must be drawn next."""
     prior = model.weights.realize(state.mixing.position)
-    slots, nothing = jnp.arange(log_jumps.size), empty_stats(model.family, model.rows, 1)
+    slots = jnp.arange(log_jumps.size)
 
     def attempt(carry: tuple[Params, Array, Array], index: Array) -> tuple[tuple, Array]:
         (params, log_shares, count), stream = carry, noise.fork(index)
@@ -45,7 +45,7 @@ def weighted_births(
         # The newcomer's weight is Beta(next_gamma, rest), from an equal share down to a few rows'.
         rest = counts[0] * next_gamma * (1.0 + model.num_rows / 8.0) ** stream.uniform()
         drawn = log_dirichlet(stream, jnp.stack([next_gamma, rest]))
-        born = omega.renew(stream, model, state.shared, params, large, slot[None], nothing)[0]
+        born = omega.bear(stream, model, state.shared, params, large, slot)
         grown = jnp.where(slots == slot, drawn[0], log_shares + drawn[1])
         params, grown = tree_where(is_birth, (born, grown), (params, log_shares))
         log_rest = logsumexp(jnp.where(small, grown, -jnp.inf))
@@ -64,7 +64,7 @@ def weighted_births(
         log_ratio += (next_gamma - gamma) * jnp.sum(jnp.where(small, shrunk, 0.0))
         log_ratio += omega.log_dirichlet_constant(counts[1], next_gamma)
         log_ratio -= omega.log_dirichlet_constant(counts[0], gamma)
-        log_ratio += model.repeller.log_excess(params, large, slot[None], nothing)
+        log_ratio += omega.log_empty_excess(model, params, large, slot)
         terms = omega.log_weights(model, (params, params), (small, large), slot[None])
         log_ratio += jnp.diff(terms + prior.log_pmf[counts - 1])[0]
         accepted = jnp.where(is_birth, log_ratio, -log_ratio) + stream.exponential() > 0

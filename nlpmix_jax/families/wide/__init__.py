@@ -1,0 +1,1 @@
+"""Normal families whose time and stored draws are linear in the number of columns."""

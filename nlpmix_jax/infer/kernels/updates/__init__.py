@@ -1,0 +1,1 @@
+"""How the parameters of a hand-written model move, given the labels."""

@@ -1,0 +1,63 @@
+"""What this process may use: the machine's cores and memory, within a container's limits."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_MEMBERSHIP, _CONTROLLERS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def physical_memory(fallback: float = 2**40) -> float:
+    """In bytes, or `fallback` where the system does not say, as on Windows."""
+    try:
+        memory: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = fallback
+    limits = (*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes"))
+    return min([memory, *(limit for limit, *_ in limits)])
+
+
+def usable_cores() -> int:
+    """How many threads can run at once."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    quotas = (*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+    return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def current_device() -> Any:
+    """Where JAX puts work that names no device."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def device_memory(device: Any) -> float:
+    """In bytes; infinite for a device that has no memory of its own, such as a CPU."""
+    return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in these files, for each control group above this process that sets them.
+
+    Version 2 of Linux's control groups has one tree, whose `controller` is "".
+    """
+    try:
+        entries = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in entries:
+        if controller not in controllers.split(","):
+            continue
+        # Inside a container, the root of the tree may stand for the container's own group.
+        group = Path(path.lstrip("/"))
+        for folder in (_CONTROLLERS / controller / each for each in (group, *group.parents)):
+            # No limit is written as "max" or as -1.
+            with contextlib.suppress(OSError, ValueError):
+                words = " ".join((folder / name).read_text() for name in names).split()
+                if min(numbers := list(map(int, words))) > 0:
+                    yield numbers
