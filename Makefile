@@ -1,6 +1,9 @@
 # Every target sets up what it needs in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+# A file of versions to hold pip to, such as .ci/lowest.txt.
+CONSTRAINTS ?=
+INSTALL = $(VENV)/bin/python -m pip install --quiet $(addprefix -c ,$(CONSTRAINTS))
 # Tests mostly wait for XLA, so they share its compiled programs. NumPyro orders a distribution's
 # arrays by hash, so processes build the same program only if they have the same hash seed.
 PYTEST = PYTHONHASHSEED=0 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
@@ -41,13 +44,13 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.package: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet -e .
+	$(INSTALL) -e .
 	@touch $@
 
 $(VENV)/.test: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet -e ".[test]"
+	$(INSTALL) -e ".[test]"
 	@touch $@ $(VENV)/.package
 
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	@touch $@ $(VENV)/.test $(VENV)/.package
