@@ -56,10 +56,14 @@ def norm_ifpp(rate, shape, num_samples, thinning=1):
     return fit(weights, num_samples, family, thinning=thinning * (8 if rate > 500 else 1))
 
 
-def binned_pmfs(posterior):
+def binned_pmfs_of_clusters(posterior):
     clusters = np.minimum(posterior.draws["num_clusters"].ravel(), 12)
+    return np.bincount(clusters, minlength=13)[1:] / clusters.size
+
+
+def binned_pmfs(posterior):
     components = posterior.num_components_pmf().reindex(range(1, 16), fill_value=0.0)
-    return np.bincount(clusters, minlength=13)[1:] / clusters.size, components.to_numpy()
+    return binned_pmfs_of_clusters(posterior), components.to_numpy()
 
 
 def galaxy_tables(run):
@@ -97,6 +101,22 @@ def galaxy_priors(run):
     yield run.save(figure, "fmg-galaxy", "Posteriors of K and K+ under nine priors")
 
 
+def galaxy_process(run):
+    priors = {
+        "K = 10, gamma = 1": (nm.StaticMFM(10, 1.0), "8 to 9"),
+        "K = 10, gamma = 0.01": (nm.StaticMFM(10, 0.01), "4 to 5, some on 3 and 6"),
+        "Dirichlet process, alpha = 1": (nm.DirichletProcess(1.0), "mode 3, mostly 3 to 5"),
+        "K = 500, gamma = 1 / 500": (nm.StaticMFM(500, 1 / 500), ""),
+    }
+    rows = []
+    for name, (weights, printed) in priors.items():
+        pmf = binned_pmfs_of_clusters(
+            fit(weights, run.size(500, 5000), nm.families.HierarchicalNormal())
+        )
+        rows.append([name, *(f"{chance:.2f}" for chance in pmf[2:]), printed])
+    yield table(["Prior", *range(3, 12), "12+", "FMG's words"], rows)
+
+
 def galaxy_norm_ifpp(run):
     figure, axes = panels(3, 3)
     rows, best = [], (-np.inf, None, None)
@@ -132,4 +152,4 @@ def galaxy_norm_ifpp(run):
     )
 
 
-PARTS = (galaxy_tables, galaxy_priors, galaxy_norm_ifpp)
+PARTS = (galaxy_tables, galaxy_priors, galaxy_process, galaxy_norm_ifpp)
