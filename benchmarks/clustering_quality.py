@@ -1,108 +1,90 @@
-"""The adjusted Rand index of the default clusters on labelled public data, beside mclust's.
+"""The adjusted Rand index of the default clusters on labelled real data, beside mclust's.
 
-Run as `python -m benchmarks.clustering_quality`. It needs scikit-learn. R with mclust and MASS
-supplies the comparison and three of the data sets; without it the script says so and runs the rest.
+python -m benchmarks.clustering_quality FOLDER [--keep FOLDER] [--write]
 
-With `--wide FOLDER` it runs the default for wide data instead: on the labelled sets of `WIDE` in
-that folder, and on rows from one Normal.
+It needs scikit-learn, and R with mclust. With one --keep folder it shares the runs of `mixing`.
 """
 
 import argparse
-import io
-import shutil
+import json
+import resource
+import signal
 import subprocess
-import warnings
+import tempfile
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
-import nlpmix_jax as nm
-from benchmarks import labelled, pages
-from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
+from benchmarks import labelled, mixing, pages
+from benchmarks.measure import ROOT
 
-# Each R expression gives the label, then the measurements.
-FROM_R = {
-    "diabetes": "mclust::diabetes",  # Reaven and Miller 1979
-    "banknote": "mclust::banknote",  # Flury and Riedwyl 1988
-    "crabs": "with(MASS::crabs, data.frame(paste(sp, sex), FL, RW, CL, CW, BD))",  # Campbell 1974
-}
-MCLUST = "Mclust(read.csv(file('stdin')), verbose = FALSE)$classification"
-WIDE = ("wine27", "wdbc", "lymphoma500")
+MCLUST = "library(mclust); cat(Mclust(read.csv(file('stdin')), verbose = FALSE)$classification)"
+MCLUST_SECONDS = 600
+HEADER = [
+    *("Data", "Rows x columns", "Classes", "Family", "Mixes"),
+    *("ARI (clusters)", "mclust", "Difference"),
+]
 
 
-def from_r(expression, table=None):
-    script = f"suppressMessages(library(mclust)); write.csv({expression}, row.names = FALSE)"
-    given = "" if table is None else table.to_csv(index=False)
-    done = subprocess.run(
-        ["Rscript", "-e", script], input=given, capture_output=True, text=True, check=True
-    )
-    return pd.read_csv(io.StringIO(done.stdout))
-
-
-def has_mclust():
-    check = ["Rscript", "-e", "library(mclust); library(MASS)"]
-    return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
-
-
-def wide_sets(folder):
-    """Each set's name, rows and classes, and the options of its run."""
-    for name in WIDE:
-        yield name, *labelled.read(folder, name), {}
-    for columns in (20, 200):
-        lags = abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
-        for correlation in (0.0, 0.9):
-            y = np.random.default_rng(0).normal(size=(200, columns))
-            y = y @ np.linalg.cholesky(correlation**lags).T
-            yield f"one Normal, {correlation}", y, None, {"num_samples": 1000}
-
-
-def wide(folder):
-    warnings.simplefilter("ignore", nm.ConvergenceWarning)
-    print("data | shape | factors | each chain's mean K+ | agree | R-hat, ESS | clusters | ARI")
-    for name, y, truth, options in wide_sets(folder):
-        posterior = nm.sample(y, progress_bar=False, **options)
-        counts, labels = posterior.draws["num_clusters"], posterior.partition()
-        mixing = [rhat_and_ess(each) for each in (counts, posterior.draws["data_log_likelihood"])]
-        cells = (
-            *(name, y.shape, posterior.family.num_factors, counts.mean(axis=1).round(2)),
-            *(disagreement(posterior) is None, np.round(mixing, 2).tolist(), np.bincount(labels)),
-            "" if truth is None else f"{adjusted_rand_score(truth, labels):.3f}",
+def mclust(data, name, kept):
+    """Its index and number of clusters, or None if it needs more than its CPU time."""
+    if not kept.exists():
+        y, classes = labelled.read(data, name)
+        done = subprocess.run(
+            ["Rscript", "-e", MCLUST],
+            input=y.loc[:, y.nunique() > 1].to_csv(index=False),
+            capture_output=True,
+            text=True,
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_CPU, (MCLUST_SECONDS,) * 2),
         )
-        print(*cells, sep=" | ", flush=True)
+        result = None
+        if done.returncode not in (-signal.SIGKILL, -signal.SIGXCPU):
+            done.check_returncode()
+            labels = done.stdout.split()
+            result = adjusted_rand_score(classes, labels), len(set(labels))
+        kept.write_text(json.dumps(result))
+    return json.loads(kept.read_text())
+
+
+def row(name, run, theirs):
+    ours = run["partitions"]["vi"]
+    return [
+        *(name, " x ".join(map(str, run["shape"])), run["classes"], run["family"]),
+        "yes" if mixing.mixes(run) else "no",
+        *(f"{pair[0]:.3f} ({pair[1]})" if pair else "out of time" for pair in (ours, theirs)),
+        f"{ours[0] - theirs[0]:+.3f}" if theirs else "",
+    ]
+
+
+def report(results):
+    both = [(run["partitions"], theirs) for run, theirs in results.values() if theirs]
+    means = {loss: np.mean([ours[loss][0] for ours, _ in both]) for loss in both[0][0]}
+    theirs = np.mean([theirs[0] for _, theirs in both])
+    return (
+        f"On the {len(both)} sets that mclust finishes, the mean index is {means['vi']:.3f} "
+        f"against its {theirs:.3f}. It is {means['binder']:.3f} under `binder` and "
+        f"{means['map']:.3f} under `map`.\n\n"
+    ) + pages.table(HEADER, [row(name, *pair) for name, pair in results.items()])
 
 
 def main():
-    data_sets = {
-        "iris": nm.datasets.iris(labels=True),
-        "thyroid": nm.datasets.thyroid(labels=True),
-        "wine": load_wine(return_X_y=True, as_frame=True),  # Forina et al., through UCI
-    }
-    compares = has_mclust()
-    if compares:
-        for name, expression in FROM_R.items():
-            table = from_r(expression)
-            data_sets[name] = table.iloc[:, 1:], table.iloc[:, 0]
-
-    rows, scores = [], []
-    for name, (y, truth) in data_sets.items():
-        posterior = nm.sample(y, progress_bar=False)
-        found = {f"`{loss}`": posterior.partition(loss) for loss in ("vi", "binder", "map")}
-        if compares:
-            found["mclust"] = from_r(MCLUST, y).iloc[:, 0]
-        scores.append([adjusted_rand_score(truth, labels) for labels in found.values()])
-        pairs = zip(scores[-1], found.values(), strict=True)
-        cells = [f"{score:.3f} ({labels.nunique()})" for score, labels in pairs]
-        rows.append([f"{name.title()} ({truth.nunique()})", *cells])
-    rows.append(["Mean", *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
-    print(pages.table(["Data (classes)", *found], rows))
-    if not compares:
-        print(f"\nR with mclust and MASS is not installed: no comparison, and no {list(FROM_R)}.")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder whose `real` holds the CSV files")
+    parser.add_argument("--keep", type=Path, help="keep each run here, and reuse those found")
+    parser.add_argument("--write", action="store_true", help="update performance.md")
+    options = parser.parse_args()
+    data, results = options.data.resolve(), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        keep = options.keep or Path(scratch)
+        keep.mkdir(parents=True, exist_ok=True)
+        for name in [*labelled.BUNDLED, *sorted(path.stem for path in data.glob("real/*.csv"))]:
+            run = mixing.measure(ROOT, data, name, keep / f"{name}.now.json")[0]
+            results[name] = run, mclust(data, name, keep / f"{name}.mclust.json")
+    print(report(results))
+    if options.write:
+        pages.write(pages.DOCS / "performance.md", "clustering_quality", report(results))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--wide", metavar="FOLDER")
-    folder = parser.parse_args().wide
-    wide(folder) if folder else main()
+    main()

@@ -32,9 +32,10 @@ def check_out(commit, folder):
     shutil.copytree(ROOT / "benchmarks", folder / "benchmarks")
 
 
-def measure(tree, data, name, seeds, kept):
+def measure(tree, data, name, kept):
     """A run for each seed in one new process, unless `kept` has them already."""
     if not kept.exists():
+        seeds = range(3 if name in REPEATED else 1)
         command = [sys.executable, "-m", "benchmarks.mixing_job", data, name, *map(str, seeds)]
         environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         kept.write_bytes(subprocess.check_output(command, cwd=tree, env=environment))
@@ -98,9 +99,8 @@ def main():
         check_out(options.against, earlier)
         keep.mkdir(parents=True, exist_ok=True)
         for name in options.only or ["galaxy", *labelled.names(data)]:
-            seeds = range(3 if name in REPEATED else 1)
             results[name] = [
-                measure(tree, data, name, seeds, keep / f"{name}.{tag}.json")
+                measure(tree, data, name, keep / f"{name}.{tag}.json")
                 for tree, tag in ((ROOT, "now"), (earlier, options.against[:7]))
             ]
             print(*row(name, *results[name]), sep=" | ", file=sys.stderr, flush=True)

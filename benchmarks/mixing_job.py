@@ -10,7 +10,15 @@ import numpy as np
 from benchmarks import labelled
 
 
-def run(y, seed, compiling):
+def scores(posterior, classes):
+    """Under each loss, the adjusted Rand index and the number of clusters."""
+    from sklearn.metrics import adjusted_rand_score
+
+    found = {loss: posterior.partition(loss) for loss in ("vi", "binder", "map")}
+    return {loss: (adjusted_rand_score(classes, z), len(set(z))) for loss, z in found.items()}
+
+
+def run(y, classes, seed, compiling):
     import nlpmix_jax as nm
     from nlpmix_jax.posterior.diagnostics import rhat_and_ess
 
@@ -34,6 +42,8 @@ def run(y, seed, compiling):
         "modal_share": np.bincount(counts.ravel()).max() / counts.size,
         "chain_modes": [int(np.bincount(chain).argmax()) for chain in counts],
         "chain_fits": posterior.draws["data_log_likelihood"].mean(axis=1).round(1).tolist(),
+        "family": type(posterior.family).__name__,
+        "partitions": scores(posterior, classes) if classes is not None and seed == 0 else None,
         "attrs": posterior.attrs,
     }
 
@@ -48,4 +58,4 @@ if __name__ == "__main__":
     )
     y, classes = labelled.read(folder, name)
     about = {"shape": y.shape, "classes": None if classes is None else int(classes.nunique())}
-    print(json.dumps([run(y, int(seed), spans) | about for seed in seeds]))
+    print(json.dumps([run(y, classes, int(seed), spans) | about for seed in seeds]))

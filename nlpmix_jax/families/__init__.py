@@ -5,13 +5,16 @@ from nlpmix_jax.families.counts.binomial import Binomial
 from nlpmix_jax.families.counts.categorical import Categorical
 from nlpmix_jax.families.counts.multinomial import Multinomial, allele_counts
 from nlpmix_jax.families.counts.poisson import Poisson
+from nlpmix_jax.families.normals.adaptive_normal import AdaptiveNormal
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.families.normals.normal import Normal
+from nlpmix_jax.families.normals.scaled_normal import ScaledNormal
 from nlpmix_jax.families.normals.student_t import StudentT
 from nlpmix_jax.families.product import Product
 from nlpmix_jax.families.wide.factor_normal import FactorNormal
 
 __all__ = [
+    "AdaptiveNormal",
     "Binomial",
     "Categorical",
     "FactorNormal",
@@ -21,6 +24,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Product",
+    "ScaledNormal",
     "StudentT",
     "allele_counts",
 ]

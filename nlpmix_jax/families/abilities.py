@@ -97,6 +97,10 @@ class Sharing(Core):
         """The prior of one of `shared_dims`, for `nm.mixture`."""
         raise NotImplementedError
 
+    def shared_prior_given(self, name: str, values: Values) -> Distribution:
+        """`shared_prior`, for a parameter whose prior depends on the earlier ones."""
+        return self.shared_prior(name)
+
 
 class Augmentation(Core):
     """Latent values in each row, such as missing cells or a t's precision."""

@@ -108,6 +108,10 @@ class Product(Family):
         _, part, own_name = self._owner(name)
         return part.shared_prior(own_name)
 
+    def shared_prior_given(self, name: str, values: Values) -> Distribution:
+        group, part, own_name = self._owner(name)
+        return part.shared_prior_given(own_name, self.select(group, values))
+
     def component_prior(self, name: str, values: Values) -> Distribution:
         group, part, own_name = self._owner(name)
         return part.component_prior(own_name, self.select(group, values))

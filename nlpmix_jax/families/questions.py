@@ -93,6 +93,10 @@ class Repelling(Core):
             "Use one of those, or pass repulsion=None."
         )
 
+    def at_hyperparameters(self, shared: Shared) -> Core | None:
+        """The family at these `shared`, if they are all hyperparameters that no penalty reads."""
+        return None
+
 
 class Projecting(Core):
     """Which variables tell the clusters apart. This runs on the host."""

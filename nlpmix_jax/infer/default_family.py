@@ -4,9 +4,11 @@ import os
 
 import pandas as pd
 
-from nlpmix_jax.families import FactorNormal, Family, HierarchicalNormal, Normal, Product
+from nlpmix_jax import families
+from nlpmix_jax.families import Family
+from nlpmix_jax.families.normals.floors import collinear
 from nlpmix_jax.families.table import numeric_values
-from nlpmix_jax.infer import choices, inputs
+from nlpmix_jax.infer import choices
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.posterior.summary import DEFAULT_NOTE
 
@@ -20,26 +22,42 @@ def choose_family(
     num_samples: int | None,
     checkpoint: str | os.PathLike[str] | None,
 ) -> tuple[Family, dict[str, str]]:
-    """The family, and the attrs that tell the user why if it is not the usual one."""
+    """The family, and the attrs that tell the user why."""
     numbers = frame.select_dtypes(exclude="category")
-    if repulsion is not None or numbers.empty:
-        return inputs.default_family(frame, Normal), {}
+    begun = _begun_with(checkpoint)
+    if numbers.empty:
+        return _because(families.Categorical(), "every column is a category")
+    if repulsion is not None:
+        return _for_repulsion(frame, begun)
     _refuse_text(numbers)
     if numbers.shape != frame.shape:
-        note = "The default family is Product(), as the table has numbers and categories."
-        return Product(), {DEFAULT_NOTE: note}
+        return _because(families.Product(), "the table has numbers and categories")
     rows, columns = frame.shape
-    if columns < _WIDE_COLUMNS or rows >= columns**2 or _began_otherwise(checkpoint):
-        return HierarchicalNormal(), {}
+    if columns == 1:
+        return _because(families.HierarchicalNormal(), "there is one column")
+    if begun not in (None, "AdaptiveNormal", "FactorNormal"):
+        return _because(families.HierarchicalNormal(), "the checkpoint began with it")
+    if rows > columns and (columns < _WIDE_COLUMNS or rows >= columns**2):
+        return _because(families.AdaptiveNormal(), "there are enough rows for full covariances")
     # A call that had room for HierarchicalNormal's matrices may go on to read them.
     samples = choices.choose_num_samples(rows, num_samples)
     needed = choices.bytes_needed(columns**2 + columns, columns**2, rows, num_chains, samples)
-    family = FactorNormal(dense=needed <= physical_memory())
-    note = (
-        f"The default family is FactorNormal({'dense=True' * family.dense}), as there are at "
-        f"least {_WIDE_COLUMNS} columns and fewer rows than their square."
-    )
-    return family, {DEFAULT_NOTE: note}
+    family = families.FactorNormal(dense=needed <= physical_memory())
+    return _because(family, "there are too few rows for full covariances")
+
+
+def _for_repulsion(frame: pd.DataFrame, begun: str | None) -> tuple[Family, dict[str, str]]:
+    if begun not in (None, "ScaledNormal"):
+        return _because(families.Normal(), "the checkpoint began with it")
+    # If the rows lie in a hyperplane, a learned scale would shrink to nothing across it.
+    if len(frame) <= frame.shape[1] + 1 or collinear(numeric_values(frame), frame.columns):
+        return _because(families.Normal(), "the rows are too few, or too flat, to learn a scale")
+    return _because(families.ScaledNormal(), "there is repulsion")
+
+
+def _because(family: Family, reason: str) -> tuple[Family, dict[str, str]]:
+    call = f"{type(family).__name__}({'dense=True' * getattr(family, 'dense', False)})"
+    return family, {DEFAULT_NOTE: f"The default family is {call}, as {reason}."}
 
 
 def _refuse_text(numbers: pd.DataFrame) -> None:
@@ -51,10 +69,10 @@ def _refuse_text(numbers: pd.DataFrame) -> None:
         raise TypeError(f"{error} {advice}") from None
 
 
-def _began_otherwise(checkpoint: str | os.PathLike[str] | None) -> bool:
-    """Whether there is a run to continue that is not a `FactorNormal`'s."""
+def _begun_with(checkpoint: str | os.PathLike[str] | None) -> str | None:
+    """The family of the run to continue, if any. The first format does not name it."""
     if checkpoint is None or not os.path.exists(os.path.expanduser(checkpoint)):
-        return False
+        return None
     from nlpmix_jax.posterior.storage.files import read_extra
 
-    return str((read_extra(checkpoint) or {}).get("settings.family.name")) != "FactorNormal"
+    return str((read_extra(checkpoint) or {}).get("settings.family.name", "unnamed"))

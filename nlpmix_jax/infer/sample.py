@@ -51,9 +51,9 @@ def sample(
 
     Args:
         y: a list, array, Series or DataFrame, a row an observation.
-        family: one of `nlpmix_jax.families`. By default `HierarchicalNormal` (`Normal` under
-            repulsion), or `Categorical` if every column is a `category`, `Product` if some are,
-            and `FactorNormal` for at least 20 columns and fewer rows than their square.
+        family: one of `nlpmix_jax.families`. The default follows from the table, and is printed
+            with the result: for several columns of numbers `AdaptiveNormal`, or `FactorNormal` if
+            the table is wide. docs/families.md has the rule.
         weights: a weights distribution, or a function of no arguments that draws hyperparameters
             with `numpyro.sample` and returns one. By default FMG's dynamic MFM, with
             K - 1 ~ BNB(1, 4, 3) and alpha ~ F(6, 3); under repulsion, a static one with FSR's q.

@@ -14,6 +14,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.samplers.mixing import update_coordinates
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves import omega
 from nlpmix_jax.samplers.moves.empty_births import empty_births
 from nlpmix_jax.samplers.moves.move import Move
 from nlpmix_jax.samplers.moves.repelled_components import repelled_components
@@ -21,7 +22,7 @@ from nlpmix_jax.samplers.moves.repelled_shared import repelled_shared
 from nlpmix_jax.samplers.moves.repelled_split import repelled_split
 from nlpmix_jax.samplers.moves.weighted_births import weighted_births
 from nlpmix_jax.samplers.moves.weighted_split import weighted_split
-from nlpmix_jax.samplers.pace import Pace
+from nlpmix_jax.samplers.pace import STEADY, Pace
 from nlpmix_jax.samplers.state import BAD_WEIGHTS, Draw, State, flag
 from nlpmix_jax.samplers.sweep import BlockedSampler
 
@@ -60,6 +61,19 @@ class RepelledSweep(BlockedSampler):
         state = super().start(noise, model, init_clusters, slots)
         # Estimates would put every empty component at one point, where the prior is 0.
         return state._replace(params=model.family.propose(noise, state.shared, state.stats))
+
+    def sweep(
+        self, noise: Noise, state: State, model: Model, pace: Pace = STEADY
+    ) -> tuple[State, Draw]:
+        family, shared = model.family, state.shared
+        if (fixed := family.at_hyperparameters(shared)) is None:
+            return super().sweep(noise, state, model, pace)
+        model = model.replace(family=fixed)
+        state, draw = super().sweep(noise, state._replace(shared=()), model, pace)
+        # The penalty keeps the empty components in the state, so they inform the update too.
+        present = omega.present_slots(state)
+        updated = family.update_shared(noise, shared, state.params, state.stats, present)
+        return state._replace(shared=updated), draw._replace(shared=shared)
 
     def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:
         prior, tallies = model.weights.realize(state.mixing.position), {}

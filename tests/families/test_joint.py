@@ -20,6 +20,7 @@ ROUTINE = {
     ("hierarchical_2_floor_missing", "conditional"),
     ("product_conjugate", "marginal"),
     ("product_latent", "telescoping"),
+    ("adaptive", "telescoping"),
     ("factor", "telescoping"),
 }
 

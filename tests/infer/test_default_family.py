@@ -77,14 +77,18 @@ def test_select_and_mode_set_constant_columns_aside(entry, monkeypatch):
 @pytest.mark.parametrize(
     ("shape", "options", "name", "has_matrices", "num_samples"),
     [
-        ((50, 19), {}, "HierarchicalNormal", True, 10_000),
-        ((400, 20), {}, "HierarchicalNormal", True, 10_000),
+        ((50, 1), {}, "HierarchicalNormal", True, 10_000),
+        ((50, 2), {}, "AdaptiveNormal", True, 10_000),
+        ((50, 19), {}, "AdaptiveNormal", True, 10_000),
+        ((400, 20), {}, "AdaptiveNormal", True, 10_000),
+        ((8, 8), {}, "FactorNormal", True, 10_000),
+        ((2, 2), {}, "FactorNormal", True, 10_000),
         ((399, 20), {}, "FactorNormal", True, 10_000),
         ((50, 1000), {}, "FactorNormal", False, 800),
         ((50, 200), {"num_samples": 100}, "FactorNormal", True, 100),
     ],
 )
-def test_the_rule_for_wide_data(plan, shape, options, name, has_matrices, num_samples):
+def test_the_rule_for_numbers(plan, shape, options, name, has_matrices, num_samples):
     found = plan(np.random.default_rng(1).normal(size=shape), **options)
     family = found.model.family
     assert (type(family).__name__, found.num_samples) == (name, num_samples)
@@ -93,17 +97,36 @@ def test_the_rule_for_wide_data(plan, shape, options, name, has_matrices, num_sa
 
 
 @pytest.mark.parametrize(
-    ("saved", "name"),
+    ("frame", "name"),
+    [(GOOD, "ScaledNormal"), (GOOD[:3], "Normal"), (GOOD.assign(c=GOOD.a - GOOD.b), "Normal")],
+)
+def test_repulsion_learns_the_scale_where_it_can(frame, name):
+    family, notes = default_family.choose_family(frame, "mom", 4, None, None)
+    assert type(family).__name__ == name
+    assert f"is {name}(), as" in notes["default_family"]
+
+
+@pytest.mark.parametrize(
+    ("saved", "columns", "repulsion", "name"),
     [
-        ({"settings.family.name": np.array("FactorNormal")}, "FactorNormal"),
-        ({"settings.family.name": np.array("HierarchicalNormal")}, "HierarchicalNormal"),
-        ({"sweeps": np.array(8)}, "HierarchicalNormal"),
+        ("FactorNormal", 20, None, "FactorNormal"),
+        ("HierarchicalNormal", 20, None, "HierarchicalNormal"),
+        (None, 20, None, "HierarchicalNormal"),
+        ("AdaptiveNormal", 2, None, "AdaptiveNormal"),
+        ("HierarchicalNormal", 2, None, "HierarchicalNormal"),
+        (None, 2, None, "HierarchicalNormal"),
+        ("ScaledNormal", 2, "mom", "ScaledNormal"),
+        ("Normal", 2, "mom", "Normal"),
+        (None, 2, "mom", "Normal"),
     ],
 )
-def test_a_checkpoint_keeps_the_family_that_it_began_with(saved, name, tmp_path):
-    frame, path = pd.DataFrame(RANDOM.normal(size=(50, 20))), tmp_path / "run.nc"
-    files.write(path, None, saved, priors=False)
-    assert type(default_family.choose_family(frame, None, 4, None, path)[0]).__name__ == name
+def test_a_checkpoint_keeps_the_family_that_it_began_with(
+    saved, columns, repulsion, name, tmp_path
+):
+    frame, path = pd.DataFrame(RANDOM.normal(size=(50, columns))), tmp_path / "run.nc"
+    fields = {"settings.family.name": np.array(saved)} if saved else {"sweeps": np.array(8)}
+    files.write(path, None, fields, priors=False)
+    assert type(default_family.choose_family(frame, repulsion, 4, None, path)[0]).__name__ == name
 
 
 @pytest.mark.exhaustive

@@ -131,6 +131,30 @@ def test_other_penalties_follow_an_independent_computation(name, covariance, kin
     assert_follows_reference(case, model_of(case, kind, uniform(case, 3)))
 
 
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("mom", marks=slow),
+        pytest.param("emom", marks=exhaustive),
+        pytest.param("hellinger", marks=exhaustive),
+    ],
+)
+def test_a_learned_scale_follows_an_independent_computation(kind):
+    learned = {"variance": [0.5, 1.0], "resolution": [0.3, 0.4]}
+    case = tiny("normal2_common", covariance="separate", **learned)
+    prior = {name: case["family"][name] for name in ("loc", "g", "df")}
+    model = model_of(case, kind, uniform(case, 3), nm.families.ScaledNormal(**prior, **learned))
+    assert_follows_reference(case, model, split_merge=True, size=500_000)
+
+
+@exhaustive
+@pytest.mark.parametrize("kind", ["mom", "emom", "hellinger"])
+def test_the_default_keeps_groups_six_deviations_apart(kind):
+    y = np.repeat([-6.0, 0.0, 7.0], 60) + np.random.default_rng(0).normal(size=180)
+    posterior = nm.sample(y, repulsion=kind, num_samples=2000, progress_bar=False)
+    assert posterior.num_clusters_pmf()[3] > 0.8
+
+
 @slow
 def test_dynamic_weights_with_a_hyperprior_under_emom():
     def weights():

@@ -76,6 +76,22 @@ def hierarchical(p, has_floor, *cells):
     return Case(family, references.HierarchicalNormal(**settings), blanks(p, *cells))
 
 
+# Without a floor, variances of shape 0.2 span more orders of magnitude than five rows can hold.
+TYPICAL = {"loc": LOC, "variance": np.diag(SCALE), "resolution": np.array([0.9, 0.12])}
+
+
+def adaptive(*cells):
+    # With five rows, a df in the hundreds would hold S still for longer than the test runs.
+    settings = TYPICAL | {"loc_covariance": 3 * SCALE, "excess_df": (1.0, 8.0)}
+    family = families.AdaptiveNormal(**settings)
+    return Case(family, references.AdaptiveNormal(**settings), blanks(2, *cells))
+
+
+def scaled():
+    settings = TYPICAL | {"g": 3.0, "df": 5.0}
+    return Case(families.ScaledNormal(**settings), references.ScaledNormal(**settings), blanks(2))
+
+
 def diagonal(*cells):
     settings = LOC, 3.0, 4.0, np.diag(SCALE)
     family = families.Normal("diagonal", *settings)
@@ -143,6 +159,9 @@ CASES = {
     "hierarchical_1_floor": hierarchical(1, True),
     "hierarchical_2": hierarchical(2, False),
     "hierarchical_2_floor_missing": hierarchical(2, True, *GAPS),
+    "adaptive": adaptive(),
+    "adaptive_missing": adaptive(*GAPS),
+    "scaled": scaled(),
     "student_fixed_shared": student("shared", 2, 3.0),
     "student_learned_missing": student("separate", 2, None, *GAPS),
     "diagonal": diagonal(),

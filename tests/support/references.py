@@ -143,6 +143,65 @@ class HierarchicalNormal(Gaussian):
         }
 
 
+def typical_covariances(rng, count, variance, resolution):
+    """Draws of eta and of S that clear the floor. A Wishart's correlations are LKJ."""
+    p, spare = len(variance), 6 * count + 200
+    eta = stats.loguniform(1, 100).rvs(spare, rng)
+    root = np.tril(rng.normal(size=(spare, p, p)), -1)
+    root += np.eye(p) * np.sqrt(rng.chisquare(2 * eta[:, None] + np.arange(p)[::-1]))[..., None]
+    root /= np.linalg.norm(root, axis=-1, keepdims=True)
+    root *= np.sqrt(rng.gamma(0.2, np.divide(variance, 0.2), (spare, p)))[..., None]
+    allowed = (np.diagonal(root, axis1=1, axis2=2) >= resolution).all(axis=1)
+    return eta[allowed][:count], (root @ root.mT)[allowed][:count]
+
+
+@reference
+class AdaptiveNormal(Gaussian):
+    loc: np.ndarray
+    loc_covariance: np.ndarray
+    variance: np.ndarray
+    excess_df: tuple[float, float]
+    resolution: np.ndarray
+
+    def draw_shared(self, rng, size):
+        eta, typical = typical_covariances(rng, int(np.prod(size)), self.variance, self.resolution)
+        df = len(self.loc) + 1 + stats.loguniform(*self.excess_df).rvs(len(eta), rng)
+        return {
+            "covariance_df": df.reshape(size),
+            "correlation_concentration": eta.reshape(size),
+            "precision_rate": (df[:, None, None] / 2 * typical).reshape(size + typical.shape[1:]),
+        }
+
+    def draw(self, rng, shared, size):
+        p, df = len(self.loc), np.broadcast_to(shared["covariance_df"], size)
+        white = np.tril(rng.normal(size=(*size, p, p)), -1)
+        white += np.eye(p) * np.sqrt(rng.chisquare(df[..., None] - np.arange(p)))[..., None]
+        root = np.linalg.cholesky(np.linalg.inv(2 * shared["precision_rate"])) @ white
+        return {
+            "covariance": np.linalg.inv(root @ root.mT),
+            "loc": rng.multivariate_normal(self.loc, self.loc_covariance, size),
+        }
+
+
+@reference
+class ScaledNormal(Gaussian):
+    loc: np.ndarray
+    g: float
+    df: float
+    variance: np.ndarray
+    resolution: np.ndarray
+
+    def draw_shared(self, rng, size):
+        eta, typical = typical_covariances(rng, int(np.prod(size)), self.variance, self.resolution)
+        rate = self.df / 2 * typical.reshape(size + typical.shape[1:])
+        return {"correlation_concentration": eta.reshape(size), "precision_rate": rate}
+
+    def draw(self, rng, shared, size):
+        scale = np.linalg.inv(2 * shared["precision_rate"])
+        covariance = np.linalg.inv(wishart(rng, self.df, scale, size))
+        return {"covariance": covariance, "loc": self.loc + normal_errors(rng, self.g * covariance)}
+
+
 @reference
 class Binomial(Reference):
     trials: Any

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from tests.support.exact import EXACT
+from tests.support.references import typical_covariances
 
 EVIDENCES = {case["name"]: case for case in EXACT["evidence"]}
 
@@ -17,7 +18,7 @@ def reference_evidence(case, kind, k, *, tail_df=None, together=False, size=200_
     constant. That is reliable for a few rows and k <= 3. `tail_df` makes Normals Student-t: a
     number, or a function from (rng, size) to prior draws. `case["q"]` may likewise be a function
     of (rng, size, k), or give way to `case["jumps"]`, a function of (rng, shape). With `together`,
-    it is log p(y, one cluster | k).
+    it is log p(y, one cluster | k). A family with a "variance" and "resolution" learns its scale.
     """
     rng, y, spec = np.random.default_rng(seed), np.array(case["data"], float), case["family"]
     if spec["kind"] == "binomial":
@@ -59,8 +60,13 @@ def _binomial(rng, y, spec, kind, shape):
 def _normal(rng, y, spec, kind, shape, tail_df):
     p, g, (size, k) = y.shape[1], spec["g"], shape
     distinct = k if spec["covariance"] == "separate" else 1
-    covariance = stats.invwishart(spec["df"], spec["scale"]).rvs(size * distinct, rng)
+    scale = np.eye(p) if "variance" in spec else spec["scale"]
+    covariance = stats.invwishart(spec["df"], scale).rvs(size * distinct, rng)
     covariance = np.broadcast_to(covariance.reshape(size, distinct, p, p), (*shape, p, p))
+    if "variance" in spec:
+        typical = typical_covariances(rng, size, spec["variance"], spec["resolution"])[1]
+        root = np.linalg.cholesky(spec["df"] * typical)[:, None]
+        covariance = root @ covariance @ root.mT
     precision, determinant = np.linalg.inv(covariance), np.linalg.det(covariance)
     pooled = precision.mean(axis=1)
     base = covariance if kind == "hellinger" else np.linalg.inv(pooled)[:, None]

@@ -12,7 +12,6 @@ from scipy.special import betainc, gammaincinv
 
 from nlpmix_jax.distributions.repulsive import penalties
 
-_UNIMODAL_PROBABILITY = 0.05
 # Beta(1, 1), which FSR take as minimally informative, has prior sample size 2.
 LOCAL_BINOMIAL_G = 2.0
 _MANY_COLUMNS = 20
@@ -24,17 +23,17 @@ def bimodal_threshold(p: int, tail_df: float = math.inf) -> float:
 
 
 @functools.cache
-def normal_g(kind: str, p: int, threshold: float = 4.0) -> float:
-    """The g at which P(kappa < threshold) = 0.05, for two components with one covariance."""
+def normal_g(kind: str, p: int, threshold: float = 4.0, probability: float = 0.05) -> float:
+    """The g that gives kappa < threshold this probability, for two components of one covariance."""
     # Under the base law kappa / (4 g) ~ Gamma(p / 2, 1); MOM adds 1 to that shape.
     if kind == "mom":
-        return float(threshold / (4.0 * gammaincinv(p / 2 + 1, _UNIMODAL_PROBABILITY)))
+        return float(threshold / (4.0 * gammaincinv(p / 2 + 1, probability)))
     low, high = np.log(gammaincinv(p / 2, [1e-10, 1 - 1e-10]))
     edges = np.linspace(low, high, 20001)
     logs = (edges[1:] + edges[:-1]) / 2
     log_masses = p / 2 * logs - np.exp(logs) + penalties.BY_KIND[kind](4.0 * np.exp(logs))
     running = np.cumsum(np.exp(log_masses - log_masses.max()))
-    quantile = np.interp(_UNIMODAL_PROBABILITY * running[-1], running, edges[1:])
+    quantile = np.interp(probability * running[-1], running, edges[1:])
     return float(threshold / (4.0 * np.exp(quantile)))
 
 

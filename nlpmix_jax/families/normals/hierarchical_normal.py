@@ -1,17 +1,18 @@
 """Normal components whose typical covariance is learned (Richardson and Green; FMG D.3.1)."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Values
+from nlpmix_jax.families.normals.floors import draw_floored_wishart, refuse_collinear, resolutions
 from nlpmix_jax.families.normals.gaussian import (
     GaussianFamily,
     GaussianParams,
@@ -21,8 +22,8 @@ from nlpmix_jax.families.normals.gaussian import (
     log_student_guide,
     observed_values,
 )
+from nlpmix_jax.families.normals.typical_covariance import square_of
 from nlpmix_jax.numerics import linalg
-from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_wishart_integral
 
@@ -62,7 +63,7 @@ class HierarchicalNormal(GaussianFamily):
             ties, else the lower quartile of the gaps between its distinct values.
     """
 
-    shared_dims = {"precision_rate": ("column", "other_column")}  # noqa: RUF012
+    shared_dims: Mapping[str, tuple[str, ...]] = {"precision_rate": ("column", "other_column")}
     prior: HierarchicalPrior
 
     def __init__(
@@ -83,7 +84,7 @@ class HierarchicalNormal(GaussianFamily):
         needs_spread = self.loc_covariance is None or self.hyper_rate is None
         values = observed_values(frame, needs_spread)
         size, units = values.shape[1], Units.of(values)
-        _refuse_collinear(values, frame.columns)
+        refuse_collinear(values, frame.columns)
         low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
         center, c0, g0 = ((low + high) / 2, 2.0, 0.2)
         if size > 1:
@@ -100,12 +101,7 @@ class HierarchicalNormal(GaussianFamily):
         rate = hyperparameters.positive_definite(
             *given("hyper_rate", 100 * g0 / c0 / squares), size
         )
-        step = hyperparameters.per_column(
-            *given("resolution", [_resolution(y) for y in values.T]), size
-        )
-        if (step < 0).any():
-            raise ValueError(f"resolution must not be negative; got {self.resolution}.")
-
+        step = resolutions(values, self.resolution)
         floor = np.sqrt(c0) * step / units.spread
         start = np.linalg.cholesky(g0 * np.linalg.inv(rate * units.square))
         np.fill_diagonal(start, np.maximum(np.diag(start), 1.01 * floor))
@@ -132,8 +128,7 @@ class HierarchicalNormal(GaussianFamily):
         )
 
     def decode_shared(self, shared: Root) -> Values:
-        square = shared.__array_namespace__().einsum("...ab,...cb->...ac", shared, shared)
-        return {"precision_rate": square * self.units.square}
+        return {"precision_rate": square_of(shared) * self.units.square}
 
     def shared_prior(self, name: str) -> dist.Distribution:
         df = 2 * self.prior.hyper_concentration
@@ -168,7 +163,7 @@ class HierarchicalNormal(GaussianFamily):
         rows: GaussianRows,
         members: Members = None,
     ) -> Float[Array, "slots n"]:
-        df = 2.0 * self.prior.concentration + stats.size
+        df = self._covariance_law(shared, stats.size, stats.scatter)[0]
         return log_student_guide(self.estimate(noise, shared, stats), df, stats.size, rows, members)
 
     def update_shared(
@@ -181,23 +176,14 @@ class HierarchicalNormal(GaussianFamily):
     ) -> Root:
         prior = self.prior
         precisions = jnp.where(filled[:, None, None], linalg.gram(params.whitener), 0.0)
-        rate = 2.0 * (prior.hyper_rate + precisions.sum(axis=0))
-        # With a lower triangular root, Bartlett's Gamma draws are the pivots that the floor bounds.
-        root = linalg.whitener(rate[::-1, ::-1])[::-1, ::-1].T
-        shapes = prior.hyper_concentration + filled.sum() * prior.concentration
-        shapes = shapes - jnp.arange(rate.shape[-1]) / 2
-        bound, current = (
-            0.5 * (pivot / linalg.diagonal(root)) ** 2
-            for pivot in (prior.floor, linalg.diagonal(shared))
-        )
-        gammas = _log_truncated_gamma(noise, shapes, bound, current)
-        return linalg.product(root, linalg.bartlett_factor(noise, gammas))
+        shape = prior.hyper_concentration + filled.sum() * prior.concentration
+        rate = prior.hyper_rate + precisions.sum(axis=0)
+        return draw_floored_wishart(noise, shape, rate, prior.floor, shared)
 
     def update(
         self, noise: Noise, shared: Root, params: GaussianParams, stats: Moments
     ) -> GaussianParams:
-        gap = jnp.where(stats.size[:, None] > 0, stats.mean - params.loc, 0.0)
-        scatter = stats.scatter + stats.size[:, None, None] * linalg.outer(gap)
+        scatter = scatter_about(params.loc, stats)
         return self._draw(noise, self._covariance_law(shared, stats.size, scatter), stats)
 
     def propose(self, noise: Noise, shared: Root, stats: Moments) -> GaussianParams:
@@ -216,7 +202,7 @@ class HierarchicalNormal(GaussianFamily):
         white = linalg.whitener(self.prior.loc_covariance + covariance / stats.size[:, None, None])
         errors = linalg.apply(white, stats.mean - self.prior.loc)
         means = linalg.log_diagonal_sum(white) - 0.5 * jnp.sum(errors**2, axis=-1)
-        means = means - 0.5 * shared.shape[-1] * jnp.log(stats.size)
+        means = means - 0.5 * stats.mean.shape[-1] * jnp.log(stats.size)
         return integrals[:-1] - integrals[-1] + means
 
     def _covariance_law(
@@ -238,47 +224,6 @@ class HierarchicalNormal(GaussianFamily):
         return GaussianParams(stats.mean + offset, whitener)
 
 
-def _log_truncated_gamma(
-    noise: Noise, shape: Float[Array, " p"], bound: Float[Array, " p"], current: Float[Array, " p"]
-) -> Float[Array, " p"]:
-    """A Markov update of Gamma(shape) restricted to [bound, inf), in logs.
-
-    A free draw that clears the bound is exact. Otherwise the bound binds, and an exponential
-    above it is a good Metropolis-Hastings proposal.
-    """
-    free = log_gamma(noise, shape)
-    rate = jnp.clip(1.0 - (shape - 1.0) / bound, lax.rsqrt(jnp.maximum(shape, 1.0)), 1.0)
-    proposal = bound + noise.exponential(shape.shape) / rate
-    log_ratio = (shape - 1.0) * jnp.log(proposal / current) - (1.0 - rate) * (proposal - current)
-    moved = jnp.where(-noise.exponential(shape.shape) < log_ratio, proposal, current)
-    return jnp.where(free < jnp.log(bound), jnp.log(moved), free)
-
-
-def _resolution(column: Float[np.ndarray, " n"]) -> float:
-    gaps = np.diff(np.sort(column[~np.isnan(column)]))
-    if gaps.all() or not gaps.any():
-        return 0.0
-    return float(np.quantile(gaps[gaps > 0], 0.25, method="lower"))
-
-
-def _refuse_collinear(values: Float[np.ndarray, "n p"], columns: pd.Index) -> None:
-    """Raise if some columns are a linear function of others, as every Sigma would be singular."""
-    whole = values[~np.isnan(values).any(axis=1)]
-    if values.shape[1] < 2 or len(whole) < values.shape[1] + 2:
-        return
-    # Directions between random pairs of rows, unlike correlations, ignore outliers and far groups.
-    first, second = np.random.default_rng(0).integers(len(whole), size=(2, 4000))
-    gaps = whole[first] - whole[second]
-    varies = gaps.any(axis=0)
-    if varies.sum() < 2:
-        return
-    gaps = gaps[gaps.any(axis=1)][:, varies]
-    gaps = gaps / [np.quantile(np.abs(gap[gap != 0]), 0.25) for gap in gaps.T]
-    gaps = gaps / np.linalg.norm(gaps, axis=1, keepdims=True)
-    spreads, directions = np.linalg.eigh(np.corrcoef(gaps.T))
-    if spreads[0] < 100 * jnp.finfo(jnp.result_type(float)).eps:
-        involved = list(columns[varies][np.abs(directions[:, 0]) > 0.01])
-        raise ValueError(
-            f"Columns {involved} are collinear to within rounding, so every cluster's covariance "
-            "would be singular. Drop one of them, or use families.Normal."
-        )
+def scatter_about(loc: Float[Array, "slots p"], stats: Moments) -> Float[Array, "slots p p"]:
+    gap = jnp.where(stats.size[:, None] > 0, stats.mean - loc, 0.0)
+    return stats.scatter + stats.size[:, None, None] * linalg.outer(gap)

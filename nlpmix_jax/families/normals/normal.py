@@ -100,8 +100,8 @@ class Normal(GaussianFamily):
         df = hyperparameters.number_above(
             "df", size + 4.0 if self.df is None else self.df, size - 1
         )
-        g = elicitation.normal_g("mom", size, self.bimodal_threshold(size))
-        g = hyperparameters.number_above("g", g if self.g is None else self.g)
+        g = self.default_g("mom", size) if self.g is None else self.g
+        g = hyperparameters.number_above("g", g)
         loc = np.nanmean(values, axis=0) if self.loc is None else self.loc
         loc = hyperparameters.per_column("loc", loc, size)
         scale = df * np.nanvar(values, axis=0, ddof=1) if self.scale is None else self.scale
@@ -124,6 +124,9 @@ class Normal(GaussianFamily):
     def bimodal_threshold(self, num_columns: int) -> float:
         """The squared Mahalanobis distance beyond which two equal components have two modes."""
         return elicitation.bimodal_threshold(num_columns)
+
+    def default_g(self, kind: str, num_columns: int) -> float:
+        return elicitation.normal_g(kind, num_columns, self.bimodal_threshold(num_columns))
 
     def repeller(self, kind: str) -> Repeller:
         if diagonal := self._diagonal():

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
-from nlpmix_jax.distributions.repulsive import elicitation, normalizers
+from nlpmix_jax.distributions.repulsive import normalizers
 from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers
 from nlpmix_jax.families.core import Params, Shared
 from nlpmix_jax.families.normals import matched_moments
@@ -52,9 +52,7 @@ class NormalRepeller(Repeller):
         return self.family.is_shared
 
     def bind(self, frame: pd.DataFrame) -> Any:
-        p = frame.shape[1]
-        g = elicitation.normal_g(self.kind, p, self.family.bimodal_threshold(p))
-        bound = self.family.or_else(g=g).bind(frame)
+        bound = self.family.or_else(g=self.family.default_g(self.kind, frame.shape[1])).bind(frame)
         problem = "repulsion takes no missing real values. Fill them, or pass repulsion=None."
         refuse_cells(frame, frame.isna().to_numpy(), problem)
         return bound

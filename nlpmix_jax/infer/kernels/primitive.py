@@ -85,7 +85,8 @@ def _parameters(name: str, binding: Binding, weights: Array, has_prior: bool) ->
         values[parameter] = numpyro.sample(f"{name}_{parameter}", prior, infer=marks)
 
     for parameter, dims in family.shared_dims.items():
-        declare(parameter, family.shared_prior(parameter) if has_prior else Unknown(), dims)
+        prior = family.shared_prior_given(parameter, values) if has_prior else Unknown()
+        declare(parameter, prior, dims)
     repelled = binding.repulsion and family.repeller(binding.repulsion.kind).parameter
     with numpyro.plate(f"{name}_component", slots):
         for parameter, dims in family.parameter_dims.items():

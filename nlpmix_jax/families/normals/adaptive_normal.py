@@ -1,0 +1,135 @@
+"""Normal components that learn how alike their covariances are, and how near to diagonal."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from nlpmix_jax.families.base import Values
+from nlpmix_jax.families.hyperparameters import number_above
+from nlpmix_jax.families.normals import typical_covariance
+from nlpmix_jax.families.normals.gaussian import GaussianParams, Moments, observed_values
+from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal, scatter_about
+from nlpmix_jax.families.normals.typical_covariance import Typical, TypicalPrior
+from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.special import log_wishart_integral
+
+# A larger cluster pins its covariance, and integrating that out would cost float32 its digits.
+_LARGEST_INTEGRATED = 4096
+
+
+class AdaptivePrior(NamedTuple):
+    loc: Float[Array, " p"]
+    loc_covariance: Float[Array, "p p"]
+    loc_precision: Float[Array, "p p"]
+    typical: TypicalPrior
+    excess_df: Float[Array, "2"]
+
+
+class AdaptiveNormal(HierarchicalNormal):
+    """mu ~ N(b0, B0) and Sigma ~ `scipy.stats.invwishart(df, df S)`, with df and S learned.
+
+    df - p - 1 is log-uniform, so the covariances may be unlike or nearly equal. The
+    correlations of S are LKJ(eta) with eta log-uniform from 1 to 100, so S may be anything or
+    nearly diagonal. Its variances are Gamma with shape 0.2. Results hold df as `covariance_df`,
+    eta as `correlation_concentration`, and df S / 2 as `precision_rate`.
+
+    Args:
+        loc, loc_covariance: b0 and B0, as in `HierarchicalNormal`.
+        variance: the prior mean of the diagonal of S. By default a tenth of the range, squared.
+        excess_df: the least and greatest df - p - 1. By default from FMG's value, to where
+            variances differ by about 8% between clusters.
+        resolution: as in `HierarchicalNormal`. Each Cholesky pivot of S is at least its square.
+    """
+
+    shared_dims = {"covariance_df": (), **typical_covariance.SHARED_DIMS}  # noqa: RUF012
+    prior: AdaptivePrior  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        *,
+        loc: Any = None,
+        loc_covariance: Any = None,
+        variance: Any = None,
+        excess_df: tuple[float, float] = (3.0, 300.0),
+        resolution: Any = None,
+    ) -> None:
+        super().__init__(loc=loc, loc_covariance=loc_covariance, resolution=resolution)
+        self.variance, self.excess_df = variance, excess_df
+
+    def bind(self, frame: pd.DataFrame) -> Self:
+        limits = np.array([number_above("excess_df", each) for each in np.ravel(self.excess_df)])
+        if len(limits) != 2 or limits[0] >= limits[1]:
+            raise ValueError(f"excess_df must be two rising numbers; got {self.excess_df}.")
+        values = observed_values(frame, self.loc_covariance is None or self.variance is None)
+        # The means' prior is the parent's. Its prior on C0 is not used, so needs no spread.
+        parent = self if self.variance is None else self.replace(hyper_rate=1.0)
+        bound = HierarchicalNormal.bind(parent, frame)
+        settings, typical = typical_covariance.bind(
+            values, bound.units, self.variance, bound.resolution
+        )
+        prior = AdaptivePrior._make((*bound.prior[:3], typical, limits))
+        return bound.replace(**settings, excess_df=limits, prior=prior)
+
+    def decode_shared(self, shared: Typical) -> Values:  # type: ignore[override]
+        return {"covariance_df": shared.df} | typical_covariance.decode(shared, self.units)
+
+    def shared_prior_given(self, name: str, values: Values) -> dist.Distribution:
+        if name != "covariance_df":
+            return typical_covariance.law(name, values, self.variance, values["covariance_df"])
+        excess = dist.LogUniform(*self.prior.excess_df)
+        shift = dist.transforms.AffineTransform(len(self.columns) + 1.0, 1.0, excess.support)
+        return dist.TransformedDistribution(excess, shift)
+
+    def component_prior(self, name: str, values: Values) -> dist.Distribution:
+        if name == "loc":
+            return super().component_prior(name, values)
+        df, scale = values["covariance_df"], 2 * values["precision_rate"]
+        return dist.InverseWishart(df, scale, validate_args=False)
+
+    @property
+    def can_reseat(self) -> bool:
+        return type(self) is AdaptiveNormal
+
+    def initial_shared(self) -> Typical:  # type: ignore[override]
+        low, high = self.prior.excess_df
+        df = len(self.prior.loc) + 1 + low + (high - low) / 1e4
+        return typical_covariance.start(self.prior.typical, df)
+
+    def update_shared(  # type: ignore[override]
+        self,
+        noise: Noise,
+        shared: Typical,
+        params: GaussianParams,
+        stats: Moments,
+        filled: Bool[Array, " slots"],
+    ) -> Typical:
+        prior, least = self.prior.typical, len(shared.root) + 1.0
+        shared = typical_covariance.update(noise, prior, shared, params.whitener, filled)
+        typical = linalg.gram(shared.root.T)
+        counts = jnp.append(stats.size, 0.0)
+        scatters = jnp.pad(scatter_about(params.loc, stats), [(0, 1), (0, 0), (0, 0)])
+        misfits = jnp.sum(linalg.gram(params.whitener) * typical, axis=(-2, -1))
+        fits = linalg.log_diagonal_sum(params.whitener) - misfits / 2
+
+        # Given Sigma, a large df could hardly move. Integrating Sigma out is valid because
+        # `update` redraws it next.
+        def log_likelihood(excess: Float[Array, "2"]) -> Float[Array, "2"]:
+            df = least + excess[:, None]
+            integrals = log_wishart_integral(df + counts, df[..., None, None] * typical + scatters)
+            each = jnp.where(stats.size > _LARGEST_INTEGRATED, df * fits, integrals[:, :-1])
+            each = each - integrals[:, -1:]
+            return jnp.sum(jnp.where(filled, each - each[1], 0.0), axis=-1)
+
+        limits = self.prior.excess_df
+        excess = typical_covariance.walk(noise, log_likelihood, shared.df - least, limits)
+        return shared._replace(df=least + excess)
+
+    def _covariance_law(  # type: ignore[override]
+        self, shared: Typical, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
+    ) -> tuple[Float[Array, " slots"], Float[Array, "slots p p"]]:
+        return shared.df + count, shared.scale + scatter
