@@ -37,13 +37,14 @@ def choose_family(
         return _because(families.HierarchicalNormal(), "there is one column")
     if begun not in (None, "AdaptiveNormal", "FactorNormal"):
         return _because(families.HierarchicalNormal(), "the checkpoint began with it")
-    if rows > columns and (columns < _WIDE_COLUMNS or rows >= columns**2):
-        return _because(families.AdaptiveNormal(), "there are enough rows for full covariances")
+    is_wide = columns >= _WIDE_COLUMNS and rows < columns**2
+    if not is_wide and not collinear(numeric_values(frame), frame.columns):
+        return _because(families.AdaptiveNormal(), "there are several columns and enough rows")
     # A call that had room for HierarchicalNormal's matrices may go on to read them.
     samples = choices.choose_num_samples(rows, num_samples)
     needed = choices.bytes_needed(columns**2 + columns, columns**2, rows, num_chains, samples)
     family = families.FactorNormal(dense=needed <= physical_memory())
-    return _because(family, "there are too few rows for full covariances")
+    return _because(family, "the table is wide" if is_wide else "some columns are collinear")
 
 
 def _for_repulsion(frame: pd.DataFrame, begun: str | None) -> tuple[Family, dict[str, str]]:

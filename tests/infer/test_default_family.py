@@ -81,8 +81,7 @@ def test_select_and_mode_set_constant_columns_aside(entry, monkeypatch):
         ((50, 2), {}, "AdaptiveNormal", True, 10_000),
         ((50, 19), {}, "AdaptiveNormal", True, 10_000),
         ((400, 20), {}, "AdaptiveNormal", True, 10_000),
-        ((8, 8), {}, "FactorNormal", True, 10_000),
-        ((2, 2), {}, "FactorNormal", True, 10_000),
+        ((8, 8), {}, "AdaptiveNormal", True, 10_000),
         ((399, 20), {}, "FactorNormal", True, 10_000),
         ((50, 1000), {}, "FactorNormal", False, 800),
         ((50, 200), {"num_samples": 100}, "FactorNormal", True, 100),
@@ -94,6 +93,10 @@ def test_the_rule_for_numbers(plan, shape, options, name, has_matrices, num_samp
     assert (type(family).__name__, found.num_samples) == (name, num_samples)
     names = {*family.parameter_dims, *family.shared_dims}
     assert ({"loc", "covariance", "precision_rate"} <= names) is has_matrices
+
+
+def test_collinear_columns_take_factors(plan):
+    assert type(plan(GOOD.assign(c=GOOD.a - GOOD.b)).model.family).__name__ == "FactorNormal"
 
 
 @pytest.mark.parametrize(

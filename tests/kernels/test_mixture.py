@@ -127,6 +127,8 @@ def tables():
         "shared": (families.Normal("shared"), real, None),
         "repelled": (families.Normal(), real.dropna(), "mom"),
         "hierarchical": (families.HierarchicalNormal(), real, None),
+        "adaptive": (families.AdaptiveNormal(), real, None),
+        "scaled": (families.ScaledNormal(), real.dropna(), "mom"),
         "student": (families.StudentT(), real, None),
         "binomial": (families.Binomial(10), counts.mask(real.isna().to_numpy()), None),
         "poisson": (families.Poisson(exposure=1 + np.arange(30) / 30), counts, None),

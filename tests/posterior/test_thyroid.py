@@ -14,9 +14,9 @@ def adjusted_rand_index(first, second):
 
 
 @pytest.mark.slow
-def test_defaults_recover_the_diagnoses():
+def test_the_papers_prior_recovers_the_diagnoses():
     y, diagnosis = nm.datasets.thyroid(labels=True)
-    posterior = nm.sample(y, progress_bar=False)
+    posterior = nm.sample(y, nm.families.HierarchicalNormal(), progress_bar=False)
     assert posterior.num_clusters_pmf().idxmax() == 3
     # FMG 6.3.1 report 0.88 with the MAP rule. One patient moves the index by about 0.015, and a
     # few have probabilities close to one half.

@@ -143,16 +143,11 @@ class HierarchicalNormal(Gaussian):
         }
 
 
-def typical_covariances(rng, count, variance, resolution):
-    """Draws of eta and of S that clear the floor. A Wishart's correlations are LKJ."""
-    p, spare = len(variance), 6 * count + 200
-    eta = stats.loguniform(1, 100).rvs(spare, rng)
-    root = np.tril(rng.normal(size=(spare, p, p)), -1)
-    root += np.eye(p) * np.sqrt(rng.chisquare(2 * eta[:, None] + np.arange(p)[::-1]))[..., None]
-    root /= np.linalg.norm(root, axis=-1, keepdims=True)
-    root *= np.sqrt(rng.gamma(0.2, np.divide(variance, 0.2), (spare, p)))[..., None]
-    allowed = (np.diagonal(root, axis1=1, axis2=2) >= resolution).all(axis=1)
-    return eta[allowed][:count], (root @ root.mT)[allowed][:count]
+def typical_covariances(rng, size, variance, resolution):
+    """Diagonal matrices of Gamma variances that clear the floor."""
+    law = stats.gamma(0.2, scale=np.divide(variance, 0.2))
+    tails = law.sf(np.square(resolution)) * rng.uniform(size=(*size, len(variance)))
+    return law.isf(tails)[..., None] * np.eye(len(variance))
 
 
 @reference
@@ -164,13 +159,9 @@ class AdaptiveNormal(Gaussian):
     resolution: np.ndarray
 
     def draw_shared(self, rng, size):
-        eta, typical = typical_covariances(rng, int(np.prod(size)), self.variance, self.resolution)
-        df = len(self.loc) + 1 + stats.loguniform(*self.excess_df).rvs(len(eta), rng)
-        return {
-            "covariance_df": df.reshape(size),
-            "correlation_concentration": eta.reshape(size),
-            "precision_rate": (df[:, None, None] / 2 * typical).reshape(size + typical.shape[1:]),
-        }
+        typical = typical_covariances(rng, size, self.variance, self.resolution)
+        df = np.asarray(len(self.loc) + 1 + stats.loguniform(*self.excess_df).rvs(size, rng))
+        return {"covariance_df": df, "precision_rate": df[..., None, None] / 2 * typical}
 
     def draw(self, rng, shared, size):
         p, df = len(self.loc), np.broadcast_to(shared["covariance_df"], size)
@@ -192,9 +183,8 @@ class ScaledNormal(Gaussian):
     resolution: np.ndarray
 
     def draw_shared(self, rng, size):
-        eta, typical = typical_covariances(rng, int(np.prod(size)), self.variance, self.resolution)
-        rate = self.df / 2 * typical.reshape(size + typical.shape[1:])
-        return {"correlation_concentration": eta.reshape(size), "precision_rate": rate}
+        typical = typical_covariances(rng, size, self.variance, self.resolution)
+        return {"precision_rate": self.df / 2 * typical}
 
     def draw(self, rng, shared, size):
         scale = np.linalg.inv(2 * shared["precision_rate"])

@@ -64,7 +64,7 @@ def _normal(rng, y, spec, kind, shape, tail_df):
     covariance = stats.invwishart(spec["df"], scale).rvs(size * distinct, rng)
     covariance = np.broadcast_to(covariance.reshape(size, distinct, p, p), (*shape, p, p))
     if "variance" in spec:
-        typical = typical_covariances(rng, size, spec["variance"], spec["resolution"])[1]
+        typical = typical_covariances(rng, (size,), spec["variance"], spec["resolution"])
         root = np.linalg.cholesky(spec["df"] * typical)[:, None]
         covariance = root @ covariance @ root.mT
     precision, determinant = np.linalg.inv(covariance), np.linalg.det(covariance)

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.hyperparameters import number_above
-from nlpmix_jax.families.normals import typical_covariance
+from nlpmix_jax.families.normals import typical_variances
 from nlpmix_jax.families.normals.gaussian import GaussianParams, Moments, observed_values
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal, scatter_about
-from nlpmix_jax.families.normals.typical_covariance import Typical, TypicalPrior
+from nlpmix_jax.families.normals.typical_variances import Typical, TypicalPrior
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_wishart_integral
@@ -31,22 +31,21 @@ class AdaptivePrior(NamedTuple):
 
 
 class AdaptiveNormal(HierarchicalNormal):
-    """mu ~ N(b0, B0) and Sigma ~ `scipy.stats.invwishart(df, df S)`, with df and S learned.
+    """mu ~ N(b0, B0) and Sigma ~ `scipy.stats.invwishart(df, df diag(s))`, with df and s learned.
 
-    df - p - 1 is log-uniform, so the covariances may be unlike or nearly equal. The
-    correlations of S are LKJ(eta) with eta log-uniform from 1 to 100, so S may be anything or
-    nearly diagonal. Its variances are Gamma with shape 0.2. Results hold df as `covariance_df`,
-    eta as `correlation_concentration`, and df S / 2 as `precision_rate`.
+    With a small df each covariance is free. With a large one all are near the same diagonal matrix.
+    df - p - 1 is log-uniform, and each variance in s is Gamma with shape 0.2. Results hold df as
+    `covariance_df`, and df diag(s) / 2 as `precision_rate`.
 
     Args:
         loc, loc_covariance: b0 and B0, as in `HierarchicalNormal`.
-        variance: the prior mean of the diagonal of S. By default a tenth of the range, squared.
+        variance: the prior mean of s. By default a tenth of the range, squared.
         excess_df: the least and greatest df - p - 1. By default from FMG's value, to where
             variances differ by about 8% between clusters.
-        resolution: as in `HierarchicalNormal`. Each Cholesky pivot of S is at least its square.
+        resolution: as in `HierarchicalNormal`. s is at least its square.
     """
 
-    shared_dims = {"covariance_df": (), **typical_covariance.SHARED_DIMS}  # noqa: RUF012
+    shared_dims = {"covariance_df": (), **HierarchicalNormal.shared_dims}  # noqa: RUF012
     prior: AdaptivePrior  # type: ignore[assignment]
 
     def __init__(
@@ -69,18 +68,18 @@ class AdaptiveNormal(HierarchicalNormal):
         # The means' prior is the parent's. Its prior on C0 is not used, so needs no spread.
         parent = self if self.variance is None else self.replace(hyper_rate=1.0)
         bound = HierarchicalNormal.bind(parent, frame)
-        settings, typical = typical_covariance.bind(
+        settings, typical = typical_variances.bind(
             values, bound.units, self.variance, bound.resolution
         )
         prior = AdaptivePrior._make((*bound.prior[:3], typical, limits))
         return bound.replace(**settings, excess_df=limits, prior=prior)
 
     def decode_shared(self, shared: Typical) -> Values:  # type: ignore[override]
-        return {"covariance_df": shared.df} | typical_covariance.decode(shared, self.units)
+        return {"covariance_df": shared.df} | typical_variances.decode(shared, self.units)
 
     def shared_prior_given(self, name: str, values: Values) -> dist.Distribution:
         if name != "covariance_df":
-            return typical_covariance.law(name, values, self.variance, values["covariance_df"])
+            return typical_variances.law(self.variance, values["covariance_df"])
         excess = dist.LogUniform(*self.prior.excess_df)
         shift = dist.transforms.AffineTransform(len(self.columns) + 1.0, 1.0, excess.support)
         return dist.TransformedDistribution(excess, shift)
@@ -98,7 +97,7 @@ class AdaptiveNormal(HierarchicalNormal):
     def initial_shared(self) -> Typical:  # type: ignore[override]
         low, high = self.prior.excess_df
         df = len(self.prior.loc) + 1 + low + (high - low) / 1e4
-        return typical_covariance.start(self.prior.typical, df)
+        return typical_variances.start(self.prior.typical, df)
 
     def update_shared(  # type: ignore[override]
         self,
@@ -108,26 +107,25 @@ class AdaptiveNormal(HierarchicalNormal):
         stats: Moments,
         filled: Bool[Array, " slots"],
     ) -> Typical:
-        prior, least = self.prior.typical, len(shared.root) + 1.0
-        shared = typical_covariance.update(noise, prior, shared, params.whitener, filled)
-        typical = linalg.gram(shared.root.T)
+        prior, least = self.prior.typical, len(shared.variances) + 1.0
+        shared = typical_variances.update(noise, prior, shared, params.whitener, filled)
+        typical = jnp.diag(shared.variances)
         counts = jnp.append(stats.size, 0.0)
         scatters = jnp.pad(scatter_about(params.loc, stats), [(0, 1), (0, 0), (0, 0)])
-        misfits = jnp.sum(linalg.gram(params.whitener) * typical, axis=(-2, -1))
+        misfits = jnp.sum(params.whitener**2 * shared.variances, axis=(-2, -1))
         fits = linalg.log_diagonal_sum(params.whitener) - misfits / 2
 
-        # Given Sigma, a large df could hardly move. Integrating Sigma out is valid because
-        # `update` redraws it next.
-        def log_likelihood(excess: Float[Array, "2"]) -> Float[Array, "2"]:
-            df = least + excess[:, None]
-            integrals = log_wishart_integral(df + counts, df[..., None, None] * typical + scatters)
-            each = jnp.where(stats.size > _LARGEST_INTEGRATED, df * fits, integrals[:, :-1])
-            each = each - integrals[:, -1:]
-            return jnp.sum(jnp.where(filled, each - each[1], 0.0), axis=-1)
-
-        limits = self.prior.excess_df
-        excess = typical_covariance.walk(noise, log_likelihood, shared.df - least, limits)
-        return shared._replace(df=least + excess)
+        # A Metropolis step of random length in log(df - p - 1). Given Sigma, a large df could
+        # hardly move. Integrating Sigma out is valid because `update` redraws it next.
+        step = 3.0 * 0.03 ** noise.uniform() * noise.normal()
+        excess = (shared.df - least) * jnp.exp(step)
+        df = jnp.stack([least + excess, shared.df])[:, None]
+        integrals = log_wishart_integral(df + counts, df[..., None, None] * typical + scatters)
+        each = jnp.where(stats.size > _LARGEST_INTEGRATED, df * fits, integrals[:, :-1])
+        new, old = each - integrals[:, -1:]
+        is_inside = (self.prior.excess_df[0] < excess) & (excess < self.prior.excess_df[1])
+        accepted = is_inside & (jnp.where(filled, new - old, 0.0).sum() + noise.exponential() > 0)
+        return shared._replace(df=jnp.where(accepted, least + excess, shared.df))
 
     def _covariance_law(  # type: ignore[override]
         self, shared: Typical, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]

@@ -27,11 +27,11 @@ def draw_floored_wishart(
     bound, now = (
         0.5 * (pivot / linalg.diagonal(root)) ** 2 for pivot in (floor, linalg.diagonal(current))
     )
-    gammas = _log_truncated_gamma(noise, shape - jnp.arange(len(rate)) / 2, bound, now)
+    gammas = log_truncated_gamma(noise, shape - jnp.arange(len(rate)) / 2, bound, now)
     return linalg.product(root, linalg.bartlett_factor(noise, gammas))
 
 
-def _log_truncated_gamma(
+def log_truncated_gamma(
     noise: Noise, shape: Float[Array, " p"], bound: Float[Array, " p"], current: Float[Array, " p"]
 ) -> Float[Array, " p"]:
     """A Markov update of Gamma(shape) restricted to [bound, inf), in logs.
@@ -87,5 +87,5 @@ def refuse_collinear(values: Float[np.ndarray, "n p"], columns: pd.Index) -> Non
     if involved := collinear(values, columns):
         raise ValueError(
             f"Columns {involved} are collinear to within rounding, so every cluster's covariance "
-            "would be singular. Drop one of them, or use families.Normal."
+            "would be singular. Drop one of them, or use families.FactorNormal or Normal."
         )

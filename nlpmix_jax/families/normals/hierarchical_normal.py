@@ -22,7 +22,6 @@ from nlpmix_jax.families.normals.gaussian import (
     log_student_guide,
     observed_values,
 )
-from nlpmix_jax.families.normals.typical_covariance import square_of
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_wishart_integral
@@ -128,7 +127,8 @@ class HierarchicalNormal(GaussianFamily):
         )
 
     def decode_shared(self, shared: Root) -> Values:
-        return {"precision_rate": square_of(shared) * self.units.square}
+        square = shared @ shared.mT if isinstance(shared, np.ndarray) else linalg.gram(shared.mT)
+        return {"precision_rate": square * self.units.square}
 
     def shared_prior(self, name: str) -> dist.Distribution:
         df = 2 * self.prior.hyper_concentration

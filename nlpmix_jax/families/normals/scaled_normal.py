@@ -8,11 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.distributions.repulsive import elicitation
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.normals import typical_covariance
+from nlpmix_jax.families.conjugate_laws import Laws
+from nlpmix_jax.families.normals import typical_variances
 from nlpmix_jax.families.normals.floors import refuse_collinear
 from nlpmix_jax.families.normals.gaussian import GaussianParams, Moments, Units, observed_values
 from nlpmix_jax.families.normals.normal import Normal, NormalPrior
-from nlpmix_jax.families.normals.typical_covariance import Typical, TypicalPrior
+from nlpmix_jax.families.normals.typical_variances import Typical, TypicalPrior
 from nlpmix_jax.numerics.noise import Noise
 
 
@@ -24,9 +25,9 @@ class ScaledPrior(NamedTuple):
 
 
 class ScaledNormal(Normal):
-    """`Normal` with separate covariances and the scale df S, where S is as in `AdaptiveNormal`.
+    """`Normal` with separate covariances and the scale df diag(s), with s as in `AdaptiveNormal`.
 
-    It takes repulsion. Results hold df S / 2 as `precision_rate`.
+    It takes repulsion. Results hold half that scale as `precision_rate`.
 
     Args:
         loc, df: as in `Normal`.
@@ -34,7 +35,7 @@ class ScaledNormal(Normal):
         variance, resolution: as in `AdaptiveNormal`.
     """
 
-    shared_dims = typical_covariance.SHARED_DIMS
+    shared_dims = {"precision_rate": ("column", "other_column")}  # noqa: RUF012
     prior: ScaledPrior  # type: ignore[assignment]
 
     def __init__(
@@ -53,7 +54,7 @@ class ScaledNormal(Normal):
         values = observed_values(frame, needs_spread=self.variance is None)
         refuse_collinear(values, frame.columns)
         units = Units.of(values)
-        settings, typical = typical_covariance.bind(values, units, self.variance, self.resolution)
+        settings, typical = typical_variances.bind(values, units, self.variance, self.resolution)
         bound = Normal.bind(self.replace(scale=settings["variance"]), frame)
         prior = ScaledPrior(*bound.prior[:3], typical)
         return bound.replace(**settings, scale=bound.df * bound.scale, prior=prior)
@@ -62,14 +63,20 @@ class ScaledNormal(Normal):
         # FSR's wide Sigma spreads the means over all the data. A learned one leaves that to g.
         return elicitation.normal_g(kind, num_columns, probability=0.01)
 
+    def conjugate_laws(self) -> Laws:
+        raise TypeError(
+            "select and mode need a fixed scale, and ScaledNormal learns its own. Use "
+            "Normal(scale=...), or nlpmix_jax.sample for P(K | y)."
+        )
+
     def at_hyperparameters(self, shared: Typical) -> Normal:
         return Normal().replace(prior=NormalPrior(*self.prior[:3], shared.scale))
 
     def decode_shared(self, shared: Typical) -> Values:
-        return typical_covariance.decode(shared, self.units)
+        return typical_variances.decode(shared, self.units)
 
-    def shared_prior_given(self, name: str, values: Values) -> dist.Distribution:
-        return typical_covariance.law(name, values, self.variance, self.df)
+    def shared_prior(self, name: str) -> dist.Distribution:
+        return typical_variances.law(self.variance, self.df)
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         if name == "loc":
@@ -81,7 +88,7 @@ class ScaledNormal(Normal):
         return type(self) is ScaledNormal
 
     def initial_shared(self) -> Typical:
-        return typical_covariance.start(self.prior.typical, self.prior.df)
+        return typical_variances.start(self.prior.typical, self.prior.df)
 
     def update_shared(
         self,
@@ -91,7 +98,7 @@ class ScaledNormal(Normal):
         stats: Moments,
         filled: Bool[Array, " slots"],
     ) -> Typical:
-        return typical_covariance.update(noise, self.prior.typical, shared, params.whitener, filled)
+        return typical_variances.update(noise, self.prior.typical, shared, params.whitener, filled)
 
     def estimate(self, noise: Noise, shared: Typical, stats: Moments) -> GaussianParams:
         return self.at_hyperparameters(shared).estimate(noise, (), stats)
