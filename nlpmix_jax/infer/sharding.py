@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from nlpmix_jax.samplers.model import ROW_AXIS, Model
+from nlpmix_jax.numerics.machine import current_device
+from nlpmix_jax.samplers.model import ROW_AXIS, Model, largest_chunk, round_up, rounded
 from nlpmix_jax.samplers.state import State
 
 CHAIN_AXIS = "chains"
@@ -39,6 +40,13 @@ def as_mesh(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
     ):
         raise TypeError(f"devices must be a list like jax.devices(), or a Mesh; got {devices!r}.")
     return Mesh(np.array(devices)[:, None], names)
+
+
+def lay_out(model: Model, mesh: Mesh | None, num_chains: int) -> Model:
+    """The model with its rows rounded up, in chunks that suit the devices."""
+    device = current_device() if mesh is None else mesh.local_devices[0]
+    chains = num_chains if mesh is None else -(-num_chains // mesh.shape[CHAIN_AXIS])
+    return rounded(model, round_up(model.num_rows), largest_chunk(model, device, chains))
 
 
 def model_specs(model: Model) -> Model:

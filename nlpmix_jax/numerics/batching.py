@@ -9,6 +9,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PyTree
 
+from nlpmix_jax.numerics.machine import by_device
+
 
 @custom_vmap
 def batch_max(value: Int[Array, ""]) -> Int[Array, ""]:
@@ -39,7 +41,7 @@ def compute_once(function: Callable[..., Array], *arguments: PyTree) -> Array:
         always = lax.optimization_barrier(jnp.bool_(True))
         return lax.cond(always, jitted, lambda *_: jnp.zeros(like.shape, like.dtype), *arguments)
 
-    return lax.platform_dependent(*arguments, cpu=apart, default=jitted)
+    return by_device(*arguments, cpu=apart, accelerator=jitted)
 
 
 @custom_vmap
@@ -67,16 +69,19 @@ def _write_rows_rule(
 
 
 def sum_first(
-    count: Int[Array, ""], term: Callable[[Array], Float[Array, "*shape"]]
+    count: Int[Array, ""], limit: int, term: Callable[[Array], Float[Array, "*shape"]]
 ) -> Float[Array, "*shape"]:
-    """The sum of `term(index)` over index < count, at a cost that follows `count`."""
-    like = jax.eval_shape(term, count)
-    return lax.fori_loop(
-        0,
-        batch_max(count),
-        lambda index, total: total + jnp.where(index < count, term(index), 0.0),
-        jnp.zeros(like.shape, like.dtype),
-    )
+    """The sum of `term(index)` over index < count <= limit. A CPU's cost follows `count`."""
+
+    def masked(index: Array) -> Array:
+        return jnp.where(index < count, term(index), 0.0)
+
+    def looped() -> Array:
+        like = jax.eval_shape(term, count)
+        zeros = jnp.zeros(like.shape, like.dtype)
+        return lax.fori_loop(0, batch_max(count), lambda at, total: total + masked(at), zeros)
+
+    return by_device(cpu=looped, accelerator=lambda: jax.vmap(masked)(jnp.arange(limit)).sum(0))
 
 
 def tree_where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -6,6 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from nlpmix_jax.numerics.machine import AS_ACCELERATOR
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -32,6 +34,7 @@ def in_this_context(function: Callable[Arguments, Result]) -> Callable[Arguments
         jax.default_device,
         jax.default_matmul_precision,
         jax.log_compiles,
+        AS_ACCELERATOR,
     )
     values = [setting.value for setting in settings]
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from nlpmix_jax.numerics.batching import batch_max, compute_once, write_rows
+from nlpmix_jax.numerics.machine import by_device
 from nlpmix_jax.numerics.noise import Noise, normal_quantile
 
 # A round accepts with probability above 0.95, so only a NaN shape gets this far.
@@ -113,8 +114,8 @@ def categorical_columns(
         labels = lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), walk, start)[1]
         return labels, peak + jnp.log(totals[2])
 
-    return lax.platform_dependent(
-        uniforms, logits, batch_max(count), cpu=looped, default=dense_categorical_columns
+    return by_device(
+        uniforms, logits, batch_max(count), cpu=looped, accelerator=dense_categorical_columns
     )
 
 

@@ -3,13 +3,17 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
 _MEMBERSHIP, _CONTROLLERS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+# For tests: inside `AS_ACCELERATOR(True)`, a CPU runs what an accelerator would. JAX keys its
+# caches of traces and programs on the value.
+AS_ACCELERATOR = jax.make_user_context(False)
 
 
 def physical_memory(fallback: float = 2**40) -> float:
@@ -34,6 +38,18 @@ def current_device() -> Any:
     """Where JAX puts work that names no device."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def is_accelerator(device: Any) -> bool:
+    """Whether to give this device few and wide operations."""
+    return device.platform != "cpu" or AS_ACCELERATOR.value
+
+
+def by_device(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """Call the function that suits where the program runs. Every such choice is made here."""
+    if AS_ACCELERATOR.value:
+        return accelerator(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
 def device_memory(device: Any) -> float:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from nlpmix_jax.families.base import Family, Params, Rows
 from nlpmix_jax.numerics.batching import batch_max, take, write_rows
 from nlpmix_jax.numerics.draws import categorical_columns
+from nlpmix_jax.numerics.machine import by_device
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
@@ -74,7 +75,7 @@ def weighted_log_likelihood(
         empty = jnp.full((slots, width), -jnp.inf, log_weights.dtype)
         return lax.fori_loop(0, (batch_max(num_live) + size - 1) // size, fill, empty)
 
-    return lax.platform_dependent(params, log_weights, cpu=in_blocks, default=evaluate)
+    return by_device(params, log_weights, cpu=in_blocks, accelerator=evaluate)
 
 
 def count_labels(labels: Int[Array, " n"], slots: int) -> Int[Array, " slots"]:

@@ -62,7 +62,9 @@ class ConditionalSampler(BlockedSampler):
         else:
             # The other laws' cumulants are costly enough to be worth a loop.
             filled = sum_first(
-                clusters, lambda slot: law.log_scaled_cumulant(jnp.maximum(sizes[slot], 1), log_u)
+                clusters,
+                sizes.size,
+                lambda slot: law.log_scaled_cumulant(jnp.maximum(sizes[slot], 1), log_u),
             )
         empty = jnp.where(counts > clusters, (counts - clusters) * law.log_laplace(log_u), 0.0)
         return log_count_terms(prior, clusters, counts) + empty + filled

@@ -17,19 +17,22 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from nlpmix_jax.families.base import Shared, Stats, membership
 from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.model import CHUNK_SIZE, Model
 from nlpmix_jax.samplers.rows import gather_rows, row_numbers
 
 _NEIGHBOURS = 32
 _GROWTH = 1.5
-_NARROWEST, _WIDEST = 32, 4096
+_NARROWEST = 32
 _STRIDES = 64
 # The largest log odds that a guide is trusted with.
 _SUREST = 30.0
 
 
 class Order(NamedTuple):
-    """Row (offset + stride * place) mod n comes at each place. Sorting would cost far more."""
+    """Row (offset + stride * place) mod `row_limit` comes at each place. Sorting would cost more.
+
+    Padding takes its turn, but belongs to no cluster and so is never dealt.
+    """
 
     offset: UInt32[Array, ""]
     stride: UInt32[Array, ""]
@@ -42,15 +45,16 @@ class Deals(NamedTuple):
     # With the leading axes of `sizes`.
     stats: Stats
     log_probability: Float[Array, "attempts deals"]
-    # The rows of each block, with n in unused places, and which went to the second side.
+    # The rows of each block, with `row_limit` in unused places, and which went to the second side.
     blocks: Int[Array, "blocks width"]
     is_second: Bool[Array, "blocks attempts deals width"]
 
 
 def draw_order(noise: Noise, model: Model) -> Order:
     """A random order of the rows."""
-    stride = jnp.asarray(_strides(model.num_rows))[noise.integer(_STRIDES)]
-    return Order(noise.integer(model.num_rows).astype(jnp.uint32), stride)
+    strides = _strides(model.row_limit, _block_lengths(model.row_limit, model.chunk_size)[1])
+    stride = jnp.asarray(strides)[noise.integer(_STRIDES)]
+    return Order(noise.integer(model.row_limit).astype(jnp.uint32), stride)
 
 
 def pick_anchors(noise: Noise, model: Model, attempts: int) -> Int[Array, "attempts 2"]:
@@ -78,8 +82,8 @@ def deal(
 
     Where the anchors lie in two clusters, the first deal is those clusters as they are, scored.
     """
-    family, shape, count = model.family, (len(anchors), num_deals, 2), model.num_rows
-    lengths, width = _block_lengths(count)
+    family, shape, count = model.family, (len(anchors), num_deals, 2), model.row_limit
+    lengths, width = _block_lengths(count, model.chunk_size)
     slots = gather_rows(model, labels, anchors)
     follows = ((slots[:, :1] != slots[:, 1:]) & (jnp.arange(num_deals) == 0))[..., None]
 
@@ -146,16 +150,16 @@ def second_side(
     return (marks & (numbers != first)) | (numbers == second)
 
 
-def _strides(count: int) -> UInt32[np.ndarray, " strides"]:
+def _strides(count: int, width: int) -> UInt32[np.ndarray, " strides"]:
     """Strides that reach every row, and whose product with a block's width fits in 32 bits."""
-    drawn = np.random.default_rng(0).integers(1, min(count, 2**19) + 1, 16 * _STRIDES)
+    drawn = np.random.default_rng(0).integers(1, min(count, 2**31 // width) + 1, 16 * _STRIDES)
     coprime = [each for each in (*drawn, 1) if math.gcd(each, count) == 1]
     return np.resize(coprime, _STRIDES).astype(np.uint32)
 
 
-def _block_lengths(count: int) -> tuple[UInt32[np.ndarray, " blocks"], int]:
+def _block_lengths(count: int, chunk_size: int) -> tuple[UInt32[np.ndarray, " blocks"], int]:
     """How many rows each block takes, and the width that holds any of them."""
-    width = min(count, int(np.clip(8 * (count // 128), _NARROWEST, _WIDEST)))
+    width = min(count, int(np.clip(8 * (count // 128), _NARROWEST, max(chunk_size, CHUNK_SIZE))))
     lengths, length, left = [], 2.0, count
     while left:
         lengths.append(min(int(length), left))

@@ -55,7 +55,7 @@ class MarginalSampler(ConditionalSampler):
 
     def collapses(self, model: Model) -> bool:
         """Whether the params are integrated out, rather than offered as auxiliary components."""
-        is_precise = jnp.result_type(float) == jnp.float64 or model.num_rows <= _MAX_COLLAPSED_ROWS
+        is_precise = jnp.result_type(float) == jnp.float64 or model.row_limit <= _MAX_COLLAPSED_ROWS
         return model.family.is_conjugate and is_precise
 
     def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:
@@ -63,7 +63,7 @@ class MarginalSampler(ConditionalSampler):
             raise ValueError("The marginal sampler needs a state with max_components slots.")
         prior, log_u = model.weights.realize(state.mixing.position), state.mixing.log_u
         # Steps 1 and 5.
-        state = self._reseat(noise, state, model, self.seating(prior, log_u, model.num_rows))
+        state = self._reseat(noise, state, model, self.seating(prior, log_u, model.row_limit))
 
         # M and the jumps were integrated out, so nothing may use them before they are drawn afresh.
         count, usable = update_count(

@@ -67,7 +67,7 @@ def urge(
     clusters: Int[Array, ""],
     is_together: Bool[Array, "*#splits"],
     smaller: Int[Array, "*#splits"],
-    num_rows: int,
+    num_rows: Int[Array, ""] | int,
 ) -> Float[Array, "*splits"]:
     """What to add to the log ratio of a split whose smaller side has this many rows."""
     # Greedy labels mislead the ratio, so then size alone decides.

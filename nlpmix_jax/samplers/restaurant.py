@@ -12,9 +12,11 @@ from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.families.base import Stats, empty_stats
 from nlpmix_jax.numerics.batching import batch_max, put, take
 from nlpmix_jax.numerics.draws import categorical
+from nlpmix_jax.numerics.machine import by_device
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, weighted_log_likelihood
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.rows import complete
 from nlpmix_jax.samplers.state import State
 
 _SLOT_BLOCK = 8
@@ -74,12 +76,13 @@ def reseat_collapsed(
     Stats can be merged but not subtracted, so a slot's are kept in two parts: those of the rows
     already reseated, and those of the rows still to come, which a backward pass prepares.
     """
-    family, slots, count = model.family, state.sizes.size, model.num_rows
-    rows = family.complete(noise.fork(), state.params, model.rows, state.labels)
-    singles = jax.vmap(lambda row: family.summarize(row, jnp.ones((1, 1))), in_axes=-1)(
-        jax.tree.map(lambda leaf: leaf[..., None, :count], rows)
+    family, slots, count = model.family, state.sizes.size, state.labels.size
+    rows, old = complete(noise.fork(), model, state.params, state.labels), state.labels
+    # Padding comes last and has empty stats, so it changes no slot's.
+    singles = jax.vmap(family.summarize, in_axes=-1)(
+        *jax.tree.map(lambda leaf: leaf[..., None, :], (rows, (old >= 0)[None] + 0.0))
     )
-    nothing, old = empty_stats(family, rows, slots), state.labels[:count]
+    nothing = empty_stats(family, rows, slots)
 
     def add(stats: Stats, slot: Array, single: Stats) -> Stats:
         return put(stats, slot[None], family.merge(take(stats, slot[None]), single))
@@ -93,28 +96,34 @@ def reseat_collapsed(
     index, width = jnp.arange(slots, dtype=jnp.int32), min(_SLOT_BLOCK, slots)
 
     def reseat(carry: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (sizes, seated, waiting), (number, slot, single, after) = carry, row
-        sizes, waiting = sizes - (index == slot), put(waiting, slot[None], after)
+        (sizes, seated, waiting), (number, own, single, after) = carry, row
+        sizes, waiting = sizes - (index == own), put(waiting, own[None], after)
         offered = index == jnp.min(jnp.where(sizes == 0, index, slots))
-        repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf, width, axis=0), single)
+
+        def gains_of(parts: tuple[Stats, Stats], size: int) -> Array:
+            repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf, size, axis=0), single)
+            return family.log_predictive(state.shared, family.merge(*parts), repeated)
 
         def fill(block: Array, gains: Array) -> Array:
             # A last block that overhangs is moved back, by the slice and the update alike.
             parts = jax.tree.map(
                 lambda leaf: lax.dynamic_slice_in_dim(leaf, block * width, width), (seated, waiting)
             )
-            gain = family.log_predictive(state.shared, family.merge(*parts), repeated)
-            return lax.dynamic_update_slice_in_dim(gains, gain, block * width, 0)
+            return lax.dynamic_update_slice_in_dim(gains, gains_of(parts, width), block * width, 0)
 
         last = batch_max(jnp.max(jnp.where((sizes > 0) | offered, index, 0)))
-        gains = lax.fori_loop(0, last // width + 1, fill, jnp.zeros(slots))
+        gains = by_device(
+            cpu=lambda: lax.fori_loop(0, last // width + 1, fill, jnp.zeros(slots)),
+            accelerator=lambda: jnp.where(index <= last, gains_of((seated, waiting), slots), 0.0),
+        )
         slot, usable = categorical(noise.fork(number), prior.logits(sizes, offered) + gains)
+        slot, usable = jnp.where(own < 0, own, slot), usable | (own < 0)
         return (sizes + (index == slot), add(seated, slot, single), waiting), (slot, usable)
 
     (sizes, stats, _), (labels, usable) = lax.scan(
         reseat, (state.sizes, nothing, waiting), (jnp.arange(count), old, singles, later)
     )
-    return Seated(state.labels.at[:count].set(labels), sizes, usable.all()), stats
+    return Seated(labels, sizes, usable.all()), stats
 
 
 def reseat_auxiliary(noise: Noise, state: State, model: Model, prior: Seating) -> Seated:

@@ -96,6 +96,10 @@ def summarize(model: Model, rows: Rows, labels: Int[Array, " n"], slots: int) ->
 
 def complete(noise: Noise, model: Model, params: Params, labels: Int[Array, " n"]) -> Rows:
     """The rows, with what is latent in them drawn."""
+    # Padding repeats the last row. Under an empty slot's params it could overflow, and a weight of
+    # 0 does not cancel that.
+    last = gather_rows(model, labels, jnp.reshape(model.num_rows - 1, 1))
+    labels = jnp.where(labels < 0, last, labels)
 
     def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[None, Rows | None]:
         filled = model.family.complete(noise.fork(chunk), params, rows, labels)

@@ -61,7 +61,7 @@ class BlockedSampler:
         return self.skip_dormant and model.weights.is_dirichlet
 
     def splits(self, model: Model) -> bool:
-        return self.split_merge and model.family.can_split and model.num_rows > 1
+        return self.split_merge and model.family.can_split and model.row_limit > 1
 
     def moves(self, model: Model) -> dict[str, Move]:
         """The moves that follow the allocation, in order, by the name that their rates go under."""

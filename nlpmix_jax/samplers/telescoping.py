@@ -48,7 +48,9 @@ class TelescopingSampler(BlockedSampler):
         if concentration.ndim == 0:
             each = jnp.sum(jnp.where(sizes > 0, log_beta(concentration, sizes), 0.0))
         else:
-            each = sum_first(clusters, lambda slot: log_beta(concentration, sizes[slot]))
+            each = sum_first(
+                clusters, sizes.size, lambda slot: log_beta(concentration, sizes[slot])
+            )
         whole = log_beta(possible * concentration, sizes.sum())
         return log_count_terms(prior, clusters, counts) + whole - each
 

@@ -186,7 +186,9 @@ def test_each_kind_of_released_checkpoint_continues(name, moment, tmp_path, monk
     for state in resumed[0].states:
         assert (state.num_sweeps == resumed[0].sweeps).all()
         for labels, sizes in zip(state.labels, state.sizes, strict=True):
-            np.testing.assert_array_equal(np.bincount(labels, minlength=len(sizes)), sizes)
+            np.testing.assert_array_equal(
+                np.bincount(labels + 1, minlength=1 + len(sizes))[1:], sizes
+            )
     assert posterior.draws["num_clusters"].shape == (3, 30)
     if moment == "kept":
         saved, count = nm.load(DATA / "released" / f"{name}-kept.nc"), released_runs.SAVED_DRAWS

@@ -122,7 +122,7 @@ def test_inverse_wishart_draws_have_the_right_moments():
 
 
 def test_a_batched_loop_stops_at_each_members_own_count():
-    totals = jax.vmap(lambda count: sum_first(count, lambda index: index + 1.0))(
+    totals = jax.vmap(lambda count: sum_first(count, 8, lambda index: index + 1.0))(
         jnp.array([0, 2, 4])
     )
     assert totals.tolist() == [0, 3, 10]

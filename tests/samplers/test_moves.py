@@ -64,11 +64,12 @@ def test_the_move_that_the_manual_adds_keeps_the_posterior():
     assert_exact_posterior(result, draws.num_clusters, draws.num_components, draws.labels)
 
 
+@pytest.mark.parametrize("chunk_size", [4096, 2**20])
 @pytest.mark.parametrize("count", [2, 9, 150, 4096, 20_000, 1_000_003])
-def test_the_blocks_hold_every_row_once(count):
-    lengths, width = dealing._block_lengths(count)
+def test_the_blocks_hold_every_row_once(count, chunk_size):
+    lengths, width = dealing._block_lengths(count, chunk_size)
     assert lengths.sum() == count
     assert lengths.max() <= width
-    for stride in map(int, dealing._strides(count)[:4]):
+    for stride in map(int, dealing._strides(count, width)[:4]):
         assert np.unique(stride * np.arange(count) % count).size == count
         assert count + stride * width < 2**32

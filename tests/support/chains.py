@@ -7,14 +7,20 @@ from scipy import stats
 
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import check
+from nlpmix_jax.samplers.model import rounded
 
 # The chance that a correct sampler fails one call of `assert_means`.
 FALSE_ALARM = 1e-4
 
 
 def run_chains(sampler, model, *, num_chains=64, num_warmup=100, num_samples=1000, keep=None):
-    """(chain, draw, ...) arrays of `keep(draw)`; by default the draws without their parameters."""
+    """(chain, draw, ...) arrays of `keep(draw)`; by default the draws without their parameters.
+
+    The rows are padded and their count is traced, as in `nm.sample`.
+    """
     keep = keep or (lambda draw: draw._replace(params=None))
+    count, limit = model.num_rows, model.num_rows + 2
+    model = rounded(model, limit, model.chunk_size if model.chunk_size < count else limit)
 
     def chain(words, model):
         noise = Noise(words)
@@ -22,7 +28,7 @@ def run_chains(sampler, model, *, num_chains=64, num_warmup=100, num_samples=100
 
         def sweep(state, index):
             state, draw = sampler.sweep(noise.fork(index), state, model)
-            return state, keep(draw)
+            return state, keep(draw._replace(labels=draw.labels[:count]))
 
         return jax.lax.scan(sweep, state, jnp.arange(num_warmup + num_samples))
 

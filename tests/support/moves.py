@@ -8,6 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import nlpmix_jax as nm
+from nlpmix_jax.samplers.allocation import count_labels
 from nlpmix_jax.samplers.rows import row_numbers, summarize
 from nlpmix_jax.samplers.sweep import report
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
@@ -34,10 +35,9 @@ class Alone(TelescopingSampler):
             return state
         clusters, rows = FIXED_CLUSTERS[self.move], row_numbers(model)
         labels = jnp.where(rows < model.num_rows, rows % clusters, -1)
-        sizes = np.bincount(np.arange(model.num_rows) % clusters, minlength=slots).astype(np.int32)
         return state._replace(
             labels=labels,
-            sizes=jnp.asarray(sizes),
+            sizes=count_labels(np.arange(len(ROWS)) % clusters, slots),
             stats=summarize(model, model.rows, labels, slots),
             mixing=state.mixing._replace(num_components=jnp.int32(clusters)),
             num_live=jnp.int32(clusters),

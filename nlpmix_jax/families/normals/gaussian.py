@@ -18,6 +18,7 @@ from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import compute_once
+from nlpmix_jax.numerics.machine import by_device
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.ties import restore_ties
 
@@ -114,10 +115,10 @@ class GaussianFamily(Family):
 
     def decode_whitener(self, whitener: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
         """The covariance in the data's units."""
-        arrays = whitener.__array_namespace__()
-        invert: Any = np.linalg.inv if arrays is np else linalg.invert_lower
+        is_numpy = isinstance(whitener, np.ndarray)
+        invert: Any = np.linalg.inv if is_numpy else linalg.invert_lower
         root = 1.0 / whitener if whitener.shape[-1] == 1 else invert(whitener)
-        return arrays.einsum("...ab,...cb->...ac", root, root) * self.units.square
+        return (root @ root.mT if is_numpy else linalg.gram(root.mT)) * self.units.square
 
     def restore(self, values: Values) -> GaussianParams:
         covariance = values["covariance"] / self.units.square
@@ -193,7 +194,7 @@ class GaussianFamily(Family):
             return by_product(rows, labels)
         # Adding rows to their slots costs the same for any number of slots, but a GPU would do it
         # in no fixed order.
-        return lax.platform_dependent(rows, labels, cpu=by_scatter, default=by_product)
+        return by_device(rows, labels, cpu=by_scatter, accelerator=by_product)
 
     def summarize_overlapping(
         self, rows: GaussianRows, members: Float[Array, "slots n"]

@@ -79,7 +79,9 @@ class Checkpoint:
         # A move that the saved run did not have was never tried in it.
         never = np.zeros_like(saved["record.draws.num_clusters"])
         saved = dict.fromkeys(to_fields("record.draws.moves", raw.draws.moves), never) | saved
+        width = states[0].labels.shape[-1]
         states, raw = from_fields("state", states, saved), from_fields("record", raw, saved)
+        states = tuple(_with_width(state, width) for state in states)
         raw = raw._replace(labels=raw.labels[:, :: plan.label_stride // stride])
         self._written = sweeps
         progress = driver.from_states(sweeps, states, (raw,))
@@ -121,6 +123,13 @@ class Checkpoint:
                 warnings.warn(message, stacklevel=4 if is_last else 5)
         now = time.monotonic()
         self._due = now + max(_SHORTEST_INTERVAL_SECONDS, _INTERVAL_OVER_WRITE * (now - began))
+
+
+def _with_width(state: State, width: int) -> State:
+    """Another release or device may have padded the rows differently."""
+    labels = state.labels[:, :width]
+    widths = [(0, 0), (0, width - labels.shape[1])]
+    return state._replace(labels=np.pad(labels, widths, constant_values=-1))  # type: ignore[arg-type]
 
 
 def _fields(states: tuple[State, ...], raw: Record) -> Fields:

@@ -10,6 +10,7 @@ import pandas as pd
 from nlpmix_jax.infer.checkpoints import settings
 from nlpmix_jax.infer.checkpoints.fields import Fields
 from nlpmix_jax.infer.driver import Plan
+from nlpmix_jax.samplers.model import released_rows
 
 _STATE = "labels sizes stats params shared mixing num_live num_sweeps status"
 _RECORD = (
@@ -22,6 +23,7 @@ def first_difference(saved: Fields, plan: Plan, frame: pd.DataFrame, sampler: st
     """The first setting whose hash differs."""
     model, family = plan.model, plan.model.family
     static = [getattr(family, name) for name in family.static_fields]
+    leaves = jax.tree.leaves((family, released_rows(model)))
     table = pd.util.hash_pandas_object(frame, index=False).to_numpy()
     kind = "Repulsive" if model.repulsion is not None and sampler == "telescoping" else sampler
     # The options did not change the target, and their defaults have changed since.
@@ -34,7 +36,7 @@ def first_difference(saved: Fields, plan: Plan, frame: pd.DataFrame, sampler: st
         "precision": np.array([jnp.result_type(float).itemsize]),
         "data": _digest(list(frame.columns), table),
         "devices": np.array([1, 1] if plan.mesh is None else plan.mesh.devices.shape),
-        "family": _digest(type(family).__name__, static, *jax.tree.leaves((family, model.rows))),
+        "family": _digest(type(family).__name__, static, *leaves),
         "repulsion": _digest(getattr(model.repulsion, "kind", None)),
         "weights": np.asarray(settings.probe(model.weights), float),
         "hyperparameters": _digest(model.weights.recipe.sites),

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from nlpmix_jax.infer.checkpoints.fields import Fields, to_fields
 from nlpmix_jax.infer.driver import Plan
+from nlpmix_jax.samplers.model import released_rows
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 
 
@@ -29,7 +30,7 @@ def describe(plan: Plan, frame: pd.DataFrame, sampler: str) -> Fields:
         **{f"family.{name}": _text(getattr(family, name)) for name in family.static_fields},
         **to_fields("family.prior", family.prior),
         # Settings such as a Binomial's trials show only in the encoded rows.
-        **to_fields("family.rows", jax.tree.map(_checksum, model.rows)),
+        **to_fields("family.rows", jax.tree.map(_checksum, released_rows(model))),
         "repulsion": getattr(model.repulsion, "kind", "none"),
         "weights.hyperparameters": _text(model.weights.recipe.sites),
         # A Dirichlet process probes like a DynamicMFM of fixed K.

@@ -31,7 +31,7 @@ def pays(model: Model) -> bool:
     if not model.family.can_reseat:
         return False
     columns = len(jax.eval_shape(model.family.embed, model.rows))
-    return model.num_rows <= _ROWS_PER_SQUARED_COLUMN * columns**2
+    return model.row_limit <= _ROWS_PER_SQUARED_COLUMN * columns**2
 
 
 def reseat(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:

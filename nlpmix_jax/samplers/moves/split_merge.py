@@ -53,7 +53,7 @@ class Groupings(NamedTuple):
 
 def num_attempts(model: Model) -> int:
     """How many attempts a thorough sweep makes."""
-    return min(max(model.num_rows // _ROWS_AN_ATTEMPT, 1), model.family.most_attempts)
+    return min(max(model.row_limit // _ROWS_AN_ATTEMPT, 1), model.family.most_attempts)
 
 
 def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:

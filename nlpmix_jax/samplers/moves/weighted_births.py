@@ -80,6 +80,6 @@ def weighted_births(
     log_shares = jax.nn.log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
     start = (state.params, log_shares, state.num_live)
     # Each attempt is a pass over the rows, and on many rows few succeed.
-    attempts = _ATTEMPTS if model.num_rows <= _FEW_ROWS else 1
+    attempts = _ATTEMPTS if model.row_limit <= _FEW_ROWS else 1
     (params, log_shares, count), accepted = lax.scan(attempt, start, jnp.arange(attempts))
     return omega.with_count(state._replace(params=params), count), log_shares, tally(accepted)

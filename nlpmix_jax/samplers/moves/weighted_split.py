@@ -87,7 +87,7 @@ def weighted_split(
     log_weights = jax.nn.log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
     start = (state.params, log_weights, state.num_live)
     densities = _log_densities(model, start, state.labels, jnp.zeros(state.labels.shape))[1]
-    attempts = jnp.arange(_ATTEMPTS if model.num_rows <= _FEW_ROWS else 1)
+    attempts = jnp.arange(_ATTEMPTS if model.row_limit <= _FEW_ROWS else 1)
     ((params, log_weights, count), _), accepted = lax.scan(attempt, (start, densities), attempts)
     state = state._replace(params=params, shared=model.family.shared_in(params))
     return omega.with_count(state, count), log_weights, tally(accepted)
@@ -112,7 +112,9 @@ def _log_densities(
     def visit(chunk: Array, rows: Rows, columns: tuple[Array, Array]) -> tuple[Array, Array]:
         logits = weighted_log_likelihood(model.family, params, log_weights, count, rows)
         peak = logits.max(axis=0)
-        new = peak + jnp.log(sum_first(count, lambda slot: jnp.exp(logits[slot] - peak)))
+        new = peak + jnp.log(
+            sum_first(count, len(logits), lambda slot: jnp.exp(logits[slot] - peak))
+        )
         return jnp.sum(jnp.where(columns[0] < 0, 0.0, new - columns[1])), new
 
     return map_rows(model, visit, (labels, old))
