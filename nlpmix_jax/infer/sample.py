@@ -93,6 +93,7 @@ def sample(
         model, weights = choices.choose_model(
             frame, family, weights, repulsion, max_components, shards
         )
+        model = sharding.lay_out(model, mesh, num_chains)
         num_samples = choices.choose_num_samples(len(frame), num_samples, model.family)
         choices.check_size(model, num_chains, num_warmup, num_samples, thinning)
         name, chosen = choices.choose_sampler(model, sampler, split_merge)
