@@ -16,7 +16,7 @@ from nlpmix_jax.infer import compiled, effort, record, sharding
 from nlpmix_jax.infer.compiled import Span
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.contexts import in_this_context
-from nlpmix_jax.numerics.machine import current_device, device_memory, usable_cores
+from nlpmix_jax.numerics.machine import current_device, device_memory, is_accelerator, usable_cores
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pace import greatest_effort
@@ -81,11 +81,11 @@ def batch_size(plan: Plan) -> int:
     if plan.mesh is not None:
         shards = plan.mesh.shape[sharding.CHAIN_AXIS]
         return shards * -(-chains // shards)
-    if current_device().platform != "cpu":
+    if is_accelerator(current_device()):
         return chains
     # One small computation barely uses a second core, so each core gets batches of its own.
     cores = usable_cores()
-    turns = -(-chains // (cores * max(1, _BATCH_ROWS // plan.model.num_rows)))
+    turns = -(-chains // (cores * max(1, _BATCH_ROWS // plan.model.row_limit)))
     return -(-chains // (cores * turns))
 
 

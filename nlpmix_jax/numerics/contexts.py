@@ -16,13 +16,15 @@ Result = TypeVar("Result")
 def usual_settings() -> Iterator[None]:
     """Suspend the checks that a user may have turned on for their own code.
 
-    This library broadcasts, mixes types and marks what is unfinished with NaN on purpose.
+    This library broadcasts, mixes types and marks what is unfinished with NaN on purpose. Matrix
+    products get full precision, those in a user's model too, as a GPU's default is lower.
     """
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.default_matmul_precision("highest"),
     ):
         yield
 
@@ -32,7 +34,6 @@ def in_this_context(function: Callable[Arguments, Result]) -> Callable[Arguments
     settings: tuple[Any, ...] = (
         jax.enable_x64,
         jax.default_device,
-        jax.default_matmul_precision,
         jax.log_compiles,
         AS_ACCELERATOR,
     )

@@ -46,7 +46,7 @@ def is_accelerator(device: Any) -> bool:
 
 
 def by_device(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Call the function that suits where the program runs. Every such choice is made here."""
+    """Call the function that suits where the program runs."""
     if AS_ACCELERATOR.value:
         return accelerator(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)

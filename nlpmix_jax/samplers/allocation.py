@@ -80,8 +80,16 @@ def weighted_log_likelihood(
 
 def count_labels(labels: Int[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """How many rows each slot holds."""
-    counts = jnp.zeros(slots, jnp.int32)
-    return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
+
+    def by_scatter() -> Array:
+        counts = jnp.zeros(slots, jnp.int32)
+        return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
+
+    def by_comparison() -> Array:
+        # A GPU's threads would queue to add to so few counts.
+        return jnp.sum(labels == jnp.arange(slots)[:, None], axis=1, dtype=jnp.int32)
+
+    return by_device(cpu=by_scatter, accelerator=by_comparison)
 
 
 def filled_first(

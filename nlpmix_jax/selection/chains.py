@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from nlpmix_jax.families.base import Params, Stats, membership
+from nlpmix_jax.infer.sharding import lay_out
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
@@ -53,7 +54,7 @@ def run_chains(
     """Keep every `thinning`-th sweep, until there are at least `num_draws` from each start."""
     num_chains, k = start.log_weights.shape
     model = assemble(mixtures.frame, mixtures.family, None, repulsion=mixtures.repulsion)  # type: ignore[arg-type]
-    model, point = on_device((model, mixtures.pad(start)))
+    model, point = on_device((lay_out(model, None, num_chains), mixtures.pad(start)))
     settings = (np.int32(k), mixtures.concentration, np.bool_(repel), np.int32(thinning))
     segments = []
     for _ in range(-(-num_draws // SEGMENT)):

@@ -5,6 +5,7 @@ import pytest
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from tests.support.accelerator import on
 from tests.support.family_cases import CASES
 from tests.support.joint import assert_joint
 
@@ -33,7 +34,9 @@ def cross():
 
 @pytest.mark.parametrize(("name", "sampler"), list(cross()))
 def test_sampler_keeps_the_joint_distribution(name, sampler):
-    assert_joint(CASES[name], SAMPLERS[sampler])
+    # A family serves every sampler alike, so one of them can check its other branches.
+    with on("accelerator" if sampler == "conditional" else "cpu"):
+        assert_joint(CASES[name], SAMPLERS[sampler])
 
 
 @pytest.mark.slow

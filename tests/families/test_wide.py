@@ -12,7 +12,6 @@ import nlpmix_jax as nm
 from nlpmix_jax.families import FactorNormal, Normal
 from nlpmix_jax.posterior import plots
 from nlpmix_jax.posterior.components import Components
-from nlpmix_jax.samplers.model import assemble
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support import joint
 from tests.support.family_cases import CASES
@@ -104,15 +103,7 @@ def test_groups_are_found_in_more_columns_than_rows(family, pull, bits):
 @pytest.mark.exhaustive
 def test_rows_in_padded_chunks_keep_the_joint_distribution(monkeypatch):
     """Each chunk must draw its factors from a stream of its own, and padding must not count."""
-    run = joint.run
-
-    def in_chunks(sampler, model, words, rows):
-        rows = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf[..., -1:]], -1), rows)
-        state, (draws, fit) = run(sampler, model, words, rows)
-        return state, (draws._replace(labels=draws.labels[..., :-1]), fit)
-
-    monkeypatch.setattr(joint, "assemble", lambda *given: assemble(*given, chunk_size=2))
-    monkeypatch.setattr(joint, "run", in_chunks)
+    monkeypatch.setattr(joint, "CHUNK_SIZE", 2)
     joint.assert_joint(CASES["factor"], TelescopingSampler(split_merge=True))
 
 

@@ -14,6 +14,7 @@ from nlpmix_jax.infer.kernels import hand_written
 from nlpmix_jax.infer.kernels.updates import refinement
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support import moves
+from tests.support.accelerator import on
 from tests.support.chains import assert_means, assert_pmf
 from tests.support.exact import POSTERIORS, weights_of
 from tests.support.kernels import assert_matches, draws_of, run
@@ -46,7 +47,8 @@ def test_poisson_case(kernel, is_double):
             mixture = dist.MixtureSameFamily(dist.Categorical(weights), dist.Poisson(rate))
             numpyro.sample("y", mixture, obs=counts)
 
-    with jax.enable_x64(is_double):
+    is_wide = (kernel, is_double) in {(nm.Conditional, False), (nm.Marginal, True)}
+    with jax.enable_x64(is_double), on("accelerator" if is_wide else "cpu"):
         # With gamma = 0.01, the samplers that draw weights open a cluster only now and then.
         sweeps = 1000 if kernel is nm.Marginal else 5000
         mcmc = run(
@@ -233,8 +235,10 @@ def test_class_site_under_masks():
     assert_means(np.mean((draws["z"][..., 2] == 0) - draws["weights"][..., 0], axis=1), 0.0)
 
 
-@slow
-def test_normal_latents_against_the_model_without_them():
+@pytest.mark.parametrize(
+    "device", [pytest.param("accelerator", marks=slow), pytest.param("cpu", marks=exhaustive)]
+)
+def test_normal_latents_against_the_model_without_them(device):
     y, se = np.array([-2.4, -1.5, 0.2, 1.4, 2.9]), np.array([0.4, 1.0, 0.6, 0.3, 1.2])
 
     def model(y, se):
@@ -251,7 +255,8 @@ def test_normal_latents_against_the_model_without_them():
         y, np.arange(5), lambda same: 4.0 * same + np.diag(se**2), np.eye(5).__mul__, grid
     )
     result, mean = enumerate_posterior(5, log_joint, grid)
-    mcmc = run(nm.Telescoping(model), y, se, num_samples=3000)
+    with on(device):
+        mcmc = run(nm.Telescoping(model), y, se, num_samples=3000)
     assert_matches(mcmc, result)
     draws = draws_of(mcmc)
     assert_means(np.log(draws["spread"]).mean(axis=1), mean, largest_error=0.004)

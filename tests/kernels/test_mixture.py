@@ -11,6 +11,7 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import nlpmix_jax as nm
+from tests.support.accelerator import on
 from tests.support.chains import assert_pmf
 from tests.support.exact import EXACT, POSTERIORS, family_of, weights_of
 from tests.support.kernels import assert_matches, draws_of, run
@@ -109,7 +110,8 @@ def test_joint_density_includes_the_penalty():
 )
 def test_repulsion_matches_the_exact_evidences(name, kernel):
     case = EVIDENCES[name]
-    mcmc = run(kernel(model_of(small_weights, family_of(case), "mom")), case["data"])
+    with on("accelerator"):
+        mcmc = run(kernel(model_of(small_weights, family_of(case), "mom")), case["data"])
     assert case["q"] == 2.0
     assert_pmf(draws_of(mcmc)["num_components"], special.softmax(case["result"]["log_mom"]))
     assert nm.Posterior.from_mcmc(mcmc).attrs["repulsion"] == "mom"

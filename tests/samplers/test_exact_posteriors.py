@@ -11,10 +11,12 @@ import nlpmix_jax as nm
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from tests.support.accelerator import on
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.enumeration import exact_posterior
 from tests.support.exact import POSTERIORS, family_of, weights_of
 
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 SAMPLERS = {"telescoping": TelescopingSampler, "conditional": ConditionalSampler}
 CASES = [
     (name, sampler)
@@ -56,8 +58,8 @@ def assert_matches_case(sampler, name):
 def sweep_case(name, sampler, bits):
     """CI runs every case in single precision, and one for each sampler in double."""
     if (name, sampler) in QUICK:
-        return pytest.param(name, sampler, bits, marks=() if bits == 32 else pytest.mark.slow)
-    mark = pytest.mark.slow if bits == 32 else pytest.mark.exhaustive
+        return pytest.param(name, sampler, bits, marks=() if bits == 32 else slow)
+    mark = slow if bits == 32 else exhaustive
     return pytest.param(name, sampler, bits, marks=mark)
 
 
@@ -70,17 +72,20 @@ def test_the_papers_sweeps(name, sampler, bits):
 
 
 @pytest.mark.parametrize(
-    ("name", "sampler"),
+    ("name", "sampler", "device"),
     [
-        ("static_bnb_normal", "telescoping"),
-        pytest.param("dynamic_f_bnb_normal2", "telescoping", marks=pytest.mark.slow),
-        pytest.param("static_uniform_normal2_common", "conditional", marks=pytest.mark.slow),
+        ("static_bnb_normal", "telescoping", "cpu"),
+        pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator", marks=slow),
+        pytest.param("static_uniform_normal2_common", "conditional", "accelerator", marks=slow),
+        pytest.param("dynamic_f_bnb_normal2", "telescoping", "cpu", marks=exhaustive),
+        pytest.param("static_uniform_normal2_common", "conditional", "cpu", marks=exhaustive),
     ],
 )
-def test_with_split_merge_and_dormant_components(name, sampler, monkeypatch):
+def test_with_split_merge_and_dormant_components(name, sampler, device, monkeypatch):
     # Far more components are dormant than by default, so that a slip shows.
     monkeypatch.setattr(dormant, "RATE", 1.5)
-    assert_matches_case(SAMPLERS[sampler](split_merge=True, skip_dormant=True), name)
+    with on(device):
+        assert_matches_case(SAMPLERS[sampler](split_merge=True, skip_dormant=True), name)
 
 
 def test_the_enumeration_here_agrees_with_the_reference():
@@ -91,9 +96,7 @@ def test_the_enumeration_here_agrees_with_the_reference():
         np.testing.assert_allclose(value, case["result"][name], atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "sampler", ["conditional", pytest.param("telescoping", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("sampler", ["conditional", pytest.param("telescoping", marks=slow)])
 def test_random_rate_under_a_cap_that_binds(sampler):
     def weights():
         rate = numpyro.sample("rate", dist.Gamma(2.0, 0.4))

@@ -18,6 +18,7 @@ from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import assemble
 from nlpmix_jax.samplers.weights_prior import weights_prior
+from tests.support.accelerator import on
 from tests.support.chains import assert_exact_posterior, assert_means, assert_pmf, run_chains
 from tests.support.exact import POSTERIORS, family_of, weights_of
 from tests.support.jump_laws import ShiftedExponential
@@ -33,6 +34,7 @@ ROUTINE = (
     "static_uniform_normal2_common",
     "ifpp_inverse_gaussian_binomial",
 )
+ON_ACCELERATOR = ("ifpp_gamma_hyperpriors_normal", "ifpp_uniform_binomial")
 # Each takes over a minute under the conditional sampler.
 COSTLY = ("ifpp_stable_normal", "ifpp_bessel_normal", "ifpp_inverse_gaussian_binomial")
 SUCCESSES, TRIALS = np.array([0, 1, 4, 5]), 6
@@ -57,7 +59,8 @@ def assert_exact(case, draws):
 def run_case(sampler, name, num_samples):
     case = IFPP[name]
     model = prepare(np.array(case["data"]), family_of(case), weights_of(case))
-    draws = run_chains(sampler, model, num_chains=32, num_warmup=60, num_samples=num_samples)
+    with on("accelerator" if name in ON_ACCELERATOR else "cpu"):
+        draws = run_chains(sampler, model, num_chains=32, num_warmup=60, num_samples=num_samples)
     assert_exact(case, draws)
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import nlpmix_jax as nm
+from tests.support.accelerator import on
 from tests.support.chains import assert_means, assert_pmf
 from tests.support.enumeration import exact_posterior
 from tests.support.kernels import draws_of, run
@@ -71,7 +72,8 @@ def test_a_random_concentration(sampler, tmp_path):
     def weights():
         return nm.DirichletProcess(numpyro.sample("alpha", dist.Gamma(2.0, 2.0)), 40)
 
-    posterior = sample(weights, sampler=sampler, num_samples=1000)
+    with on("accelerator"):
+        posterior = sample(weights, sampler=sampler, num_samples=1000)
     assert_exact(exact(40, True), posterior.draws["num_clusters"], posterior.allocations)
     posterior.save(tmp_path / "run.nc")
     assert str(nm.load(tmp_path / "run.nc")) == str(posterior)

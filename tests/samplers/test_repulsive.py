@@ -17,6 +17,7 @@ from nlpmix_jax.families.normals.student_t import StudentT
 from nlpmix_jax.samplers import conditional, marginal, repulsive, telescoping
 from nlpmix_jax.samplers.telescoping import RepulsiveSampler
 from nlpmix_jax.samplers.weights_prior import weights_prior
+from tests.support.accelerator import on
 from tests.support.chains import assert_means, assert_pmf, run_chains
 from tests.support.exact import family_of
 from tests.support.repulsive import EVIDENCES, reference_evidence
@@ -60,7 +61,8 @@ def test_pure_steps_follow_the_exact_mom_evidences(name, module, split_merge):
 
     # With no splits this case mixes slowly, so it needs a longer run for the same error.
     steps = 1801 if name == "normal_common" else 901
-    state, draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), (64, steps)))
+    with on("accelerator" if name == "normal2_common" else "cpu"):
+        state, draws = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), (64, steps)))
     nm.samplers.check(state)
     expected = special.softmax(case["result"]["log_mom"])
     assert_pmf(np.asarray(draws)[:, 100:], expected, largest_error=0.008)

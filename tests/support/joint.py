@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from nlpmix_jax.distributions.weights import StaticMFM
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import check
-from nlpmix_jax.samplers.model import assemble
+from nlpmix_jax.samplers.model import assemble, rounded
 from nlpmix_jax.samplers.weights_prior import weights_prior
 from tests.support.chains import assert_means
 from tests.support.references import ROWS
@@ -25,6 +25,7 @@ SLOTS = 4
 CONCENTRATION = 0.35
 NUM_CHAINS, NUM_WARMUP, NUM_SAMPLES = 2048, 40, 40
 NUM_REFERENCE = 65536
+CHUNK_SIZE = ROWS + 1
 
 
 def simulate(case, rng, count):
@@ -61,13 +62,15 @@ def run(sampler, model, words, rows):
     """Final states, and draws that hold the components of the first two rows and their fit."""
 
     def chain(words, rows):
-        noise, own = Noise(words), model.replace(rows=rows)
+        # Padding repeats the last row.
+        padded = jax.tree.map(lambda leaf: leaf[..., np.minimum(range(ROWS + 1), ROWS - 1)], rows)
+        noise, own = Noise(words), model.replace(rows=padded)
 
         def sweep(state, index):
             state, draw = sampler.sweep(noise.fork(index), state, own)
             pair = jax.tree.map(lambda leaf: leaf[draw.labels[:2]], draw.params)
             fit = own.family.log_likelihood(pair, rows)
-            return state, (draw._replace(params=pair), fit)
+            return state, (draw._replace(params=pair, labels=draw.labels[:ROWS]), fit)
 
         state = sampler.start(noise.fork(), own, 2, SLOTS)
         state, draws = jax.lax.scan(sweep, state, jnp.arange(NUM_WARMUP + NUM_SAMPLES))
@@ -110,7 +113,7 @@ def compare(case, sampler, family=None):
     family = bound if family is None else family.bind(frame)
     rows = encode(case, family, simulate(case, rng, NUM_CHAINS)["y"])
     words = rng.integers(2**32, size=(NUM_CHAINS, 2), dtype=np.uint32)
-    model = assemble(frame, family, weights())
+    model = rounded(assemble(frame, family, weights()), ROWS + 1, CHUNK_SIZE)
     state, (draws, fit) = jax.device_get(run(sampler, model, words, rows))
     check(state)
     # Row 0's weight is taken among the filled components, since a draw omits dormant ones.

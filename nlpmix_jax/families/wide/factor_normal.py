@@ -239,7 +239,9 @@ class FactorNormal(WideFamily):
 
         def term(rows: Any, labels: Int[Array, " n"]) -> tuple[factors.Regression, Array]:
             # A chunk's first row number gives it a stream of its own.
-            drawn = self.complete(noise.fork(rows.numbers[0]), params, rows, labels).latent.values
+            stream = noise.fork(rows.numbers[0])
+            # Padding must not take the last slot, whose draw from the prior may have overflowed.
+            drawn = self.complete(stream, params, rows, jnp.maximum(labels, 0)).latent.values
             members = membership(labels, len(params.loc))
             sums = factors.regression(shared.basis, rows.cells, drawn, members.sum(axis=0))
             return sums, members.sum(axis=1)

@@ -10,9 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nlpmix_jax.infer.kernels.slot_family import SlotFamily, SlotVectors
 from nlpmix_jax.numerics.batching import batch_max, tree_where
+from nlpmix_jax.numerics.machine import current_device, is_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves import omega
+
+# An accelerator takes as many slots at a time as make this many pairs of a slot and a row.
+_ACCELERATOR_CELLS = 2**20
 
 
 class Conditional(NamedTuple):
@@ -39,11 +43,16 @@ class Conditional(NamedTuple):
         """The same, at other `Globals`."""
         return self._replace(model=self.model.replace(family=self.family.given(**fields)))
 
+    def _block_size(self) -> int:
+        """How many slots to take at a time. With few rows, a block's overhead matters more."""
+        size = 8 if self.labels.size <= 256 else 4
+        if is_accelerator(current_device()):
+            size = max(size, _ACCELERATOR_CELLS // self.labels.size)
+        return min(size, len(self.params))
+
     def map_blocks(self, visit: Callable[[Array, SlotVectors, Array], PyTree]) -> PyTree:
         """`visit(slot numbers, params, members)` of each slot, at the cost of the active."""
-        # With few rows, a block's overhead matters more.
-        slots = len(self.params)
-        size = min(8 if self.labels.size <= 256 else 4, slots)
+        slots, size = len(self.params), self._block_size()
 
         @jax.jit
         def block(start: Array) -> PyTree:
@@ -73,6 +82,9 @@ class Conditional(NamedTuple):
 
     def by_own_slot(self, find: Callable[[Array], Any]) -> Float[Array, "n ..."]:
         """For each row, its part of `find(number of its slot)`."""
+        if is_accelerator(current_device()) and self._block_size() == len(self.params):
+            each = jax.vmap(find)(jnp.arange(len(self.params), dtype=jnp.int32))
+            return each[self.labels, jnp.arange(self.labels.size)]
         find = jax.jit(find)
         like = find.eval_shape(jnp.int32(0))
         return lax.fori_loop(
