@@ -1,5 +1,6 @@
 """Loops whose length follows the data, and that stay cheap under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -54,7 +55,9 @@ def write_rows(
 
     JAX batches an ordinary slice update into a scatter, which is several times slower.
     """
-    return lax.dynamic_update_slice_in_dim(matrix, block, start, matrix.ndim - 2)
+    return lax.dynamic_update_slice_in_dim(
+        matrix, block, start, matrix.ndim - 2, allow_negative_indices=False
+    )
 
 
 @write_rows.def_vmap
@@ -66,6 +69,19 @@ def _write_rows_rule(
         for array, mapped in zip((matrix, block), batched, strict=False)
     )
     return write_rows(matrix, block, start[0] if batched[2] else start), True
+
+
+def folds_vmap(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a function of any leading axes: hand it a mapped axis as one more of them.
+
+    It can then lay all the chains along the one axis that XLA vectorises.
+    """
+    folded = custom_vmap(function)
+    folded.def_vmap(lambda size, batched, array: (folded(array), batched[0]))
+    # JAX cannot take gradients through a `custom_vmap`.
+    differentiable = jax.custom_jvp(folded)
+    differentiable.defjvp(functools.partial(jax.jvp, function))
+    return functools.wraps(function)(lambda array: differentiable(array))
 
 
 def sum_first(

@@ -4,6 +4,7 @@ The factorisations are written out because JAX's own can hang on a CPU: a large 
 XLA's thread pool for help from that pool, so as many at once as there are cores never finish.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nlpmix_jax.numerics.batching import folds_vmap
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 
@@ -22,6 +24,8 @@ Vectors = Float[Array, "*batch p"]
 _FUSED_SIZE = 8
 # How far below 0 rounding can take a pivot, in units of its own rounding error.
 _ROUNDING_REACH = 1000.0
+# XLA unrolls a shorter last axis rather than vectorise it, which is three times as slow.
+_LANES = 32
 
 
 def dot(left: Float[Array, "*batch a b"], right: Float[Array, "*batch b c"]) -> Array:
@@ -62,6 +66,7 @@ def log_diagonal_sum(factor: Matrices) -> Float[Array, "*batch"]:
 
 
 @jax.jit
+@folds_vmap
 def cholesky(matrix: Matrices) -> Matrices:
     """The lower Cholesky factor; NaN where the matrix is not positive definite."""
     if matrix.shape[-1] == 1:
@@ -81,6 +86,7 @@ def cholesky(matrix: Matrices) -> Matrices:
 
 
 @jax.jit
+@folds_vmap
 def invert_lower(factor: Matrices) -> Matrices:
     """The inverse of a lower triangular matrix."""
     if factor.shape[-1] == 1:
@@ -108,7 +114,10 @@ def _resolved(pivot: Array, entry: Array) -> Array:
 
 
 def _batch_last(matrix: Matrices) -> Float[Array, "p p batch"]:
-    return jnp.moveaxis(jnp.reshape(matrix, (-1, *matrix.shape[-2:])), 0, -1)
+    flat = jnp.reshape(matrix, (-1, *matrix.shape[-2:]))
+    if _LANES // 2 <= len(flat) < _LANES:
+        flat = jnp.pad(flat, [(0, _LANES - len(flat)), (0, 0), (0, 0)], constant_values=1)
+    return jnp.moveaxis(flat, 0, -1)
 
 
 def _slice(array: Array, index: Array, axis: int) -> Array:
@@ -118,10 +127,12 @@ def _slice(array: Array, index: Array, axis: int) -> Array:
 def _by_columns(
     step: Callable[[Array, Array], Array], work: Float[Array, "p p batch"], shape: tuple[int, ...]
 ) -> Matrices:
-    return jnp.moveaxis(lax.fori_loop(0, len(work), step, work), -1, 0).reshape(shape)
+    work = lax.fori_loop(0, len(work), step, work)[..., : math.prod(shape[:-2])]
+    return jnp.moveaxis(work, -1, 0).reshape(shape)
 
 
 @jax.jit
+@folds_vmap
 def whitener(covariance: Matrices) -> Matrices:
     """The lower triangular W with W' W = inv(covariance); NaN unless that is positive definite."""
     size = covariance.shape[-1]

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.deviance import gamma_remainder
-from nlpmix_jax.numerics.linalg import cholesky, log_diagonal_sum
+from nlpmix_jax.numerics.linalg import log_diagonal_sum, whitener
 
 # B_2j / (2j (2j - 1)), the coefficients of Stirling's series.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -72,5 +72,6 @@ def log_wishart_integral(
     lag = jnp.arange(size) / 2
     shapes = half - lag
     gammas = gamma_remainder(shapes) + shapes * (jnp.log1p(-lag / half) - 1) - lag * jnp.log(half)
-    log_determinant = 2 * log_diagonal_sum(cholesky(scale / df[..., None, None]))
+    # XLA vectorises the steps of `whitener`, and not those of `cholesky`.
+    log_determinant = -2 * log_diagonal_sum(whitener(scale / df[..., None, None]))
     return gammas.sum(-1) - df / 2 * log_determinant + size * (size - 1) / 4 * math.log(math.pi)

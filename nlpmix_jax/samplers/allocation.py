@@ -33,9 +33,9 @@ def allocate(
     log_weights = jax.nn.log_softmax(log_jumps)
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
-        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows)
+        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows, power)
         uniforms = noise.fork(chunk).block(old.shape)
-        new, log_densities = categorical_columns(uniforms, power * logits, num_live)
+        new, log_densities = categorical_columns(uniforms, logits, num_live)
         new = jnp.where(old < 0, -1, new)
         total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / power
         return (count_labels(new, log_jumps.size), total), new
@@ -50,13 +50,14 @@ def weighted_log_likelihood(
     log_weights: Float[Array, " slots"],
     num_live: Int[Array, ""],
     rows: Rows,
+    power: Float[Array, ""] | float = 1.0,
 ) -> Float[Array, "slots n"]:
-    """log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
+    """power * log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
     slots, size = log_weights.size, family.block_size
 
     def evaluate(params: Params, log_weights: Array) -> Array:
         column = log_weights[:, None]
-        logits = column + family.log_likelihood(params, rows)
+        logits = power * (column + family.log_likelihood(params, rows))
         return jnp.where(column == -jnp.inf, column, logits)
 
     if size is None or size >= slots:
@@ -66,7 +67,9 @@ def weighted_log_likelihood(
         def fill(block: Array, logits: Array) -> Array:
             # A last block that overhangs is moved back, by the slice and the update alike.
             pieces = jax.tree.map(
-                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * size, size),
+                lambda leaf: lax.dynamic_slice_in_dim(
+                    leaf, block * size, size, allow_negative_indices=False
+                ),
                 (params, log_weights),
             )
             return write_rows(logits, evaluate(*pieces), block * size)

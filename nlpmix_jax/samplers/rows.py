@@ -42,7 +42,9 @@ def map_rows(
 
     def visit_chunk(index: Array) -> tuple[PyTree, PyTree]:
         pieces = jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, index * size, size, -1),
+            lambda leaf: lax.dynamic_slice_in_dim(
+                leaf, index * size, size, -1, allow_negative_indices=False
+            ),
             (model.rows, columns),
         )
         return visit(first + index, *pieces)

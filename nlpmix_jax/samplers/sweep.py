@@ -2,10 +2,14 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.numerics.batching import tree_where
+from nlpmix_jax.families.base import Params
+from nlpmix_jax.numerics.batching import batch_max, tree_where
+from nlpmix_jax.numerics.machine import current_device, is_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
@@ -20,6 +24,8 @@ from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing,
 from nlpmix_jax.samplers.weights_prior import Realized
 
 _INITIAL_SLOTS = 24
+# Params of more than this many numbers are drawn a block of slots at a time.
+_LARGE_PARAMS, _BLOCK = 100, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +82,8 @@ class BlockedSampler:
         cap = model.weights.max_components
         if model.weights.is_fixed and not self.skips(model):
             return cap
-        slots = max(_INITIAL_SLOTS, init_clusters + 8)
+        # Splits need spare slots, and running out of them means compiling again.
+        slots = max(_INITIAL_SLOTS + 8 * self.splits(model), init_clusters + 8)
         return cap if cap <= slots + 8 else slots
 
     def start(self, noise: Noise, model: Model, init_clusters: int, slots: int) -> State:
@@ -98,7 +105,7 @@ class BlockedSampler:
         """Draw the components and their weights, then the allocations. `stats` go stale."""
         prior = model.weights.realize(state.mixing.position)
         # FMG steps 2(a) and 4(a); AD steps 7 and 9.
-        params = model.family.update(noise, state.shared, state.params, state.stats)
+        params = self._update_params(noise, state, model)
         # FMG step 4(b); AD steps 6, 8 and 1.
         log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
         return self.reallocate(
@@ -171,6 +178,28 @@ class BlockedSampler:
         shares = jnp.pad(jnp.where(state.sizes > 0, 1.0, share), (0, len(extra)), constant_values=1)
         shapes = jnp.concatenate([concentration + state.sizes, jnp.array(extra, shares.dtype)])
         return dormant.draw_log_jumps(noise, shapes, shares)
+
+    def _update_params(self, noise: Noise, state: State, model: Model) -> Params:
+        """Each slot's params. Large ones are drawn only for the live, if no one reads the rest."""
+        family, slots = model.family, state.sizes.size
+        is_large = sum(leaf.size for leaf in jax.tree.leaves(state.params)) > slots * _LARGE_PARAMS
+        saves = is_large and slots > _BLOCK and not is_accelerator(current_device())
+        if not (saves and self.skips(model)):
+            return family.update(noise, state.shared, state.params, state.stats)
+
+        def fill(block: Array, params: Params) -> Params:
+            # A last block that overhangs is moved back, by the slice and the update alike.
+            own = jax.tree.map(
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * _BLOCK, _BLOCK),
+                (state.params, state.stats),
+            )
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0),
+                params,
+                family.update(noise.fork(block), state.shared, *own),
+            )
+
+        return lax.fori_loop(0, (batch_max(state.num_live) - 1) // _BLOCK + 1, fill, state.params)
 
     def _count_live(
         self, noise: Noise, model: Model, mixing: Mixing, num_clusters: Int[Array, ""]

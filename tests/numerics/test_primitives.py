@@ -121,6 +121,29 @@ def test_inverse_wishart_draws_have_the_right_moments():
     assert_means(np.linalg.inv(white.mT @ white), scale / (df - 4))
 
 
+@pytest.mark.parametrize(
+    ("function", "reference"),
+    [
+        (linalg.cholesky, jnp.linalg.cholesky),
+        (linalg.whitener, lambda matrix: jnp.linalg.inv(jnp.linalg.cholesky(matrix))),
+    ],
+)
+def test_factors_and_their_gradients_are_right_with_chains_folded_in(function, reference):
+    # These 18 matrices are padded to fill the lanes.
+    roots = np.random.default_rng(0).normal(size=(2, 9, 3, 8))
+
+    def measure(factor):
+        def total(roots):
+            factors = jax.vmap(factor)(roots @ roots.mT)
+            return jnp.sin(factors).sum(), factors
+
+        return jax.jit(jax.grad(total, has_aux=True))(roots)
+
+    with jax.enable_x64(True):
+        for found, expected in zip(measure(function), measure(reference), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
 def test_a_batched_loop_stops_at_each_members_own_count():
     totals = jax.vmap(lambda count: sum_first(count, 8, lambda index: index + 1.0))(
         jnp.array([0, 2, 4])

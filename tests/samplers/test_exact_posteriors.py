@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import nlpmix_jax as nm
-from nlpmix_jax.samplers import dormant
+from nlpmix_jax.samplers import dormant, sweep
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support.accelerator import on
@@ -84,6 +84,9 @@ def test_the_papers_sweeps(name, sampler, bits):
 def test_with_split_merge_and_dormant_components(name, sampler, device, monkeypatch):
     # Far more components are dormant than by default, so that a slip shows.
     monkeypatch.setattr(dormant, "RATE", 1.5)
+    # Only the live get params, as with many columns.
+    monkeypatch.setattr(sweep, "_LARGE_PARAMS", 0)
+    monkeypatch.setattr(sweep, "_BLOCK", 2)
     with on(device):
         assert_matches_case(SAMPLERS[sampler](split_merge=True, skip_dormant=True), name)
 

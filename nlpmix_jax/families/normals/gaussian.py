@@ -179,14 +179,12 @@ class GaussianFamily(Family):
                 sums = jnp.zeros((slots, *terms.shape[1:]), terms.dtype)
                 return sums.at[labels].add(terms, mode="drop", wrap_negative_indices=False)
 
-            values = rows.values.T
-            ones = jnp.ones_like(values[:, :1])
-            precision = ones if rows.precision is None else rows.precision[:, None]
-            sums = total(jnp.hstack([ones, precision, precision * values]))
-            size, weight = sums[:, 0], sums[:, 1]
-            mean = sums[:, 2:] / jnp.where(weight > 0, weight, 1.0)[:, None]
+            values, ones = rows.values.T, jnp.ones_like(rows.values[0])
+            precision, size = ones if rows.precision is None else rows.precision, total(ones)
+            weight = size if rows.precision is None else total(precision)
+            mean = total(precision[:, None] * values) / jnp.where(weight > 0, weight, 1.0)[:, None]
             own = mean.at[labels].get(mode="clip", wrap_negative_indices=False)
-            centred = compute_once(jnp.multiply, values - own, jnp.sqrt(precision))
+            centred = compute_once(jnp.multiply, values - own, jnp.sqrt(precision)[:, None])
             scatter = total(linalg.outer(centred))
             return Moments(size, weight, mean, scatter)
 
