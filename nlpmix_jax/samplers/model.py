@@ -110,7 +110,8 @@ def assemble(
 def rounded(model: Model, row_limit: int, chunk_size: int) -> RoundedModel:
     """The same posterior, with the rows padded to `row_limit` in chunks of at most this size."""
     rows, size = _in_chunks(model.rows, row_limit, model.num_shards, chunk_size)
-    return RoundedModel(**vars(model) | {"rows": rows, "chunk_size": size, "row_limit": row_limit})
+    fields = vars(model.replace(rows=rows, chunk_size=size))
+    return RoundedModel(**fields, row_limit=row_limit)
 
 
 def round_up(num_rows: int) -> int:
