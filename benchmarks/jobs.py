@@ -82,7 +82,7 @@ def matmul_rate():
     import jax
 
     matrix = jax.numpy.ones((2048, 2048))
-    multiply = jax.jit(lambda left: left @ left)
+    multiply = jax.jit(lambda left: jax.numpy.matmul(left, left, precision="highest"))
     best = min(timed(lambda: multiply(matrix).block_until_ready())[1] for _ in range(8))
     return {"wall": best, "cpu": 0.0, "values": 2 * 2048**3 / best / 1e9}
 

@@ -157,6 +157,8 @@ def main():
     parser.add_argument("--write", action="store_true", help=f"update {PAGE.name}")
     parser.add_argument("--only", nargs="+", choices=[*COMPARISONS, *SECTIONS])
     options = parser.parse_args()
+    # Otherwise this process would take most of a GPU's memory from the jobs that it starts.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     chosen = options.only or [*COMPARISONS, *SECTIONS]
     lines = [
         f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, "

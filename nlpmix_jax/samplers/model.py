@@ -19,7 +19,7 @@ from nlpmix_jax.samplers.weights_prior import Weights, WeightsPrior, weights_pri
 CHUNK_SIZE = 4096
 ROW_AXIS = "rows"
 # What row counts are rounded up to. On so few rows, compiling costs far more than padding.
-_SMALL_SIZES = (1, 8, 12, 16, 32, 48, 64, 96, 128, 160, 208, 256)
+_SMALL_SIZES = (1, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 208, 256)
 # The share of an accelerator's memory for one chunk's largest array, and the memory of one that
 # does not say.
 _MEMORY_SHARE, _UNKNOWN_MEMORY = 1 / 8, 2**33
