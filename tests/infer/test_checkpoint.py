@@ -216,9 +216,9 @@ def test_slots_are_given_back_at_the_same_sweeps_however_a_run_is_cut(monkeypatc
 
     monkeypatch.setattr(driver.Driver, "_resize", watched)
     monkeypatch.setattr(driver, "_NARROWING_PERIOD", 8)
-    # About 20 components are live, so the first 24 slots are often too few.
-    weights = nm.StaticMFM(nm.Shifted(dist.Poisson(30.0)), 0.2, max_components=48)
+    # About 28 components are live, so the first 32 slots are often too few.
+    weights = nm.StaticMFM(nm.Shifted(dist.Poisson(46.0)), 0.2, max_components=64)
     first = run(weights=weights, num_chains=1)
-    assert {-24, 24} <= set(np.diff(widths))
+    assert {-32, 32} <= set(np.diff(widths))
     monkeypatch.setattr(driver, "_STRETCH_SECONDS", 1e-6)
     assert_identical(run(weights=weights, num_chains=1), first)
