@@ -1,5 +1,6 @@
 """Loops whose length follows the data, and that stay cheap under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PyTree
+
+from nlpmix_jax.numerics.machine import by_device
 
 
 @custom_vmap
@@ -39,7 +42,7 @@ def compute_once(function: Callable[..., Array], *arguments: PyTree) -> Array:
         always = lax.optimization_barrier(jnp.bool_(True))
         return lax.cond(always, jitted, lambda *_: jnp.zeros(like.shape, like.dtype), *arguments)
 
-    return lax.platform_dependent(*arguments, cpu=apart, default=jitted)
+    return by_device(*arguments, cpu=apart, accelerator=jitted)
 
 
 @custom_vmap
@@ -52,7 +55,9 @@ def write_rows(
 
     JAX batches an ordinary slice update into a scatter, which is several times slower.
     """
-    return lax.dynamic_update_slice_in_dim(matrix, block, start, matrix.ndim - 2)
+    return lax.dynamic_update_slice_in_dim(
+        matrix, block, start, matrix.ndim - 2, allow_negative_indices=False
+    )
 
 
 @write_rows.def_vmap
@@ -66,17 +71,33 @@ def _write_rows_rule(
     return write_rows(matrix, block, start[0] if batched[2] else start), True
 
 
+def folds_vmap(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a function of any leading axes: hand it a mapped axis as one more of them.
+
+    It can then lay all the chains along the one axis that XLA vectorises.
+    """
+    folded = custom_vmap(function)
+    folded.def_vmap(lambda size, batched, array: (folded(array), batched[0]))
+    # JAX cannot take gradients through a `custom_vmap`.
+    differentiable = jax.custom_jvp(folded)
+    differentiable.defjvp(functools.partial(jax.jvp, function))
+    return functools.wraps(function)(lambda array: differentiable(array))
+
+
 def sum_first(
-    count: Int[Array, ""], term: Callable[[Array], Float[Array, "*shape"]]
+    count: Int[Array, ""], limit: int, term: Callable[[Array], Float[Array, "*shape"]]
 ) -> Float[Array, "*shape"]:
-    """The sum of `term(index)` over index < count, at a cost that follows `count`."""
-    like = jax.eval_shape(term, count)
-    return lax.fori_loop(
-        0,
-        batch_max(count),
-        lambda index, total: total + jnp.where(index < count, term(index), 0.0),
-        jnp.zeros(like.shape, like.dtype),
-    )
+    """The sum of `term(index)` over index < count <= limit. A CPU's cost follows `count`."""
+
+    def masked(index: Array) -> Array:
+        return jnp.where(index < count, term(index), 0.0)
+
+    def looped() -> Array:
+        like = jax.eval_shape(term, count)
+        zeros = jnp.zeros(like.shape, like.dtype)
+        return lax.fori_loop(0, batch_max(count), lambda at, total: total + masked(at), zeros)
+
+    return by_device(cpu=looped, accelerator=lambda: jax.vmap(masked)(jnp.arange(limit)).sum(0))
 
 
 def tree_where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

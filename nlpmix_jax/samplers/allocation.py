@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from nlpmix_jax.families.base import Family, Params, Rows
 from nlpmix_jax.numerics.batching import batch_max, take, write_rows
 from nlpmix_jax.numerics.draws import categorical_columns
+from nlpmix_jax.numerics.machine import by_device
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
@@ -32,9 +33,9 @@ def allocate(
     log_weights = jax.nn.log_softmax(log_jumps)
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
-        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows)
+        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows, power)
         uniforms = noise.fork(chunk).block(old.shape)
-        new, log_densities = categorical_columns(uniforms, power * logits, num_live)
+        new, log_densities = categorical_columns(uniforms, logits, num_live)
         new = jnp.where(old < 0, -1, new)
         total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / power
         return (count_labels(new, log_jumps.size), total), new
@@ -49,13 +50,14 @@ def weighted_log_likelihood(
     log_weights: Float[Array, " slots"],
     num_live: Int[Array, ""],
     rows: Rows,
+    power: Float[Array, ""] | float = 1.0,
 ) -> Float[Array, "slots n"]:
-    """log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
+    """power * log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
     slots, size = log_weights.size, family.block_size
 
     def evaluate(params: Params, log_weights: Array) -> Array:
         column = log_weights[:, None]
-        logits = column + family.log_likelihood(params, rows)
+        logits = power * (column + family.log_likelihood(params, rows))
         return jnp.where(column == -jnp.inf, column, logits)
 
     if size is None or size >= slots:
@@ -65,7 +67,9 @@ def weighted_log_likelihood(
         def fill(block: Array, logits: Array) -> Array:
             # A last block that overhangs is moved back, by the slice and the update alike.
             pieces = jax.tree.map(
-                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * size, size),
+                lambda leaf: lax.dynamic_slice_in_dim(
+                    leaf, block * size, size, allow_negative_indices=False
+                ),
                 (params, log_weights),
             )
             return write_rows(logits, evaluate(*pieces), block * size)
@@ -74,13 +78,21 @@ def weighted_log_likelihood(
         empty = jnp.full((slots, width), -jnp.inf, log_weights.dtype)
         return lax.fori_loop(0, (batch_max(num_live) + size - 1) // size, fill, empty)
 
-    return lax.platform_dependent(params, log_weights, cpu=in_blocks, default=evaluate)
+    return by_device(params, log_weights, cpu=in_blocks, accelerator=evaluate)
 
 
 def count_labels(labels: Int[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """How many rows each slot holds."""
-    counts = jnp.zeros(slots, jnp.int32)
-    return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
+
+    def by_scatter() -> Array:
+        counts = jnp.zeros(slots, jnp.int32)
+        return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
+
+    def by_comparison() -> Array:
+        # A GPU's threads would queue to add to so few counts.
+        return jnp.sum(labels == jnp.arange(slots)[:, None], axis=1, dtype=jnp.int32)
+
+    return by_device(cpu=by_scatter, accelerator=by_comparison)
 
 
 def filled_first(
