@@ -6,6 +6,8 @@ from importlib.metadata import version
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tests patch the library's constants, which its own cache cannot see. They share JAX's instead.
+os.environ["NLPMIX_JAX_CACHE"] = "off"
 # Most of the suite's time is XLA's. These halve a sweep's compilation, and slow its running by
 # about half. XLA aborts on a flag that it does not know, so other versions keep their defaults.
 if version("jaxlib").startswith("0.10."):

@@ -12,6 +12,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "nlpmix_jax"
 LAYERS = [
     "numerics",
+    "programs",
     "distributions",
     "families",
     "samplers",

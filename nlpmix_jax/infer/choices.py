@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Mapping
 
+import jax
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
@@ -24,13 +26,7 @@ from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model, assemble, largest_count
 from nlpmix_jax.samplers.state import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
-from nlpmix_jax.samplers.weights_prior import (
-    Recipe,
-    Weights,
-    WeightsPrior,
-    from_recipe,
-    weights_prior,
-)
+from nlpmix_jax.samplers.weights_prior import Recipe, Weights, WeightsPrior, weights_prior
 
 _SAMPLERS = {
     "telescoping": TelescopingSampler,
@@ -92,10 +88,21 @@ def _dynamic_weights(cap: int) -> DynamicMFM:
 
 
 def prior_of(weights: Weights) -> WeightsPrior:
-    """`weights_prior`, without tracing the default weights to learn what they are."""
-    if isinstance(weights, functools.partial) and weights.func is _dynamic_weights:
-        return from_recipe(Recipe(lambda _: weights(), weights.args, (("alpha", ()),)), None)
-    return weights_prior(weights)
+    """`weights_prior`, with nothing traced or compiled to learn what the default weights are."""
+    if not (isinstance(weights, functools.partial) and weights.func is _dynamic_weights):
+        return weights_prior(weights)
+    (cap,) = weights.args
+    # `_count_prior` has p(K) = 1440 / ((K + 2) ... (K + 6)).
+    pmf = 1.0 / np.prod(np.arange(1.0, cap + 1)[:, None] + np.arange(2, 7), axis=1)
+    return WeightsPrior(
+        context=None,
+        log_pmf=np.log(pmf / pmf.sum()).astype(jax.dtypes.canonicalize_dtype(float)),  # type: ignore[arg-type]
+        recipe=Recipe(lambda _: weights(), weights.args, (("alpha", ()),)),
+        max_components=cap,
+        is_fixed=False,
+        is_dirichlet=True,
+        has_jump_law=False,
+    )
 
 
 def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> tuple[str, Sampler]:

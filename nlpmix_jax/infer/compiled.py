@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pace import pace_at
 from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
+from nlpmix_jax.samplers.sweep import BlockedSampler
 
 ChainWords = UInt32[Array, "chains 2"]
 
@@ -66,7 +69,7 @@ def label_dtype(model: Model) -> type[np.integer]:
     return np.uint8 if cap <= 256 else np.int16 if cap <= 2**15 else np.int32
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@kept(num_static=4)
 def start(
     sampler: Sampler,
     mesh: Mesh | None,
@@ -86,7 +89,7 @@ def start(
     return sharding.spread(run, mesh, inputs, sharding.STATE)(model, words)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@kept(num_static=3)
 def advance(
     sampler: Sampler,
     mesh: Mesh | None,
@@ -108,6 +111,7 @@ def advance(
         states, draws = jax.vmap(
             lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, pace)
         )(words, states)
+        states = _within_slots(sampler, states, model, index + 1 < span.num_warmup // 2)
         return states, draws._replace(labels=draws.labels.astype(label_dtype(model)))
 
     def run(model: Model, words: ChainWords, states: State, span: Span) -> tuple:
@@ -145,6 +149,25 @@ def advance(
         sharding.EVERYWHERE,
     )
     return sharding.spread(run, mesh, inputs, outputs)(model, words, states, span)
+
+
+def _within_slots(
+    sampler: Sampler, states: State, model: Model, is_early: Bool[Array, ""]
+) -> State:
+    """Early in warm-up, leave dormant the empty components that there is no room for.
+
+    Those sweeps are not exact anyway. Their many clusters bring many live empty components for a
+    moment, and more slots would mean compiling again.
+    """
+    slots = states.sizes.shape[-1]
+    may_skip = (
+        isinstance(sampler, BlockedSampler) and sampler.splits(model) and sampler.skips(model)
+    )
+    if not may_skip or slots >= model.weights.max_components:
+        return states
+    room = jnp.maximum(slots - sampler.spare_slots(model), jax.vmap(count_filled)(states.sizes))
+    fewer = jnp.minimum(states.num_live, room)
+    return states._replace(num_live=jnp.where(is_early, fewer, states.num_live))
 
 
 def _pack(draws: Any) -> Buffers:

@@ -1,22 +1,22 @@
 """Running chains: batches on threads or a mesh, growing their slots, a stretch at a time."""
 
 import dataclasses
-import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, PyTree, UInt32
 
 from nlpmix_jax.infer import compiled, effort, record, sharding
 from nlpmix_jax.infer.compiled import Span
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.contexts import in_this_context
 from nlpmix_jax.numerics.machine import current_device, device_memory, usable_cores
+from nlpmix_jax.programs.kept import Program
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.pace import greatest_effort
@@ -106,7 +106,7 @@ def check_device_memory(plan: Plan) -> None:
 
 
 class Driver:
-    """Advances the batches of a plan."""
+    """Advances the batches of a plan. Any thread may call `on_compile`, before it compiles."""
 
     def __init__(self, plan: Plan, size: int) -> None:
         self.plan, total = plan, len(plan.words)
@@ -118,17 +118,16 @@ class Driver:
         ]
         self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
         self._first_slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
-        self._lock = threading.Lock()
-        self._compiled_slots: set[int] = set()
+        self.on_compile: Callable[[], None] = lambda: None
 
     def blank_state(self) -> State:
         """Zeros in the shape of a batch's first state."""
-        like = compiled.start.eval_shape(*self._start_arguments(0))
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+        return _blank_results(compiled.start.program(*self._start_arguments(0)))
 
     def blank_record(self) -> Record:
         """A record of no draws."""
-        return self._advance(0, self.blank_state(), self.plan.span(0, 0, 0))[1]
+        buffers = compiled.unpack(*_blank_results(self._first_program())[2:])
+        return record.from_buffers(buffers, 0, 0, self._chains[0], self.plan.model.num_rows)
 
     def start(self) -> Progress:
         """Every chain's first state."""
@@ -138,13 +137,15 @@ class Driver:
             states = tuple(compiled.start(*self._start_arguments(batch)) for batch in batches)
             return sharding.fetch(states, self.plan.mesh)
 
+        self._announce(compiled.start.program(*self._start_arguments(0)))
         if self.plan.mesh is not None:
             return self.from_states(0, start_all(), ())
         # Compilation is most of a small job, so the two programs compile side by side.
-        blank = self.blank_state()
+        program = self._first_program()
         with ThreadPoolExecutor(1) as pool:
             states = pool.submit(in_this_context(start_all))
-            self._compile(blank)
+            self._announce(program)
+            program.executable()
             return self.from_states(0, states.result(), ())
 
     def from_states(
@@ -199,7 +200,6 @@ class Driver:
         records: list[Record] = []
         while first < whole.stop or not records:
             state = self._resize(state, first)
-            self._compile(state)
             span = self._fit(state, whole._replace(first=first))
             state, span, buffers = self._call(batch, state, span)
             check(state)
@@ -210,25 +210,31 @@ class Driver:
             first = span.stop
         return state, record.join(records, axis=1)
 
-    def _call(self, batch: int, state: State, span: Span) -> tuple[State, Span, compiled.Draw]:
-        """One compiled call, and the span that it finished."""
+    def _advance_arguments(self, batch: int, state: State, span: Span) -> tuple:
         plan = self.plan
         placed = sharding.place(state, plan.mesh, sharding.STATE)
         arguments = (self._model, self._words[batch], placed, Span(*map(np.int32, span)))  # type: ignore[arg-type]
-        result = compiled.advance(plan.sampler, plan.mesh, self._capacity(state), *arguments)
+        return plan.sampler, plan.mesh, self._capacity(state), *arguments
+
+    def _first_program(self) -> Program:
+        arguments = self._advance_arguments(0, self.blank_state(), self.plan.span(0, 0, 0))
+        return compiled.advance.program(*arguments)
+
+    def _announce(self, program: Program) -> None:
+        if not program.is_ready():
+            self.on_compile()
+
+    def _call(self, batch: int, state: State, span: Span) -> tuple[State, Span, compiled.Draw]:
+        """One compiled call, and the span that it finished."""
+        plan, arguments = self.plan, self._advance_arguments(batch, state, span)
+        self._announce(compiled.advance.program(*arguments))
+        result = compiled.advance(*arguments)
         after, reached, buffers, layout = sharding.fetch(result, plan.mesh)
         span = span._replace(stop=int(reached.min()))
         if reached.max() > span.stop:
             # Devices do not wait for each other, so when one stops for room, all replay to there.
             return self._call(batch, state, span)
         return after, span, compiled.unpack(buffers, layout)
-
-    def _compile(self, state: State) -> None:
-        """Compile for this many slots once, rather than in every thread."""
-        with self._lock:
-            if state.sizes.shape[-1] not in self._compiled_slots:
-                self._call(0, state, self.plan.span(0, 0, 0))
-                self._compiled_slots.add(state.sizes.shape[-1])
 
     def _resize(self, state: State, sweep: int) -> State:
         """The state with room for its live components, and not long with more than it needs."""
@@ -255,3 +261,7 @@ class Driver:
         last_label = (span.labels_at(first) + labels - 1) * span.label_stride
         last_draw = min(span.draw_at(first) + draws - 1, last_label)
         return span._replace(stop=min(stop, span.origin + (last_draw + 1) * span.thinning))
+
+
+def _blank_results(program: Program) -> PyTree:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), program.shapes())

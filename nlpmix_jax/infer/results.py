@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PyTree, UInt32
@@ -17,11 +16,11 @@ from nlpmix_jax.infer.compiled import streams
 from nlpmix_jax.infer.driver import Plan
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.batching import take
-from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.host import in_float64
 from nlpmix_jax.numerics.machine import physical_memory
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -48,6 +47,7 @@ def to_posterior(
     return Posterior(
         draws=draws,
         components=functools.partial(_components, record, remains),
+        live_components=functools.partial(_live_components, record, remains),
         allocations=record.labels,
         allocation_stride=plan.label_stride,
         data=frame,
@@ -64,29 +64,66 @@ def to_posterior(
 
 def _components(record: Record, plan: Plan) -> Components:
     raw = record.draws
-    counts = raw.num_components.ravel()
     _check_components_fit(record)
+    counts = raw.num_components.ravel()
     owners = np.repeat(np.arange(counts.size), counts)
-    starts = np.cumsum(counts) - counts
-    places = np.arange(owners.size) - starts[owners]
+    places = np.arange(owners.size) - (np.cumsum(counts) - counts)[owners]
     is_live = places < raw.num_live.ravel()[owners]
-    live = take(record.live, np.argsort(record.live_chain, kind="stable"))
-    if is_live.all():
-        sizes, log_jumps, params = live
-    else:
-        rest = _dormant_components(record, plan, owners[~is_live], places[~is_live])
+    sizes, log_jumps, params = _live(record)
+    weights, rest = _weights(record, plan, log_jumps)
+    if not is_live.all():
 
         def interleave(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             whole = np.empty((owners.size, *first.shape[1:]), first.dtype)
             whole[is_live], whole[~is_live] = first, second
             return whole
 
-        sizes, log_jumps, params = jax.tree.map(interleave, live, rest)
-    log_jumps = log_jumps.astype(np.float64)
-    jumps = np.exp(log_jumps - np.maximum.reduceat(log_jumps, starts)[owners])
-    weights = np.maximum(jumps / np.add.reduceat(jumps, starts)[owners], np.finfo(float).tiny)
+        drawn = _dormant_params(record, plan, owners[~is_live], places[~is_live])
+        sizes, weights = interleave(sizes, np.zeros(1, np.int32)), interleave(weights, rest)
+        params = jax.tree.map(interleave, params, drawn)
     parameters = plan.model.family.decode(in_float64(params))
     return Components(raw.num_components, weights, sizes, parameters)
+
+
+def _live_components(record: Record, plan: Plan) -> Components:
+    sizes, log_jumps, params = _live(record)
+    parameters = plan.model.family.decode(in_float64(params))
+    weights = _weights(record, plan, log_jumps)[0]
+    return Components(record.draws.num_live, weights, sizes, parameters)
+
+
+def _live(record: Record) -> tuple[Int[np.ndarray, " live"], Float[np.ndarray, " live"], PyTree]:
+    """Sizes, log jumps and params, chain by chain."""
+    return take(record.live, np.argsort(record.live_chain, kind="stable"))
+
+
+def _weights(
+    record: Record, plan: Plan, log_jumps: Float[np.ndarray, " live"]
+) -> tuple[Float[np.ndarray, " live"], Float[np.ndarray, " dormant"]]:
+    """The weights of the live components, and of those that the sweeps never had to draw."""
+    raw = record.draws
+    counts = (raw.num_live, raw.num_components - raw.num_live)
+    rest = np.concatenate(list(map(_dormant_log_jumps, plan.words, raw.concentration, counts[1])))
+    logs = np.concatenate([log_jumps, rest], dtype=np.float64)
+    owners = np.concatenate([np.repeat(np.arange(each.size), each.ravel()) for each in counts])
+    peaks = np.full(raw.num_live.size, -np.inf)
+    np.maximum.at(peaks, owners, logs)
+    jumps = np.exp(logs - peaks[owners])
+    weights = np.maximum(jumps / np.bincount(owners, jumps)[owners], np.finfo(float).tiny)
+    return weights[: log_jumps.size], weights[log_jumps.size :]
+
+
+def _dormant_log_jumps(
+    words: UInt32[np.ndarray, "2"],
+    concentrations: Float[np.ndarray, " draw"],
+    counts: Int[np.ndarray, " draw"],
+) -> Float[np.ndarray, " dormant"]:
+    """A chain's, in NumPy so that printing compiles nothing."""
+    shapes = np.repeat(concentrations.astype(np.float64), counts)
+    # With a stream for each factor, a longer run begins with the jumps of a shorter one.
+    first, second = np.random.default_rng(words).spawn(2)
+    boosts = second.standard_exponential(shapes.size) / shapes
+    return np.log(first.standard_gamma(shapes + 1.0)) - boosts - math.log1p(dormant.RATE)
 
 
 def _check_components_fit(record: Record) -> None:
@@ -103,10 +140,10 @@ def _check_components_fit(record: Record) -> None:
         )
 
 
-def _dormant_components(
+def _dormant_params(
     record: Record, plan: Plan, owners: Int[np.ndarray, " m"], places: Int[np.ndarray, " m"]
-) -> tuple[np.ndarray, np.ndarray, PyTree]:
-    """Sizes, log jumps and params of the components that the sweeps never had to draw."""
+) -> PyTree:
+    """The params of the components that the sweeps never had to draw."""
     raw, model = record.draws, plan.model
     row = jax.tree.map(lambda leaf: leaf[..., :1], model.rows)
     template = take(record.live[2], slice(0, 1))
@@ -116,17 +153,16 @@ def _dormant_components(
         for first in range(0, owners.size, size):
             index = np.minimum(np.arange(first, first + size), owners.size - 1)
             chain, draw = np.divmod(owners[index], raw.num_live.shape[1])
-            given = take((raw.concentration, raw.shared), (chain, draw))
-            address = (plan.words[chain], draw, places[index])
-            batches.append(_draw_dormant(model.family, row, template, *address, *given))
-    log_jumps, params = jax.tree.map(
-        lambda *leaves: np.concatenate(leaves)[: owners.size], *batches
-    )
-    return np.zeros(owners.size, np.int32), log_jumps, params
+            address, shared = (
+                (plan.words[chain], draw, places[index]),
+                take(raw.shared, (chain, draw)),
+            )
+            batches.append(_draw_dormant(model.family, row, template, *address, shared))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: owners.size], *batches)
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, 0, 0))
+@kept()
+@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, 0))
 def _draw_dormant(
     family: Family,
     row: Rows,
@@ -134,9 +170,7 @@ def _draw_dormant(
     words: UInt32[Array, "2"],
     draw: Int[Array, ""],
     place: Int[Array, ""],
-    concentration: Float[Array, ""],
     shared: PyTree,
-) -> tuple[Float[Array, ""], PyTree]:
+) -> PyTree:
     noise = streams(words)[2].fork(draw).fork(place)
-    params = family.update(noise, shared, template, empty_stats(family, row, 1))
-    return log_gamma(noise, concentration) - jnp.log1p(dormant.RATE), take(params, 0)
+    return take(family.update(noise, shared, template, empty_stats(family, row, 1)), 0)

@@ -137,17 +137,22 @@ def _run(plan: Plan, saver: Any, progress_bar: bool) -> Progress:
     with tqdm(
         total=plan.num_sweeps,
         initial=0 if resumed is None else resumed[1].sweeps,
-        desc="compiling",
+        desc="starting",
         unit=" sweeps",
         disable=not progress_bar or jax.process_index() > 0,
     ) as bar:
+
+        def show(stage: str) -> None:
+            if not bar.disable and bar.desc != stage:
+                bar.set_description_str(stage)
+
         driver = Driver(plan, batch_size(plan)) if resumed is None else resumed[0]
+        driver.on_compile = lambda: show("compiling")
         progress = driver.start() if resumed is None else resumed[1]
         stretches = driver.run(progress)
         try:
             for progress in stretches:
-                warming = progress.sweeps < plan.num_warmup
-                bar.set_description("warming up" if warming else "sampling", refresh=False)
+                show("warming up" if progress.sweeps < plan.num_warmup else "sampling")
                 bar.update(progress.sweeps - bar.n)
                 if saver is not None:
                     saver.write_if_due(progress)

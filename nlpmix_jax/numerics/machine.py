@@ -11,6 +11,10 @@ import jax
 
 _MEMBERSHIP, _CONTROLLERS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
+# For tests: inside `AS_ACCELERATOR(True)`, a CPU runs what an accelerator would. JAX keys its
+# caches of traces and programs on the value.
+AS_ACCELERATOR = jax.make_user_context(False)
+
 
 def physical_memory(fallback: float = 2**40) -> float:
     """In bytes, or `fallback` where the system does not say, as on Windows."""

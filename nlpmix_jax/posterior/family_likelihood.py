@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Family, Params, Rows, Values
 from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.programs.kept import kept
 
 _MOST_ROWS = 2**12
 _CELLS = 2**17
 
 
-@jax.jit
+@kept()
 def _log_likelihood(family: Family, params: Params, rows: Rows) -> Float[Array, "slots n"]:
     return family.log_likelihood(params, rows)
 

@@ -42,12 +42,14 @@ class Fit:
         axes: Axes | None = None,
         prior_pmfs: Mapping[str, pd.Series] | None = None,
         sample_stats: Mapping[str, Int[np.ndarray, "chain draw"]] | None = None,
+        live_components: Callable[[], Components] | None = None,
     ) -> None:
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
         self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
         self._components, self._likelihood, self._weights = components, likelihood, weights
         self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
+        self._live_components = live_components
         self._partitions: dict[str, np.ndarray] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -56,11 +58,13 @@ class Fit:
         }
         state.pop("likelihood", None)
         state["_components"] = state.pop("components", self._components)
+        if not callable(state["_components"]):
+            state["_live_components"] = None
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1 have no sample_stats.
-        vars(self).update({"sample_stats": {}} | state)
+        # Pickles of release 0.1 have neither.
+        vars(self).update({"sample_stats": {}, "_live_components": None} | state)
 
     @functools.cached_property
     def axes(self) -> Axes:
@@ -87,6 +91,13 @@ class Fit:
     def components(self) -> Components:
         """All K components of every draw."""
         return self._components() if callable(self._components) else self._components
+
+    @usual_settings()
+    def _components_at_hand(self) -> Components:
+        """`components`, less any empty ones that would have to be drawn. Weights are as there."""
+        if "components" in vars(self) or self._live_components is None:
+            return self.components
+        return self._live_components()
 
     def num_clusters_pmf(self) -> pd.Series:
         """P(K+ | y): the number of components that hold data."""

@@ -236,7 +236,7 @@ def profiles(
     """
     tail = (1 - check_level(level)) / 2
     values, axes = posterior.axes.diagonals(posterior.components.parameters)
-    name = locations_first(posterior)[0] if parameter is None else parameter
+    name = locations_first(posterior, values)[0] if parameter is None else parameter
     if name not in values:
         raise ValueError(f"parameter must be one of {list(values)}; got {parameter!r}.")
     entries = dict(axes.entries(name, values[name][Overlap.of(posterior).holder_positions], 2))

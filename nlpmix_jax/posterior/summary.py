@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -110,24 +111,25 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def locations_first(posterior: Fit) -> list[str]:
+def locations_first(posterior: Fit, names: Iterable[str]) -> list[str]:
     """The parameters' names, with spreads last: locations are what a reader looks for first."""
 
     def is_spread(name: str) -> bool:
         is_variance = posterior.family is not None and name.endswith("variance")
         return is_variance or posterior.axes.is_matrix(name)
 
-    return sorted(posterior.components.parameters, key=is_spread)
+    return sorted(names, key=is_spread)
 
 
 def _clusters(posterior: Fit) -> pd.DataFrame:
-    holders, components = Overlap.of(posterior).holder_positions, posterior.components
+    components = posterior._components_at_hand()
+    holders = Overlap.of(posterior, components).holder_positions
     columns = {
         "size": np.bincount(posterior.partition()),
         "weight": np.median(components.weights[holders], axis=1),
     }
     values, axes = posterior.axes.diagonals(components.parameters)
-    for name in locations_first(posterior):
+    for name in locations_first(posterior, components.parameters):
         if posterior.family is not None and name.endswith("loadings"):
             continue
         shown = name.replace("covariance", "variance") if posterior.axes.is_matrix(name) else name

@@ -19,6 +19,8 @@ from numpyro.distributions import Distribution, biject_to
 from nlpmix_jax.distributions.shifted import masked_log_prob
 from nlpmix_jax.distributions.weights import MixingWeights, NormIFPP
 from nlpmix_jax.numerics.tracing import depends_on
+from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.ordering import ordered, restored
 
 Weights = MixingWeights | Callable[[], MixingWeights]
 # The name and unconstrained shape of each hyperparameter, in the order they are drawn.
@@ -89,7 +91,7 @@ class WeightsPrior:
 def weights_prior(weights: Weights) -> WeightsPrior:
     """Check a weights distribution, or a function that returns one, and prepare it for sweeps."""
     if isinstance(weights, MixingWeights):
-        return from_recipe(Recipe(_identity, "distribution"), weights)
+        return from_recipe(Recipe(_identity, "distribution"), ordered(weights))
     if isinstance(weights, Distribution | type) or not callable(weights):
         raise TypeError(
             "weights must be a StaticMFM, DynamicMFM, NormIFPP or DirichletProcess, or a function "
@@ -100,7 +102,7 @@ def weights_prior(weights: Weights) -> WeightsPrior:
     # The function may read variables that have changed since its last use, so what identifies it
     # is the program that it traces to now.
     position = np.zeros(sum(math.prod(shape) for _, shape in recipe.sites))
-    lowered = jax.jit(lambda at: _run(recipe, None, at)).lower(position)
+    lowered = jax.jit(lambda at: ordered(_run(recipe, None, at))).lower(position)
     digest = hashlib.sha256(lowered.as_text().encode()).hexdigest()
     return from_recipe(dataclasses.replace(recipe, fingerprint=(digest, lowered.out_tree)), None)
 
@@ -151,8 +153,8 @@ def find_sites(build: Callable[[PyTree], Any], context: PyTree) -> Sites:
     return tuple(sites)
 
 
-def _identity(weights: MixingWeights) -> MixingWeights:
-    return weights
+def _identity(weights: PyTree) -> MixingWeights:
+    return restored(weights)
 
 
 def _dtype(leaf: Any) -> np.dtype:
@@ -185,8 +187,8 @@ def _run(
             "DirichletProcess (the distribution, not a draw from it); it returned "
             f"{type(weights).__name__}."
         )
-    kept = ("sample", "deterministic")
-    values = {name: site["value"] for name, site in trace.items() if site["type"] in kept}
+    shown = ("sample", "deterministic")
+    values = {name: site["value"] for name, site in trace.items() if site["type"] in shown}
     return weights, functools.reduce(jnp.add, terms), values
 
 
@@ -223,7 +225,7 @@ def _inspect(
     return facts[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept(num_static=1)
 def _outline(recipe: Recipe, context: PyTree, position: Float[Array, " size"]) -> Outline:
     weights = _run(recipe, context, position)[0]
     prior, cap = weights.num_components, weights.max_components

@@ -16,6 +16,7 @@ from nlpmix_jax.families.base import Params, Stats, membership
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.moves.move import Context
@@ -74,7 +75,7 @@ def run_chains(
     return draws
 
 
-@jax.jit
+@kept()
 def _advance(
     model: Model,
     points: Point,

@@ -20,6 +20,7 @@ from nlpmix_jax.families.counts.count_laws import move_on_simplex
 from nlpmix_jax.families.repulsion import Repulsion
 from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.blocks import Blocks
+from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.selection.finite_mixtures import (
     Mixtures,
     Point,
@@ -166,7 +167,7 @@ class _Climber(NamedTuple):
     information: PyTree
 
 
-@jax.jit
+@kept()
 def climb(
     objective: Objective, starts: Point, iterations: Int[Array, ""], tolerance: float
 ) -> Iterate:
@@ -207,7 +208,7 @@ def climb(
     return jax.vmap(run)(starts)
 
 
-@jax.jit
+@kept()
 def polish(objective: Objective, point: Point) -> Point:
     """The highest point that L-BFGS reaches, which is never lower than the start."""
     import optax

@@ -26,6 +26,7 @@ from nlpmix_jax.families.repulsion import (
     default_concentration,
 )
 from nlpmix_jax.infer.inputs import check_family
+from nlpmix_jax.programs.kept import kept
 
 # How many draws one call evaluates, and how many densities it holds at a time.
 _CALL_SIZE = 256
@@ -188,7 +189,7 @@ def _log_empty(
     return jax.nn.logsumexp(each, where=jnp.arange(len(logits)) < k) - jnp.log(k.astype(float))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept(num_static=1)
 def _map_draws(
     function: Callable[..., PyTree],
     family: Family,
@@ -204,11 +205,11 @@ def _map_draws(
     )
 
 
-@jax.jit
+@kept()
 def _embed(family: Family, rows: Rows) -> Float[Array, "features n"]:
     return family.embed(rows)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept(num_static=1)
 def _summarize(slots: int, family: Family, rows: Rows, labels: Int[Array, " n"]) -> Stats:
     return family.summarize(rows, membership(labels, slots))

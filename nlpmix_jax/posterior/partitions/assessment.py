@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nlpmix_jax.families.table import as_frame
+from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit, as_series
 from nlpmix_jax.posterior.limits import check_level
 from nlpmix_jax.posterior.partitions.partition_draws import (
@@ -115,7 +116,8 @@ class Overlap:
     holders: Int[np.ndarray, "clusters draws"]
 
     @classmethod
-    def of(cls, posterior: Fit) -> Overlap:
+    def of(cls, posterior: Fit, components: Components | None = None) -> Overlap:
+        components = components or posterior.components
         labels, draws = posterior.partition().to_numpy(), PartitionDraws.of(posterior.allocations)
         table = draws.table(labels, labels.max() + 1)
         chains, length = posterior.draws["num_clusters"].shape
@@ -124,7 +126,7 @@ class Overlap:
         largest = np.repeat(np.maximum.reduceat(table, draws.starts, axis=1), draws.counts, axis=1)
         columns = np.where(table == largest, np.arange(table.shape[1]), -1)
         holders = np.maximum.reduceat(columns, draws.starts, axis=1)
-        return cls(table, posterior.components.positions(flat, draws.counts), holders)
+        return cls(table, components.positions(flat, draws.counts), holders)
 
     @property
     def holder_positions(self) -> Int[np.ndarray, "clusters draws"]:
