@@ -57,11 +57,45 @@ def simulation(n, columns, draws, cap):
     return sampling(workloads.eight_clusters(n, columns), 4, draws, max_components=cap)
 
 
-def whole_process(name):
+def printed(data, lengths):
+    """A default run through to its printed summary, twice with one seed so the work is the same."""
+    import nlpmix_jax as nm
+    from benchmarks import labelled
+
+    named = {
+        "iris": nm.datasets.iris(),
+        "iris less three": nm.datasets.iris()[:-3],
+        "43 by 12": workloads.groups(43, 12, 2),
+    }
+    y = named[data[0]] if len(data) == 1 else labelled.read(*data)[0]
+    return cold_then_warm(lambda _: repr(nm.sample(y, progress_bar=False, **lengths)), len)
+
+
+def sweep_compilations(lengths):
+    import jax
+
+    import nlpmix_jax as nm
+
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="", **others: events.append((event, fun_name))
+    )
+
+    def run():
+        for seed, rows in enumerate(np.linspace(100, 200, 20).astype(int)):
+            y = workloads.groups(rows, 4, 3, seed)
+            nm.sample(y, progress_bar=False, **{"num_samples": 1000} | lengths)
+        return events.count(("/jax/core/compile/backend_compile_duration", "jit(advance)"))
+
+    return once(run)
+
+
+def whole_process(name, lengths=None):
     import nlpmix_jax as nm
 
     y = nm.datasets.galaxy() if name == "galaxy" else workloads.eight_clusters(10000, 12)
-    return once(lambda: nm.sample(y, progress_bar=False).num_clusters_pmf().idxmax())
+    options = {"progress_bar": False} | (lengths or {})
+    return once(lambda: nm.sample(y, **options).num_clusters_pmf().idxmax())
 
 
 def many_rows(n):

@@ -45,10 +45,17 @@ def timed(function):
     return result, time.perf_counter() - wall, time.process_time() - cpu
 
 
-def _run(command, folder):
+def environment(cache="off"):
+    """For a process that finds no compiled programs but those in the folder `cache`."""
+    return os.environ | {"NLPMIX_JAX_CACHE": str(cache), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
+def _run(command, folder, cache="off", tree=ROOT):
     began = time.perf_counter()
     with open(folder / "log", "w") as log:
-        process = subprocess.Popen(command, cwd=ROOT, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            command, cwd=tree, env=environment(cache), stdout=log, stderr=log
+        )
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -60,12 +67,12 @@ def _run(command, folder):
     }
 
 
-def run_python(job, *arguments):
-    """Measure a function of `benchmarks.jobs` in a new process."""
+def run_python(job, *arguments, cache="off", tree=ROOT):
+    """Measure a function of `benchmarks.jobs` in a new process, with the package in `tree`."""
     with tempfile.TemporaryDirectory() as name:
         output = Path(name) / "result.json"
         command = [sys.executable, "-m", "benchmarks.jobs", output, job, json.dumps(arguments)]
-        usage, result = _run(command, Path(name)), json.loads(output.read_text())
+        usage, result = _run(command, Path(name), cache, tree), json.loads(output.read_text())
     return Measurement(**result | usage | {"values": np.array(result["values"])})
 
 

@@ -5,7 +5,6 @@ python -m benchmarks.mixing FOLDER [--against COMMIT] [--only NAME ...] [--keep 
 
 import argparse
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -13,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import labelled, pages
-from benchmarks.measure import ROOT
+from benchmarks.measure import ROOT, environment
 
 RELEASED = "717978727946bd25a156c27c984cb9698a53f051"
 # These run with three seeds, and the rest with one.
@@ -36,8 +35,7 @@ def measure(tree, data, name, seeds, kept):
     """A run for each seed in one new process, unless `kept` has them already."""
     if not kept.exists():
         command = [sys.executable, "-m", "benchmarks.mixing_job", data, name, *map(str, seeds)]
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        kept.write_bytes(subprocess.check_output(command, cwd=tree, env=environment))
+        kept.write_bytes(subprocess.check_output(command, cwd=tree, env=environment()))
     return json.loads(kept.read_text())
 
 

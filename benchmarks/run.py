@@ -130,7 +130,12 @@ def scale():
 def script(module):
     command = [sys.executable, "-m", f"benchmarks.{module}"]
     output = subprocess.run(
-        command, cwd=measure.ROOT, stdout=subprocess.PIPE, text=True, check=True
+        command,
+        cwd=measure.ROOT,
+        env=measure.environment(),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
     )
     is_table = output.stdout.startswith("|")
     return output.stdout.strip() if is_table else f"```text\n{output.stdout.strip()}\n```"
@@ -148,7 +153,7 @@ def details():
 COMPARISONS = {job.__name__: job for job in (antman, telescope, bayesm, cap, mclust, nuts)}
 SECTIONS = {"scale": scale} | {
     name: functools.partial(script, name)
-    for name in ("select_speed", "clustering_quality", "induced_prior", "primitives")
+    for name in ("first_call", "select_speed", "clustering_quality", "induced_prior", "primitives")
 }
 
 

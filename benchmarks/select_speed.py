@@ -10,6 +10,7 @@ of warm calls; the first call, which compiles, is shown apart. mombf uses one co
 
 import argparse
 import io
+import os
 import shutil
 import subprocess
 import tempfile
@@ -87,6 +88,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=10)
     seeds = max(parser.parse_args().seeds, 2)
+    # The first call must compile.
+    os.environ["NLPMIX_JAX_CACHE"] = "off"
     print(
         "| Data | Program | First call (s) | Warm (s) | Warm CPU (s) | log BF 2:1 (sd) "
         "| log BF 3:2 (sd) | Largest sd of P(k) |\n" + "|---" * 8 + "|"

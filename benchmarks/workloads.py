@@ -12,3 +12,10 @@ def eight_clusters(n, columns, seed=0):
     means = np.array([(first, second) for first in (2, 6, 10, 14) for second in (0, 5)])
     means = np.tile(means, repeats) / np.sqrt(repeats)
     return means[random.integers(8, size=n)] + random.normal(size=(n, columns))
+
+
+def groups(n, columns, count, seed=0):
+    """Equal groups of unit spread, whose centres are about three apart in each column."""
+    random = np.random.default_rng(seed)
+    centres = 2.0 * random.normal(size=(count, columns))
+    return centres[np.arange(n) % count] + random.normal(size=(n, columns))
