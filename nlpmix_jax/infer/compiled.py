@@ -21,6 +21,8 @@ from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
 from nlpmix_jax.samplers.sweep import BlockedSampler
 
 ChainWords = UInt32[Array, "chains 2"]
+# Up to this many rows times chains in a batch, a first call mostly waits for XLA.
+_FEW_LABELS = 1024
 
 
 class Span(NamedTuple):
@@ -69,7 +71,7 @@ def label_dtype(model: Model) -> type[np.integer]:
     return np.uint8 if cap <= 256 else np.int16 if cap <= 2**15 else np.int32
 
 
-@kept(num_static=4)
+@kept(num_static=4, is_brief=lambda *_: True)
 def start(
     sampler: Sampler,
     mesh: Mesh | None,
@@ -89,7 +91,13 @@ def start(
     return sharding.spread(run, mesh, inputs, sharding.STATE)(model, words)
 
 
-@kept(num_static=3)
+def _is_small(*arguments: Any) -> bool:
+    # The run's length must not decide, or a longer run would round otherwise than a shorter one.
+    states: State = arguments[-2]
+    return states.labels.size <= _FEW_LABELS
+
+
+@kept(num_static=3, is_brief=_is_small)
 def advance(
     sampler: Sampler,
     mesh: Mesh | None,

@@ -20,17 +20,21 @@ from jaxtyping import PyTree
 from nlpmix_jax.numerics.machine import current_device
 from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.programs import identity, store
-from nlpmix_jax.programs.tuning import compiler_options
+from nlpmix_jax.programs.provenance import compile_watched
+from nlpmix_jax.programs.tuning import hasty_options
 
 # Of one function, in memory. Each holds memory maps, and a process may have only so many.
 _MOST_PROGRAMS = 12
 _CUSTOM_CALL = re.compile(r'custom_call @"?([\w.$]+)')
+# Importing JAX readies these custom calls. Only lowering readies others, such as LAPACK's.
+_READY_CALLS = ("_lgamma_ffi", "_digamma_ffi", "_threefry2x32_ffi")
 
 
 class Program:
     """A function for one set of static arguments, types and settings."""
 
-    def __init__(self, jitted: Any, label: str, static: tuple, like: tuple) -> None:
+    def __init__(self, jitted: Any, label: str, static: tuple, like: tuple, is_brief: bool) -> None:
+        self._options = hasty_options() if is_brief else {}
         self._trace = functools.partial(jitted.trace, *static, *like)
         self._types, self._inputs = jax.tree.flatten((like, {}))
         self._function = (label, static, self._inputs)
@@ -67,24 +71,24 @@ class Program:
         return self._is_portable and store.folder() is not None
 
     def _name(self, code: Any) -> str | None:
-        return identity.name_of(code, self._types) if self._is_kept() else None
+        return identity.name_of(code, self._types, self._options) if self._is_kept() else None
 
     def _compile(self) -> Compiled:
         lowered = self._trace().lower()
         text = lowered.as_text() if self._is_kept() else ""
         name, outputs = self._name(self._function), lowered.out_tree
-        calls = _CUSTOM_CALL.findall(text)
+        calls = [call for call in _CUSTOM_CALL.findall(text) if not call.endswith(_READY_CALLS)]
         if not text or any("callback" in call for call in calls):
             # A callback points at Python objects of this process.
             name = None
         elif calls or name is None:
-            # Lowering is also what readies a library, such as LAPACK, for a custom call.
             name = self._name(text)
             if loaded := self._load(name, outputs):
                 return loaded
             outputs = None
-        compiled = lowered.compile(compiler_options())
-        self._save(name, compiled, outputs)
+        compiled, is_fresh = compile_watched(lowered, self._options)
+        if is_fresh:
+            self._save(name, compiled, outputs)
         return compiled
 
     def _load(self, name: str | None, outputs: Any = None) -> Compiled | None:
@@ -110,8 +114,11 @@ class Program:
 class Kept:
     """A function of this package, compiled. Its first `num_static` arguments are static."""
 
-    def __init__(self, function: Callable[..., PyTree], num_static: int) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], num_static: int, is_brief: Callable[..., bool]
+    ) -> None:
         functools.update_wrapper(self, function)
+        self._is_brief = is_brief
         self._label, self._num_static = f"{function.__module__}.{function.__name__}", num_static
         # The lowered text would not say which arguments had been dropped.
         self._jitted = jax.jit(function, static_argnums=range(num_static), keep_unused=True)
@@ -141,9 +148,14 @@ class Kept:
             jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place, weak_type=each.weak_type)
             for each, place in zip(types, places, strict=True)
         )
-        return Program(self._jitted, self._label, static, like)
+        return Program(self._jitted, self._label, static, like, self._is_brief(*static, *like))
 
 
-def kept(num_static: int = 0) -> Callable[[Callable[..., PyTree]], Kept]:
-    """Decorates a function that reads only its arguments and this package's constants."""
-    return functools.partial(Kept, num_static=num_static)
+def kept(
+    num_static: int = 0, is_brief: Callable[..., bool] = lambda *_: False
+) -> Callable[[Callable[..., PyTree]], Kept]:
+    """Decorates a function that reads only its arguments and this package's constants.
+
+    `is_brief` says, from the arguments' shapes, whether compiling soon beats running fast.
+    """
+    return functools.partial(Kept, num_static=num_static, is_brief=is_brief)

@@ -5,16 +5,21 @@ from typing import Any
 
 import jaxlib
 
-from nlpmix_jax.numerics.machine import current_device
+from nlpmix_jax.numerics.machine import current_device, usable_cores
 
-# XLA's options come and go, so only the releases that these were measured on get them.
-_RELEASES = ("0.10.",)
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# XLA's options come and go. JAX 0.12 lacks the first, and gained nothing from the rest.
+_RELEASE = "0.10."
 
 
-def compiler_options() -> dict[str, Any]:
-    """For the current device. What the user has set in XLA_FLAGS stands."""
-    if current_device().platform != "cpu" or not jaxlib.__version__.startswith(_RELEASES):
+def hasty_options() -> dict[str, Any]:
+    """A sweep compiles about a third sooner, and runs about a tenth slower. XLA_FLAGS prevail."""
+    if current_device().platform != "cpu" or not jaxlib.__version__.startswith(_RELEASE):
         return {}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": usable_cores(),
+    }
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in _OPTIONS.items() if name not in flags}
+    return {name: value for name, value in options.items() if name not in flags}

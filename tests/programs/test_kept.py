@@ -23,7 +23,12 @@ X = np.arange(3, dtype=np.float32)
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
     monkeypatch.setenv(store.SWITCH, str(tmp_path / "cache"))
-    return tmp_path / "cache"
+    # These programs must stay out of JAX's cache, or a later run would not compile them.
+    name = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[name]
+    jax.config.update(name, 1e9)
+    yield tmp_path / "cache"
+    jax.config.update(name, before)
 
 
 def is_traced_again(factor=2, x=X):
@@ -105,10 +110,17 @@ def test_a_program_that_calls_python_is_not_kept(home):
 
 def test_a_program_that_calls_a_library_is_always_lowered(home):
     for _ in range(2):
-        root = kept()(jnp.linalg.cholesky)
+        root = kept()(lambda matrix: jnp.linalg.cholesky(matrix))
         assert not root.program(4 * np.eye(2)).is_ready()
         np.testing.assert_allclose(root(4 * np.eye(2)), 2 * np.eye(2))
     assert len(list(home.iterdir())) == 1
+
+
+def test_log_gamma_needs_no_lowering():
+    first, second = (kept()(lambda x: jax.lax.lgamma(x + 1)) for _ in range(2))
+    first(X)
+    assert second.program(X).is_ready()
+    np.testing.assert_allclose(second(X), np.log([1, 1, 2]), atol=1e-6)
 
 
 def test_a_distribution_has_a_name_only_in_order():

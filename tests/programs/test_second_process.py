@@ -15,20 +15,30 @@ from tests.support.enumeration import exact_posterior
 from tests.support.first_calls import CAP, PRIOR, RATE, TINY, in_a_new_process
 
 
-@pytest.mark.stack
-def test_a_second_process_compiles_only_for_a_changed_constant(tmp_path):
-    calls = [("distribution",), ("closure", 0.1)]
-    first = in_a_new_process(calls, tmp_path, hash_seed=1)
-    *second, changed = in_a_new_process([*calls, ("closure", 4.0)], tmp_path, hash_seed=2)
+def assert_only_the_first_compiles(cold, warm):
+    assert sorted(cold.compiled) == ["jit(_outline)", "jit(advance)", "jit(start)"]
+    assert "advance" in cold.traced and "compiling" in cold.bar
+    assert warm.compiled == [] and not {"start", "advance"} & set(warm.traced)
+    assert "compiling" not in warm.bar and "sampling" in warm.bar
+    np.testing.assert_equal(warm.result, cold.result)
 
-    for cold, warm in zip(first, second, strict=True):
-        assert sorted(cold.compiled) == ["jit(_outline)", "jit(advance)", "jit(start)"]
-        assert "advance" in cold.traced and "compiling" in cold.bar
-        assert warm.compiled == [] and not {"start", "advance"} & set(warm.traced)
-        assert "compiling" not in warm.bar and "sampling" in warm.bar
-        np.testing.assert_equal(warm.result, cold.result)
+
+@pytest.mark.stack
+def test_a_second_process_neither_traces_nor_compiles(tmp_path):
+    (order, cold), (other_order, warm) = (
+        in_a_new_process([("field_order",), ("distribution",)], tmp_path, seed) for seed in (1, 2)
+    )
+    assert order.result != other_order.result, "These seeds give NumPyro's fields one order."
+    assert_only_the_first_compiles(cold, warm)
+
+
+@pytest.mark.slow
+def test_a_changed_constant_in_a_weights_function_gives_the_new_posterior(tmp_path):
+    (cold,) = in_a_new_process([("closure", 0.1)], tmp_path, hash_seed=1)
+    warm, changed = in_a_new_process([("closure", 0.1), ("closure", 4.0)], tmp_path, hash_seed=2)
+    assert_only_the_first_compiles(cold, warm)
     pmf = stats.poisson(RATE).pmf(np.arange(CAP))
-    for call, concentration in (second[1], 0.1), (changed, 4.0):
+    for call, concentration in (warm, 0.1), (changed, 4.0):
         exact = exact_posterior(TINY, pmf / pmf.sum(), concentration, **PRIOR)
         assert_pmf(call.result[0], exact["clusters_pmf"])
 
@@ -49,18 +59,17 @@ def test_select_and_mode_are_kept(tmp_path):
     np.testing.assert_equal(warm.result, cold.result)
 
 
-@pytest.mark.exhaustive
-def test_a_program_that_came_from_jaxs_own_cache_is_kept_whole(tmp_path):
+@pytest.mark.stack
+def test_a_program_is_kept_beside_jaxs_own_cache_unless_it_came_from_there(tmp_path):
     theirs = {
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    first, *later = (
-        in_a_new_process([("distribution",)], cache, 1, **theirs)[0]
-        for cache in ("off", tmp_path / "ours", tmp_path / "ours")
-    )
-    for call in later:
-        np.testing.assert_equal(call.result, first.result)
+    folders = [tmp_path / name for name in ("first", "first", "second", "second")]
+    calls = in_a_new_process([("doubled", folder) for folder in folders], "off", 1, **theirs)
+    assert [call.result for call in calls] == [[0, 2, 4]] * 4
+    assert [len(call.compiled) for call in calls] == [1, 0, 1, 1]
 
 
 @pytest.mark.parametrize("cap", [1, 100])

@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 
 import nlpmix_jax as nm
+from nlpmix_jax.programs.kept import kept
 
 TINY = [-2.0, -1.6, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
@@ -29,6 +31,7 @@ class Call(NamedTuple):
 
 def in_a_new_process(calls, cache, hash_seed, **variables):
     """A `Call` for each (name of a function here, *arguments)."""
+    variables = {"JAX_ENABLE_COMPILATION_CACHE": "false"} | variables
     variables |= {"NLPMIX_JAX_CACHE": str(cache), "PYTHONHASHSEED": str(hash_seed)}
     output = subprocess.check_output(
         [sys.executable, "-m", __name__],
@@ -43,13 +46,17 @@ def in_a_new_process(calls, cache, hash_seed, **variables):
 def tiny(weights):
     family = nm.families.Normal(**PRIOR)
     posterior = nm.sample(
-        TINY, family, weights, num_chains=32, num_warmup=200, num_samples=1000, split_merge=False
+        TINY, family, weights, num_chains=32, num_warmup=200, num_samples=4000, split_merge=False
     )
     return posterior.draws["num_clusters"], repr(posterior)
 
 
 def distribution():
-    return tiny(nm.StaticMFM(nm.Shifted(dist.NegativeBinomial2(RATE, 5.0)), 0.1, CAP))
+    return tiny(nm.StaticMFM(nm.Shifted(dist.Poisson(RATE)), 0.1, CAP))
+
+
+def field_order():
+    return nm.StaticMFM.gather_pytree_data_fields()
 
 
 def closure(concentration):
@@ -64,6 +71,11 @@ def iris():
 def select():
     selection = nm.select(nm.datasets.galaxy(), k=[1, 2], num_samples=256, progress_bar=False)
     return selection.table["log_evidence"].to_numpy(), repr(selection.mode())
+
+
+def doubled(cache):
+    os.environ["NLPMIX_JAX_CACHE"] = str(cache)
+    return np.asarray(kept()(lambda x: 2 * x)(np.arange(3))).tolist()
 
 
 def watched(name, *arguments):
