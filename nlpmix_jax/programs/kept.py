@@ -13,13 +13,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from nlpmix_jax.numerics.machine import current_device
 from nlpmix_jax.numerics.tracing import is_traced
 from nlpmix_jax.programs import identity, store
+from nlpmix_jax.programs.contents import digest_of
 from nlpmix_jax.programs.provenance import compile_watched
 from nlpmix_jax.programs.tuning import hasty_options
 
@@ -74,7 +74,8 @@ class Program:
         return identity.name_of(code, self._types, self._options) if self._is_kept() else None
 
     def _compile(self) -> Compiled:
-        lowered = self._trace().lower()
+        traced = self._trace()
+        lowered = traced.lower()
         text = lowered.as_text() if self._is_kept() else ""
         name, outputs = self._name(self._function), lowered.out_tree
         calls = [call for call in _CUSTOM_CALL.findall(text) if not call.endswith(_READY_CALLS)]
@@ -82,7 +83,8 @@ class Program:
             # A callback points at Python objects of this process.
             name = None
         elif calls or name is None:
-            name = self._name(text)
+            digest = digest_of(traced)
+            name = digest and self._name(digest)
             if loaded := self._load(name, outputs):
                 return loaded
             outputs = None
@@ -134,7 +136,7 @@ class Kept:
     def program(self, *arguments: Any) -> Program:
         """The program for arguments of these types. It is compiled only when it is needed."""
         leaves, structure = jax.tree.flatten(arguments[self._num_static :])
-        here = SingleDeviceSharding(current_device())
+        here = jax.sharding.make_single_device_sharding(current_device())
         places = (getattr(leaf, "sharding", None) for leaf in leaves)
         elsewhere = tuple(None if place == here else place for place in places)
         types, static = tuple(map(jax.typeof, leaves)), arguments[: self._num_static]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from numpyro.distributions import Distribution, biject_to
 from nlpmix_jax.distributions.shifted import masked_log_prob
 from nlpmix_jax.distributions.weights import MixingWeights, NormIFPP
 from nlpmix_jax.numerics.tracing import depends_on
+from nlpmix_jax.programs.contents import digest_of
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.programs.ordering import ordered, restored
 
@@ -102,9 +102,9 @@ def weights_prior(weights: Weights) -> WeightsPrior:
     # The function may read variables that have changed since its last use, so what identifies it
     # is the program that it traces to now.
     position = np.zeros(sum(math.prod(shape) for _, shape in recipe.sites))
-    lowered = jax.jit(lambda at: ordered(_run(recipe, None, at))).lower(position)
-    digest = hashlib.sha256(lowered.as_text().encode()).hexdigest()
-    return from_recipe(dataclasses.replace(recipe, fingerprint=(digest, lowered.out_tree)), None)
+    traced = jax.jit(lambda at: ordered(_run(recipe, None, at))).trace(position)
+    fingerprint = (digest_of(traced) or object(), jax.tree.structure(traced.out_info))
+    return from_recipe(dataclasses.replace(recipe, fingerprint=fingerprint), None)
 
 
 def from_recipe(recipe: Recipe, context: PyTree) -> WeightsPrior:

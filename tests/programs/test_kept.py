@@ -11,10 +11,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
+import nlpmix_jax as nm
 from nlpmix_jax.numerics.machine import AS_ACCELERATOR
 from nlpmix_jax.programs import identity, store
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.programs.ordering import ordered, restored
+from nlpmix_jax.samplers.weights_prior import weights_prior
 
 pytestmark = pytest.mark.stack
 X = np.arange(3, dtype=np.float32)
@@ -92,13 +94,29 @@ def test_edited_source_compiles_again_and_is_kept_only_once_imported(monkeypatch
     assert is_traced_again() and not is_traced_again()
 
 
-def test_the_users_code_is_known_by_what_it_computes(home):
-    table = np.zeros(10_000, np.float32)
-    for entry, files in (1.0, 1), (2.0, 2), (1.0, 2):
-        table = table.copy()
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda read: read, jax.jit, lambda read: lambda at: jax.lax.cond(at > 0, read, read, at)],
+)
+def test_the_users_code_is_known_by_what_it_computes(wrap, home):
+    def reader(entry):
+        table = np.zeros(10_000, np.float32)
         table[5000] = entry
-        assert applied(lambda at: jnp.asarray(table)[at], np.int32(5000)) == entry  # noqa: B023
+        return wrap(lambda at: jnp.asarray(table)[at])
+
+    for entry, files in (1.0, 1), (2.0, 2), (1.0, 2):
+        assert applied(reader(entry), np.int32(5000)) == entry
         assert len(list(home.iterdir())) == files
+
+
+def test_a_weights_function_is_known_by_its_large_constants_too():
+    def prior(favourite):
+        logits = np.where(np.arange(1000) == favourite - 1, 1.0, 0.0)
+        return weights_prior(lambda: nm.StaticMFM(nm.Shifted(dist.Categorical(logits=logits)), 1.0))
+
+    first, second, again = map(prior, (3, 7, 3))
+    assert [each.log_pmf.argmax() + 1 for each in (first, second)] == [3, 7]
+    assert first.recipe == again.recipe != second.recipe
 
 
 def test_a_program_that_calls_python_is_not_kept(home):

@@ -1,7 +1,6 @@
 """The constant of any base law and penalty, by tempering the penalty in from 0 to 1."""
 
 import functools
-import hashlib
 import warnings
 
 import jax
@@ -15,6 +14,7 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.distributions.repulsive import pairs, sequential
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.tracing import is_traced
+from nlpmix_jax.programs.contents import digest_of
 
 _GROUPS, _GROUP_SIZE = 16, 256
 _MAX_STAGES, _MAX_RUNS = 500, 8
@@ -25,7 +25,7 @@ _CACHE_SIZE = 256
 
 # The stages done, the penalty's power, the particles and each group's running estimate.
 _Carry = tuple[Array, Array, Array, Array]
-_cache: dict[tuple[int, bytes], tuple[float, float]] = {}
+_cache: dict[tuple[int, object], tuple[float, float]] = {}
 
 
 def log_normalizer(
@@ -46,7 +46,7 @@ def log_normalizer(
             "otherwise pass log_normalizer=."
         )
     # A model makes new objects each time it runs, so the cache goes by what they compute.
-    name = (k, hashlib.sha256(jax.jit(probe).lower().as_text().encode()).digest())
+    name = (k, digest_of(jax.jit(probe).trace()) or object())
     if name not in _cache:
         if len(_cache) >= _CACHE_SIZE:
             del _cache[next(iter(_cache))]
