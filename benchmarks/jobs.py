@@ -47,14 +47,19 @@ def norm_ifpp(rate, shape, cap):
     return sampling(nm.datasets.galaxy(), 32, 20000, family=family, weights=weights)
 
 
-def defaults(name, chains, draws):
+def hierarchical(name, chains, draws):
     import nlpmix_jax as nm
 
-    return sampling(getattr(nm.datasets, name)(), chains, draws)
+    family = nm.families.HierarchicalNormal()
+    return sampling(getattr(nm.datasets, name)(), chains, draws, family=family)
 
 
 def simulation(n, columns, draws, cap):
-    return sampling(workloads.eight_clusters(n, columns), 4, draws, max_components=cap)
+    """The papers' sweeps, under FMG's priors."""
+    import nlpmix_jax as nm
+
+    options = {"family": nm.families.HierarchicalNormal(), "split_merge": False}
+    return sampling(workloads.eight_clusters(n, columns), 4, draws, max_components=cap, **options)
 
 
 def printed(data, lengths):

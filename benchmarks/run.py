@@ -17,7 +17,6 @@ from benchmarks import measure, pages, workloads
 from benchmarks.measure import effective_size
 
 PAGE = pages.DOCS / "performance.md"
-OTHER_PAGES = {"clustering_quality": pages.DOCS / "results.md"}
 DETAILS = {}
 
 
@@ -57,7 +56,7 @@ def row(work, against, target, score, first, second):
 
 def antman():
     for rate, shape, cap, target, draws in (
-        (10, 0.143, 50, "3x", 200000),
+        (10, 0.143, 50, "10x", 200000),
         (100, 0.01, 200, "10x", 50000),
     ):
         name = f"Galaxy, (Lambda, gamma) = ({rate}, {shape})"
@@ -70,8 +69,8 @@ def antman():
 
 def telescope():
     for name, chains, draws in ("galaxy", 32, 20000), ("thyroid", 8, 20000):
-        label = f"{name.title()}, default priors"
-        first = ours(label, "defaults", name, chains, draws)
+        label = f"{name.title()}, FMG's priors"
+        first = ours(label, "hierarchical", name, chains, draws)
         second = peer(f"{label}: telescope", "telescope", getattr(nm.datasets, name)(), 20000)
         yield row(f"{label}, ESS of K+/s", "telescope", "100x", ess_rate, first, second)
 
@@ -80,7 +79,7 @@ def bayesm():
     label = "N = 4000, r = 8"
     first = ours(label, "simulation", 4000, 8, 4000, 100)
     second = peer(f"{label}: bayesm", "bayesm", workloads.eight_clusters(4000, 8), 8, 3000)
-    yield row(f"{label}, sweeps/s", "bayesm at k = 8", "6x", sweep_rate, first, second)
+    yield row(f"{label}, the papers' sweeps/s", "bayesm at k = 8", "12x", sweep_rate, first, second)
 
 
 def cap():
@@ -90,15 +89,6 @@ def cap():
     yield row(
         "N = 4000, r = 8, cap 1000, sweeps/s", "itself at cap 30", "1x", sweep_rate, large, small
     )
-
-
-def mclust():
-    label = "N = 10000, r = 12"
-    first = ours(label, "whole_process", "simulation")
-    second = peer(f"{label}: mclust", "mclust", workloads.eight_clusters(10000, 12))
-    found = " and ".join(str(int(run.values.item())) for run in (first, second) if run)
-    work = f"{label}, seconds for the whole process (clusters found: {found})"
-    yield row(work, "mclust's default", "3x", process_seconds, first, second)
 
 
 def nuts():
@@ -150,10 +140,10 @@ def details():
         yield f"| {label} | {cold} | {seconds} | {run.peak_megabytes:,.0f} |"
 
 
-COMPARISONS = {job.__name__: job for job in (antman, telescope, bayesm, cap, mclust, nuts)}
+COMPARISONS = {job.__name__: job for job in (antman, telescope, bayesm, cap, nuts)}
 SECTIONS = {"scale": scale} | {
     name: functools.partial(script, name)
-    for name in ("first_call", "select_speed", "clustering_quality", "induced_prior", "primitives")
+    for name in ("first_call", "select_speed", "induced_prior", "primitives")
 }
 
 
@@ -184,7 +174,7 @@ def main():
         text = SECTIONS[name]()
         print(f"\n{text}", flush=True)
         if options.write:
-            pages.write(OTHER_PAGES.get(name, PAGE), name, text)
+            pages.write(PAGE, name, text)
 
 
 if __name__ == "__main__":

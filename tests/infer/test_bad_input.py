@@ -52,9 +52,10 @@ def test_bad_data(entry, data, message):
 
 
 @pytest.mark.parametrize("copy", [GOOD.a, GOOD.a + 1e-4 * RANDOM.normal(size=30), GOOD.a - GOOD.b])
-def test_collinear_columns_are_named(copy):
+@pytest.mark.parametrize("family", [nm.families.HierarchicalNormal, nm.families.AdaptiveNormal])
+def test_collinear_columns_are_named(copy, family):
     with pytest.raises(ValueError, match=r"\['a', .*'c'\] are collinear"):
-        nm.sample(GOOD.assign(c=copy))
+        nm.sample(GOOD.assign(c=copy), family())
 
 
 def clashing_name():
