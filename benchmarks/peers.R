@@ -21,7 +21,7 @@ peers <- list(
     c(run$seconds, draws + 1000, unlist(run$result$K))
   },
 
-  # The same priors as the defaults of nlpmix_jax.sample.
+  # The same priors as HierarchicalNormal() with the default weights.
   telescope = function(y, draws) {
     size <- ncol(y)
     squares <- apply(y, 2, function(column) diff(range(column)))^2

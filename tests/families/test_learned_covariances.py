@@ -68,6 +68,5 @@ def test_one_normal_gives_one_cluster(columns):
         y = np.random.default_rng(0).normal(size=(200, columns))
         y = y @ np.linalg.cholesky(correlation**lags).T
         posterior = nm.sample(y, num_samples=1000, progress_bar=False)
-        print(columns, correlation, posterior.num_clusters_pmf()[1])
         assert posterior.num_clusters_pmf()[1] > 0.9
         assert posterior.partition().nunique() == 1
