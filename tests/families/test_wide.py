@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import nlpmix_jax as nm
 from nlpmix_jax.families import FactorNormal, Normal
+from nlpmix_jax.families.normals.floors import floored_variance
+from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.posterior import plots
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
@@ -150,3 +153,32 @@ def test_factors_are_refused_where_they_cannot_go():
         nm.select(y, FactorNormal())
     with pytest.raises(ValueError, match="Repulsion needs"):
         nm.sample(y, FactorNormal(), repulsion="mom")
+
+
+def test_a_noise_variance_far_below_its_floor_is_drawn_exactly():
+    shape, rate, floor = np.array([[900.0, 900.0, 2.0], [5.0, 890.0, 1.0], [0.01, 1.0, 0.7]])
+
+    def chain(key):
+        def step(variance, key):
+            return floored_variance(Noise.from_key(key), shape, rate, floor, variance), None
+
+        return jax.lax.scan(step, floor + 5.0, jax.random.split(key, 40))[0]
+
+    draws = np.asarray(jax.vmap(chain)(jax.random.split(jax.random.key(0), 4000)), float)
+    for column, a, b, least in zip(draws.T, shape, rate, floor, strict=True):
+        law = stats.gamma(a, scale=1 / b)
+        tails = np.exp(law.logcdf(1 / column) - law.logcdf(1 / least))
+        assert stats.kstest(tails, "uniform").pvalue > 1e-4
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_columns_that_are_mostly_zero_leave_the_factors_regular(is_rounded):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(4, size=1000)
+    y = np.maximum(4 * rng.normal(size=(4, 40))[truth] + 2 * rng.normal(size=(1000, 40)) - 3, 0)
+    y = y[:, np.round(y).any(axis=0)]
+    posterior = nm.sample(y.round() if is_rounded else y, FactorNormal(), num_samples=500)
+    assert np.isfinite(posterior.draws["data_log_likelihood"]).all()
+    table = pd.crosstab(posterior.partition(), truth)
+    assert table.max(axis=1).sum() > 0.95 * len(y)

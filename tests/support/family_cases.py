@@ -101,8 +101,11 @@ def diagonal(*cells):
 def factor(p, q, *cells):
     loc, scale = np.array([30.0, -2.0, 5.0])[:p], np.array([3.0, 0.5, 1.0])[:p]
     directions = np.array([[3.0, 1.0], [0.4, -0.5], [-1.0, 2.0]])[:p, :q]
-    family = families.FactorNormal(loc=loc, scale=scale, directions=directions)
-    return Case(family, wide_references.Factor(loc, scale, directions), blanks(p, *cells))
+    # The floors cut off most of the first noise's prior, none of the second's, and much of V's.
+    settings = {"resolution": np.array([7.0, 0.0, 1.2])[:p], "factor_resolution": 0.07}
+    settings |= {"loc": loc, "scale": scale, "directions": directions}
+    reference = wide_references.Factor(**settings)
+    return Case(families.FactorNormal(**settings), reference, blanks(p, *cells))
 
 
 def binomial():

@@ -3,7 +3,14 @@
 import numpy as np
 from scipy import stats
 
-from tests.support.references import Gaussian, Reference, normal_errors, reference, wishart
+from tests.support.references import (
+    Gaussian,
+    HierarchicalNormal,
+    Reference,
+    normal_errors,
+    reference,
+    wishart,
+)
 
 
 @reference
@@ -46,12 +53,18 @@ class Factor(Gaussian):
     loc: np.ndarray
     scale: np.ndarray
     directions: np.ndarray
+    resolution: np.ndarray
+    factor_resolution: float
 
     def draw_shared(self, rng, size):
         p, q = self.directions.shape
-        shared = (0.25 * self.scale**2 / rng.gamma(1.5, size=(*size, p))).view(Noise)
+        law = stats.invgamma(1.5, scale=0.25 * self.scale**2)
+        shared = law.isf(law.sf(self.resolution**2 / 12) * rng.uniform(size=(*size, p))).view(Noise)
         shared.loadings = self.scale[:, None] * rng.normal(size=(*size, p, q))
-        shared.rate = wishart(rng, q + 2, 0.01 * (q + 4) / (2 * (q + 2)) * np.eye(q), size)
+        c0, g0 = 2 + q / 2, 1 + q / 2
+        floor = np.full(q, self.factor_resolution)
+        latent = HierarchicalNormal(None, None, c0, g0, 100 * g0 / c0 * np.eye(q), floor)
+        shared.rate = latent.draw_shared(rng, size)["precision_rate"]
         return {"noise_variance": shared}
 
     def draw(self, rng, shared, size):

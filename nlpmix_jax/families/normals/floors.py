@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.numerics import linalg
-from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.draws import log_gamma, log_gamma_above_one
 from nlpmix_jax.numerics.noise import Noise
 
 
@@ -45,6 +45,25 @@ def log_truncated_gamma(
     log_ratio = (shape - 1.0) * jnp.log(proposal / current) - (1.0 - rate) * (proposal - current)
     moved = jnp.where(-noise.exponential(shape.shape) < log_ratio, proposal, current)
     return jnp.where(free < jnp.log(bound), jnp.log(moved), free)
+
+
+def floored_variance(
+    noise: Noise,
+    shape: Float[Array, " p"],
+    rate: Float[Array, " p"],
+    floor: Float[Array, " p"],
+    current: Float[Array, " p"],
+) -> Float[Array, " p"]:
+    """A Markov update of InverseGamma(shape > 1, rate) restricted to [floor, inf).
+
+    As in `log_truncated_gamma`, with an exponential proposal for log(variance / floor).
+    """
+    free = rate * lax.exp(-log_gamma_above_one(noise, shape))
+    decay = jnp.maximum(shape - rate / floor, jnp.sqrt(shape))
+    proposal = floor * jnp.exp(noise.exponential(shape.shape) / decay)
+    log_ratio = (decay - shape) * jnp.log(proposal / current) - rate / proposal + rate / current
+    moved = jnp.where(-noise.exponential(shape.shape) < log_ratio, proposal, current)
+    return jnp.where(free < floor, moved, free)
 
 
 def resolutions(values: Float[np.ndarray, "n p"], given: Any) -> Float[np.ndarray, " p"]:

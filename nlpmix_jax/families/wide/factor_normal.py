@@ -18,6 +18,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Values, membership
+from nlpmix_jax.families.normals.floors import resolutions
 from nlpmix_jax.families.normals.gaussian import (
     GaussianParams,
     GaussianRows,
@@ -46,6 +47,7 @@ _TYPICAL_VARIANCE = 0.01
 class FactorPrior(NamedTuple):
     latent: HierarchicalNormal
     start: Basis
+    noise_floor: Float[Array, " p"]
 
 
 class FactorRows(NamedTuple):
@@ -73,9 +75,9 @@ class FactorNormal(WideFamily):
     All components share L and psi, so a covariance is of low rank plus a diagonal. Time and stored
     draws are linear in the number of columns. Missing cells are integrated out.
 
-    Each entry of L and m is N(0, 1), psi ~ InverseGamma(1.5, 0.25), and V has the prior of a
-    `HierarchicalNormal`'s covariance. Results hold each component's `loc`, `variance` and
-    `loadings`. Its covariance is loadings @ loadings.T + diag(`noise_variance`).
+    Entries of L are N(0, 1) and of m N(0, 25 / q), psi ~ InverseGamma(1.5, 0.25), and V has the
+    prior of a `HierarchicalNormal`'s covariance. Results hold each component's `loc`, `variance`
+    and `loadings`. Its covariance is loadings @ loadings.T + diag(`noise_variance`).
 
     Args:
         num_factors: the length of z. By default, how many principal components vary more than any
@@ -84,6 +86,9 @@ class FactorNormal(WideFamily):
         scale: defaults to the columns' standard deviations.
         directions: a (columns, factors) matrix, by default the principal axes. Chains start from
             it, and `loadings` are rotated towards it. It has no part in the model.
+        resolution: as in `HierarchicalNormal`. A column's noise is at least that of rounding to it.
+        factor_resolution: `HierarchicalNormal`'s floor for V; by default sqrt(rows) / 1000. On
+            columns that are mostly one value, V falls to about its square over the cluster's size.
         dense: also report `covariance` and `precision_rate` as `HierarchicalNormal` does, in
             memory that grows with the square of the number of columns.
     """
@@ -97,12 +102,15 @@ class FactorNormal(WideFamily):
         loc: Any = None,
         scale: Any = None,
         directions: Any = None,
+        resolution: Any = None,
+        factor_resolution: float | None = None,
         dense: bool = False,
     ) -> None:
         if not isinstance(dense, bool):
             raise TypeError(f"dense must be True or False; got {dense!r}.")
         self.num_factors = None if num_factors is None else check_count("num_factors", num_factors)
         self.loc, self.scale, self.directions, self.dense = loc, scale, directions, dense
+        self.resolution, self.factor_resolution = resolution, factor_resolution
 
     @property
     def parameter_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
@@ -130,14 +138,22 @@ class FactorNormal(WideFamily):
         axes = (directions / scale[:, None]).T
         # Loadings start at the size that their prior gives them.
         start = axes * np.sqrt(size) / np.linalg.norm(axes, axis=1, keepdims=True)
+        least = self.factor_resolution
+        least = np.sqrt(len(values)) / 1000 if least is None else least
+        least = hyperparameters.number_above("factor_resolution", least)
+        step = resolutions(values, self.resolution)
+        floor = (step / scale) ** 2 / 12
+        basis = Basis(start, np.maximum(0.5, 1.01 * floor))  # type: ignore[arg-type]
         return self.replace(
             num_factors=len(axes),
             loc=loc,
             scale=scale,
             directions=directions,
+            resolution=step,
+            factor_resolution=least,
             units=units,
             columns=tuple(frame.columns),
-            prior=FactorPrior(_latent_family(len(axes)), Basis(start, np.full(size, 0.5))),  # type: ignore[arg-type]
+            prior=FactorPrior(_latent_family(len(axes), least), basis, floor),
         )
 
     def _directions(
@@ -247,7 +263,7 @@ class FactorNormal(WideFamily):
             return sums, members.sum(axis=1)
 
         sums, sizes = total(term)
-        basis = factors.redraw(noise, shared.basis, sums)
+        basis = factors.redraw(noise, shared.basis, sums, self.prior.noise_floor)
         return self._change_axes(noise, basis, shared.root, params.latent, sizes > 0)
 
     def _change_axes(
@@ -265,7 +281,8 @@ class FactorNormal(WideFamily):
         inner += 2.0 * prior.hyper_rate[0, 0] * linalg.gram(root.T)
         power = len(basis.noise) - filled.sum() - 2.0 * prior.hyper_concentration
         outer = linalg.dot(basis.loadings, basis.loadings.T)
-        change = factors.change_of_axes(noise, outer, inner, power)
+        room = jnp.maximum(jnp.log(linalg.diagonal(root) / prior.floor), 0.0)
+        change = factors.change_of_axes(noise, outer, inner, power, room)
         inverse = linalg.invert_lower(change)
         basis = basis._replace(loadings=linalg.dot(change.T, basis.loadings))
         shared = FactorShared(basis, linalg.product(inverse, root))
@@ -332,12 +349,14 @@ class FactorNormal(WideFamily):
         return self.prior.latent.log_importance(shared.root, params.latent, stats)
 
 
-def _latent_family(size: int) -> HierarchicalNormal:
+def _latent_family(size: int, resolution: float) -> HierarchicalNormal:
     """FMG's prior for the factors, with a g0 one higher to keep a spare factor off zero."""
     c0, g0, eye, zeros = 2.0 + size / 2, 1.0 + size / 2, np.eye(size), np.zeros(size)
     spread, rate = _SQUARED_RANGE / size, c0 * _TYPICAL_VARIANCE
     means = (zeros, spread * eye, eye / spread)
-    prior = (*means, *np.array([c0, g0]), g0 / rate * eye, zeros, np.sqrt(rate) * eye)
+    floor = np.sqrt(c0) * resolution
+    start = max(np.sqrt(rate), 1.01 * floor) * eye
+    prior = (*means, *np.array([c0, g0]), g0 / rate * eye, zeros + floor, start)
     return HierarchicalNormal().replace(prior=HierarchicalPrior._make(prior))
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from nlpmix_jax.families.normals.floors import floored_variance
 from nlpmix_jax.families.normals.gaussian import LOG_TWO_PI
 from nlpmix_jax.families.wide.cells import Cells
 from nlpmix_jax.numerics import linalg
-from nlpmix_jax.numerics.draws import lattice_step, log_gamma_above_one
+from nlpmix_jax.numerics.draws import lattice_step
 from nlpmix_jax.numerics.noise import Noise
 
 # The prior shrinks a spare factor. With only one, a spurious cluster costs too little.
@@ -91,10 +91,10 @@ def regression(
     )
 
 
-def redraw(noise: Noise, basis: Basis, sums: Regression) -> Basis:
+def redraw(noise: Noise, basis: Basis, sums: Regression, floor: Float[Array, " p"]) -> Basis:
     """A Gibbs step for the noise variances, then for the loadings, whose prior is N(0, 1)."""
     shapes = jnp.broadcast_to(_NOISE_SHAPE + sums.seen / 2, basis.noise.shape)
-    variance = (_NOISE_RATE + sums.squares / 2) * lax.exp(-log_gamma_above_one(noise, shapes))
+    variance = floored_variance(noise, shapes, _NOISE_RATE + sums.squares / 2, floor, basis.noise)
     root = linalg.whitener(sums.gram / variance[:, None, None] + jnp.eye(len(basis.loadings)))
     pull = linalg.apply(root, sums.cross / variance[:, None] - basis.loadings.T)
     step = linalg.apply(root.mT, pull + noise.normal(pull.shape))
@@ -102,11 +102,16 @@ def redraw(noise: Noise, basis: Basis, sums: Regression) -> Basis:
 
 
 def change_of_axes(
-    noise: Noise, outer: Float[Array, "q q"], inner: Float[Array, "q q"], power: Float[Array, ""]
+    noise: Noise,
+    outer: Float[Array, "q q"],
+    inner: Float[Array, "q q"],
+    power: Float[Array, ""],
+    room: Float[Array, " q"],
 ) -> Float[Array, "q q"]:
     """A lower triangular A, by Gibbs steps from I along shears and then along scalings.
 
-    Its density on the group is |A|^power exp(-tr(A' outer A + inv(A) inner inv(A)') / 2).
+    Its density on the group is |A|^power exp(-tr(A' outer A + inv(A) inner inv(A)') / 2), where
+    the log of its diagonal is at most `room`.
     """
     index, eye = jnp.arange(len(outer)), jnp.eye(len(outer))
     column = noise.integer(max(len(outer) - 1, 1))
@@ -118,10 +123,11 @@ def change_of_axes(
 
     def log_scale(factor: Array, forth: Array, back: Array) -> Array:
         growth, decay = (jnp.sum(linalg.outer(v) * m) for v, m in ((forth, outer), (back, inner)))
-        return lattice_step(
-            noise.fork(factor),
-            lambda at: power * at - (growth * jnp.expm1(2 * at) + decay * jnp.expm1(-2 * at)) / 2,
-            jnp.zeros(()),
-        )
+
+        def log_density(at: Array) -> Array:
+            value = power * at - (growth * jnp.expm1(2 * at) + decay * jnp.expm1(-2 * at)) / 2
+            return jnp.where(at <= room[factor], value, -jnp.inf)
+
+        return lattice_step(noise.fork(factor), log_density, jnp.zeros(()))
 
     return (eye + shear) * jnp.exp(jax.vmap(log_scale)(index, eye + shear.T, eye - shear))
