@@ -41,6 +41,7 @@ AD_TABLE_1 = [
 
 def fit(weights, num_samples, family=None, y=None, **options):
     y = nm.datasets.galaxy() if y is None else y
+    family = nm.families.HierarchicalNormal() if family is None else family
     options = {"num_chains": CHAINS, "progress_bar": False} | options
     return nm.sample(y, family, weights, num_samples=num_samples, **options)
 

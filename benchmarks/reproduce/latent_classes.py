@@ -32,12 +32,12 @@ def mode_and_quartiles(draws):
     return f"{np.bincount(draws.ravel()).argmax()} [{low}, {high}]"
 
 
-def _table_2(run, y, printed):
+def _table_2(run, y, family, printed):
     """The table, and the posterior under BNB(1, 4, 3)."""
     options = {"num_chains": 8, "num_samples": run.size(1000, 20_000), "progress_bar": False}
     counts, rows, posteriors = list(fmg_priors.MAIN_COUNTS.items())[: run.size(1, 3)], [], []
     for (name, count), (clusters, components) in zip(counts, printed, strict=False):
-        posteriors.append(nm.sample(y, weights=fmg_priors.with_random_alpha(count), **options))
+        posteriors.append(nm.sample(y, family, fmg_priors.with_random_alpha(count), **options))
         found = [posteriors[-1].draws[key] for key in ("num_clusters", "num_components")]
         found = [mode_and_quartiles(draws) for draws in found]
         rows.append([name, found[0], clusters, found[1], components])
@@ -48,7 +48,7 @@ def thyroid(run):
     from sklearn.metrics import adjusted_rand_score
 
     y, diagnosis = nm.datasets.thyroid(labels=True)
-    text, posterior = _table_2(run, y, THYROID_TABLE_2)
+    text, posterior = _table_2(run, y, nm.families.HierarchicalNormal(), THYROID_TABLE_2)
     labels = posterior.partition("map")
     yield text
     yield (
@@ -60,7 +60,7 @@ def thyroid(run):
 
 def fear(run):
     y = run.read("fear.csv")[["F", "C", "M"]].astype("category")
-    text, posterior = _table_2(run, y, FEAR_TABLE_2)
+    text, posterior = _table_2(run, y, nm.families.Categorical(), FEAR_TABLE_2)
     draws = np.concatenate(posterior.relabel(2).draws["probability"])
     # FMG's class 1 is the less fearful.
     draws = draws[:, np.argsort(-draws[:, :, 0].mean(axis=0))]
