@@ -35,7 +35,7 @@ _SAMPLERS = {
 }
 _TYPICAL_COMPONENTS = 5
 # By default a chain of a wide family keeps about this many numbers for each component.
-_WIDE_NUMBERS, _FEWEST_SAMPLES = 4e6, 200
+_WIDE_NUMBERS, _FEWEST_SAMPLES = 2e6, 200
 
 
 def choose_num_samples(num_rows: int, num_samples: int | None, family: Family | None = None) -> int:

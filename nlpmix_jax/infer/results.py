@@ -26,6 +26,7 @@ from nlpmix_jax.samplers.weights_prior import Weights
 
 RESERVED_NAMES = ("num_clusters", "num_components", "data_log_likelihood")
 _DORMANT_BATCH = 4096
+_DECODED_NUMBERS = 2**20
 
 
 def to_posterior(
@@ -69,7 +70,7 @@ def _components(record: Record, plan: Plan) -> Components:
     owners = np.repeat(np.arange(counts.size), counts)
     places = np.arange(owners.size) - (np.cumsum(counts) - counts)[owners]
     is_live = places < raw.num_live.ravel()[owners]
-    sizes, log_jumps, params = _live(record)
+    sizes, log_jumps, params = take(record.live, _by_chain(record))
     weights, rest = _weights(record, plan, log_jumps)
     if not is_live.all():
 
@@ -81,20 +82,32 @@ def _components(record: Record, plan: Plan) -> Components:
         drawn = _dormant_params(record, plan, owners[~is_live], places[~is_live])
         sizes, weights = interleave(sizes, np.zeros(1, np.int32)), interleave(weights, rest)
         params = jax.tree.map(interleave, params, drawn)
-    parameters = plan.model.family.decode(in_float64(params))
+    parameters = _decode(plan.model.family, params, np.arange(owners.size))
     return Components(raw.num_components, weights, sizes, parameters)
 
 
 def _live_components(record: Record, plan: Plan) -> Components:
-    sizes, log_jumps, params = _live(record)
-    parameters = plan.model.family.decode(in_float64(params))
-    weights = _weights(record, plan, log_jumps)[0]
-    return Components(record.draws.num_live, weights, sizes, parameters)
+    (sizes, log_jumps, params), order = record.live, _by_chain(record)
+    parameters = _decode(plan.model.family, params, order)
+    weights = _weights(record, plan, log_jumps[order])[0]
+    return Components(record.draws.num_live, weights, sizes[order], parameters)
 
 
-def _live(record: Record) -> tuple[Int[np.ndarray, " live"], Float[np.ndarray, " live"], PyTree]:
-    """Sizes, log jumps and params, chain by chain."""
-    return take(record.live, np.argsort(record.live_chain, kind="stable"))
+def _by_chain(record: Record) -> Int[np.ndarray, " live"]:
+    return np.argsort(record.live_chain, kind="stable")
+
+
+def _decode(family: Family, params: PyTree, order: Int[np.ndarray, " m"]) -> dict[str, Any]:
+    """Those components' parameters, in blocks, since decoding makes several float64 copies."""
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params))
+    size, whole = max(_DECODED_NUMBERS // max(numbers, 1), 1), {}
+    for first in range(0, order.size, size):
+        block = slice(first, first + size)
+        for name, part in family.decode(in_float64(take(params, order[block]))).items():
+            if name not in whole:
+                whole[name] = np.empty((order.size, *part.shape[1:]), part.dtype)
+            whole[name][block] = part
+    return whole
 
 
 def _weights(
