@@ -114,6 +114,10 @@ class BlockCategorical(dist.Distribution):
         self.probs, self.codes, self.blocks = jnp.asarray(probs), jnp.asarray(codes), blocks
         super().__init__(self.probs.shape[:-1], blocks.sizes.shape, validate_args=False)
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         logits = jnp.log(self.blocks.stack(self.probs))
         picks = jax.random.categorical(key, logits, shape=self.shape(sample_shape))
@@ -142,6 +146,10 @@ class BlockMultinomial(dist.Distribution):
         self.blocks = blocks
         batch = jnp.broadcast_shapes(self.probs.shape[:-1], self.total_count.shape[:-1])
         super().__init__(batch, self.probs.shape[-1:], validate_args=False)
+
+    @property
+    def has_rsample(self) -> bool:
+        return False
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch cells"]:
         shape = (*sample_shape, *self.batch_shape, *self.blocks.table.shape)

@@ -24,6 +24,10 @@ class Concatenated(dist.Distribution):
         self.places = tuple(map(tuple, places))
         super().__init__(batch, (sum(map(len, places)),), validate_args=False)
 
+    @property
+    def has_rsample(self) -> bool:
+        return all(part.has_rsample for part in self.parts)
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch p"]:
         keys = jax.random.split(key, len(self.parts))
         draws = [part.sample(key, sample_shape) for key, part in zip(keys, self.parts, strict=True)]

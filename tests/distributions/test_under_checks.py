@@ -2,8 +2,11 @@
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
+from numpyro import handlers
 
 import nlpmix_jax as nm
 
@@ -17,6 +20,17 @@ def test_draws_with_no_gradient_say_so(law):
     assert not law.has_rsample
     with pytest.raises(NotImplementedError):
         law.rsample(KEY)
+
+
+def test_annealed_and_discrete_draws_have_no_gradient():
+    assert not nm.Repulsive(dist.Normal().expand([1]), 1, lambda a, b: 1.0).has_rsample
+    frame = pd.DataFrame({"a": [0.5, 1.5, 4.0], "b": pd.Categorical(["x", "y", "x"])})
+
+    def model():
+        weights = numpyro.sample("weights", nm.StaticMFM(2, 1.0))
+        nm.mixture("y", weights, nm.families.Product(), obs=frame)
+
+    assert not handlers.trace(handlers.seed(model, 0)).get_trace()["y"]["fn"].has_rsample
 
 
 @pytest.mark.parametrize(("kind", "total"), [(nm.StaticMFM, 3.0), (nm.DynamicMFM, 1.0)])

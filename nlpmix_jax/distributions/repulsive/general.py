@@ -92,6 +92,10 @@ class Repulsive(RepulsivePoints):
             jnp.asarray(self.penalty(first, second), float).reshape(())
         )
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
     @usual_settings()
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         return lax.stop_gradient(_draw(key, self, tuple(sample_shape)))

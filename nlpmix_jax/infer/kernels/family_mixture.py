@@ -45,6 +45,10 @@ class FamilyMixture(Distribution):
             event_shape = jax.eval_shape(law, first).event_shape
         super().__init__((num_rows,), event_shape)
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         assert key is not None
         label_key, row_key = jax.random.split(key)
