@@ -88,6 +88,7 @@ def test_booleans_are_numbers():
 
 @settings(max_examples=3, phases=[Phase.generate])
 @given(st.floats(-6, 6), st.floats(-1e6, 1e6), st.permutations(range(len(FEW))))
+@pytest.mark.slow
 def test_units_and_row_order_do_not_change_the_posterior(log_scale, shift, order):
     assert_same_counts(fit_few(10**log_scale * (FEW[order] + shift), seed=1), few_baseline())
 

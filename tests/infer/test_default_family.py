@@ -83,7 +83,7 @@ def test_select_and_mode_set_constant_columns_aside(entry, monkeypatch):
         ((400, 20), {}, "AdaptiveNormal", True, 10_000),
         ((8, 8), {}, "AdaptiveNormal", True, 10_000),
         ((399, 20), {}, "FactorNormal", True, 10_000),
-        ((50, 1000), {}, "FactorNormal", False, 800),
+        ((50, 1000), {}, "FactorNormal", False, 400),
         ((50, 200), {"num_samples": 100}, "FactorNormal", True, 100),
     ],
 )

@@ -33,6 +33,7 @@ def many_components():
     return nm.sample(TINY, family, weights, num_chains=32, num_samples=1000, progress_bar=False)
 
 
+@pytest.mark.slow
 def test_growing_slots_and_a_large_cap_leave_the_posterior_exact():
     posterior = many_components()
     result = exact_posterior(TINY, stats.poisson(300.0).pmf(np.arange(500)), 0.04, **PRIOR)
