@@ -89,6 +89,10 @@ class Sharing(Core):
         """A Markov update of the shared parameters, given the filled slots only (FMG 5.2)."""
         return shared
 
+    def loosen_shared(self, shared: Shared) -> Shared:
+        """For early warm-up: values that do not hold the clusters to each other's shape."""
+        return shared
+
     def decode_shared(self, shared: Shared) -> Values:
         """Shared parameters as users see them."""
         return {}

@@ -181,6 +181,9 @@ class Product(Family):
     def initial_shared(self) -> Shared:
         return tuple(part.initial_shared() for part in self.prior)
 
+    def loosen_shared(self, shared: Shared) -> Shared:
+        return tuple(part.loosen_shared(own) for part, own in self._each(shared))
+
     def estimate(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         return tuple(part.estimate(noise, *own) for part, *own in self._each(shared, stats))
 

@@ -42,6 +42,8 @@ def revise(
         return effort
     settled = is_settled(counts)
     size = min(rhat_and_ess(each)[1] for each in ([fits] if settled else [fits, counts]))
+    # So short a window often flatters, by a share that falls with the root of its ESS.
+    size -= 3 * size / (3 + math.sqrt(size))
     expected = size / fits.size * default_num_samples(num_rows)
     wanted = np.clip(_WANTED_ESS / len(fits), *_ESS_A_CHAIN)
     if not expected >= wanted:

@@ -57,6 +57,11 @@ def pace_at(
     return Pace(is_thorough, grows, ~grows & (sweep < num_warmup // 2))
 
 
+def is_early(pace: Pace) -> Bool[Array, ""]:
+    """Whether this sweep is in the first half of warm-up."""
+    return jnp.logical_or(pace.grows, pace.drains)
+
+
 def greed(pace: Pace) -> Float[Array, ""]:
     """What to raise each row's chances to."""
     return jnp.where(pace.grows, _GREED, 1.0)

@@ -17,7 +17,7 @@ from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, Move
 from nlpmix_jax.samplers.moves.reseat import pays, reseat
 from nlpmix_jax.samplers.moves.split_merge import num_attempts, split_merge
-from nlpmix_jax.samplers.pace import STEADY, Pace, drain, greed
+from nlpmix_jax.samplers.pace import STEADY, Pace, drain, greed, is_early
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.start import start_state
 from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State, flag
@@ -99,6 +99,9 @@ class BlockedSampler:
         for name, move in self.moves(model).items():
             state, tallies[name] = move(noise.fork(), state, context)
         state = self.condition(noise, state, model)
+        loose = model.family.loosen_shared(state.shared)
+        if self.split_merge and loose is not state.shared:
+            state = state._replace(shared=tree_where(is_early(pace), loose, state.shared))
         return state._replace(num_sweeps=state.num_sweeps + 1), draw._replace(moves=tallies)
 
     def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:

@@ -99,6 +99,10 @@ class AdaptiveNormal(HierarchicalNormal):
         df = len(self.prior.loc) + 1 + low + (high - low) / 1e4
         return typical_variances.start(self.prior.typical, df)
 
+    def loosen_shared(self, shared: Typical) -> Typical:
+        # Clusters that each span several groups are alike too, and a large df would keep them so.
+        return shared._replace(df=self.initial_shared().df)
+
     def update_shared(  # type: ignore[override]
         self,
         noise: Noise,
