@@ -1,6 +1,6 @@
 """Whether default runs mix on labelled public data, and at what cost beside an earlier commit.
 
-python -m benchmarks.mixing FOLDER [--against COMMIT] [--only NAME ...] [--keep FOLDER] [--write]
+python -m benchmarks.mixing FOLDER [--against [COMMIT]] [--only NAME ...] [--keep FOLDER] [--write]
 """
 
 import argparse
@@ -19,9 +19,9 @@ RELEASED = "717978727946bd25a156c27c984cb9698a53f051"
 REPEATED = ("galaxy", "iris", "thyroid", "wine", "seeds", "ais")
 HEADER = [
     *("Data", "Rows x columns", "Classes", "Chains' modal K+", "Mixes", "Warns", "Effort"),
-    *("ESS of K+, fit", "ESS/s", "Before: mixes", "Before: ESS/s"),
-    *("First call, s (ratio)", "Warm, s (ratio)"),
+    *("ESS of K+, fit", "ESS/s", "First call, s", "Warm, s"),
 ]
+EARLIER = ["Before: mixes", "Before: ESS/s", "Before: first call, s", "Before: warm, s"]
 
 
 def check_out(commit, folder):
@@ -55,12 +55,12 @@ def rate(runs):
     return f"{sizes / sum(run['warm'] for run in runs):,.1f}"
 
 
-def row(name, now, before):
+def row(name, now, before=None):
     def answers(values):
         return ", ".join("yes" if value else "no" for value in values)
 
-    def seconds(key):
-        return f"{now[0][key]:.1f} ({now[0][key] / before[0][key]:.1f}x)"
+    def costs(runs):
+        return [rate(runs), f"{runs[0]['seconds']:.1f}", f"{runs[0]['warm']:.1f}"]
 
     first = now[0]
     sizes = ["settled", *(f"{size:,.0f}" for _, size in judged(first))][-2:]
@@ -73,18 +73,15 @@ def row(name, now, before):
         answers(run["warned"] for run in now),
         f"{first['attrs']['effort']:.2f}",
         ", ".join(sizes),
-        rate(now),
-        answers(map(mixes, before)),
-        rate(before),
-        seconds("seconds"),
-        seconds("warm"),
+        *costs(now),
+        *([answers(map(mixes, before)), *costs(before)] if before else []),
     ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder of CSV files with a column `label`")
-    parser.add_argument("--against", default=RELEASED, metavar="COMMIT")
+    parser.add_argument("--against", nargs="?", const=RELEASED, metavar="COMMIT")
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--keep", type=Path, help="keep each run here, and reuse those found")
     parser.add_argument("--write", action="store_true", help="update performance.md")
@@ -94,20 +91,24 @@ def main():
     data, results = options.data.resolve(), {}
     with tempfile.TemporaryDirectory() as scratch:
         earlier, keep = Path(scratch), options.keep or Path(scratch)
-        check_out(options.against, earlier)
+        trees = {"now": ROOT}
+        if options.against:
+            check_out(options.against, earlier)
+            trees[options.against[:7]] = earlier
         keep.mkdir(parents=True, exist_ok=True)
         for name in options.only or ["galaxy", *labelled.names(data)]:
             results[name] = [
                 measure(tree, data, name, keep / f"{name}.{tag}.json")
-                for tree, tag in ((ROOT, "now"), (earlier, options.against[:7]))
+                for tag, tree in trees.items()
             ]
             print(*row(name, *results[name]), sep=" | ", file=sys.stderr, flush=True)
     sets = [pair for name, pair in results.items() if name != "galaxy"]
-    now, before = (sum(mixes(pair[side][0]) for pair in sets) for side in (0, 1))
-    text = (
-        f"With seed 0, {now} of the {len(sets)} labelled sets mix. Before, at commit "
-        f"{options.against[:7]}, {before} did.\n\n"
-    ) + pages.table(HEADER, [row(name, *pair) for name, pair in results.items()])
+    now, *before = (sum(mixes(pair[side][0]) for pair in sets) for side in range(len(trees)))
+    text = f"With seed 0, {now} of the {len(sets)} labelled sets mix."
+    if before:
+        text += f" Before, at commit {options.against[:7]}, {before[0]} did."
+    rows = [row(name, *pair) for name, pair in results.items()]
+    text += "\n\n" + pages.table(HEADER + EARLIER * len(before), rows)
     print(text)
     if options.write:
         pages.write(pages.DOCS / "performance.md", "mixing", text)
