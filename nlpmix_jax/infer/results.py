@@ -97,10 +97,13 @@ def _by_chain(record: Record) -> Int[np.ndarray, " live"]:
     return np.argsort(record.live_chain, kind="stable")
 
 
+def _numbers_each(components: PyTree) -> int:
+    return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(components))
+
+
 def _decode(family: Family, params: PyTree, order: Int[np.ndarray, " m"]) -> dict[str, Any]:
     """Those components' parameters, in blocks, since decoding makes several float64 copies."""
-    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params))
-    size, whole = max(_DECODED_NUMBERS // max(numbers, 1), 1), {}
+    size, whole = max(_DECODED_NUMBERS // max(_numbers_each(params), 1), 1), {}
     for first in range(0, order.size, size):
         block = slice(first, first + size)
         for name, part in family.decode(in_float64(take(params, order[block]))).items():
@@ -142,8 +145,7 @@ def _dormant_log_jumps(
 def _check_components_fit(record: Record) -> None:
     """A run holds only its live components, so it can be far smaller than all K of each draw."""
     total, memory = int(record.draws.num_components.sum(dtype=np.int64)), physical_memory()
-    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(record.live))
-    needed = total * (32 + 16 * numbers)
+    needed = total * (32 + 16 * _numbers_each(record.live))
     if needed > memory:
         raise ValueError(
             f"The {total:,} components of these draws would take about {needed / 1e9:,.0f} GB, and "
@@ -160,8 +162,7 @@ def _dormant_params(
     raw, model = record.draws, plan.model
     row = jax.tree.map(lambda leaf: leaf[..., :1], model.rows)
     template = take(record.live[2], slice(0, 1))
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(template))
-    batches, size = [], int(np.clip(2**22 // numbers, 1, _DORMANT_BATCH))
+    batches, size = [], int(np.clip(2**22 // _numbers_each(template), 1, _DORMANT_BATCH))
     with jax.enable_x64(raw.log_likelihood.dtype == np.float64):
         for first in range(0, owners.size, size):
             index = np.minimum(np.arange(first, first + size), owners.size - 1)

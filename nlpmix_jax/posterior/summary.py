@@ -37,7 +37,7 @@ class Summary:
         problems: reasons to distrust the run, each with what to try.
         moves: a row for each move that the sampler tried: `acceptance_rate`, the accepted over the
             tried, and `tries_per_draw`.
-        note: why the family was chosen, if it was not given and is not the usual one.
+        note: why the family was chosen, if it was not given.
     """
 
     title: str
