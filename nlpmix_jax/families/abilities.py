@@ -158,7 +158,11 @@ class Splitting(Conjugacy):
 
     @property
     def can_reseat(self) -> bool:
-        """Whether `log_importance` is right, and `log_guide` takes `members` and no noise."""
+        """Whether rows can move among all the clusters with the params integrated out.
+
+        `log_importance` must be right, `log_guide` must take `members` and no noise, and
+        `summarize_overlapping` must take shares of rows.
+        """
         return False
 
     @property
@@ -179,7 +183,8 @@ class Splitting(Conjugacy):
     ) -> Float[Array, "slots n"]:
         """Roughly log p(row | each slot's rows). It steers proposals, so it need not be exact.
 
-        Only a family that `can_reseat` is given `members`: rows to leave out of their own slots.
+        Only a family that `can_reseat` is given `members`: the share of each row, from 0 to 1, to
+        leave out of its one slot.
         """
         return self.log_likelihood(self.estimate(noise, shared, stats), rows)
 

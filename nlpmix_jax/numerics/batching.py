@@ -10,7 +10,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PyTree
 
-from nlpmix_jax.numerics.machine import by_device
+from nlpmix_jax.numerics.machine import by_device, current_device, is_accelerator
+
+_BLOCK = 8
 
 
 @custom_vmap
@@ -98,6 +100,33 @@ def sum_first(
         return lax.fori_loop(0, batch_max(count), lambda at, total: total + masked(at), zeros)
 
     return by_device(cpu=looped, accelerator=lambda: jax.vmap(masked)(jnp.arange(limit)).sum(0))
+
+
+def map_first(
+    count: Int[Array, ""], function: Callable[..., PyTree], blank: PyTree, *trees: PyTree
+) -> PyTree:
+    """`function(block number, *trees)`, for at least the first `count` along the leading axis.
+
+    A CPU takes a block at a time, and leaves the rest as in `blank`.
+    """
+    size = len(jax.tree.leaves(blank)[0])
+    if size <= _BLOCK or is_accelerator(current_device()):
+        return function(jnp.int32(0), *trees)
+
+    def fill(block: Array, whole: PyTree) -> PyTree:
+        def cut(leaf: Array) -> Array:
+            # A last block that overhangs is moved back, by the slice and the update alike.
+            return lax.dynamic_slice_in_dim(leaf, start, _BLOCK, allow_negative_indices=False)
+
+        def paste(leaf: Array, part: Array) -> Array:
+            width = leaf.size // size
+            flat = write_rows(leaf.reshape(size, width), part.reshape(_BLOCK, width), start)
+            return flat.reshape(leaf.shape)
+
+        start = block * _BLOCK
+        return jax.tree.map(paste, whole, function(block, *jax.tree.map(cut, trees)))
+
+    return lax.fori_loop(0, (batch_max(count) + _BLOCK - 1) // _BLOCK, fill, blank)
 
 
 def tree_where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -20,22 +20,11 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import CHUNK_SIZE, Model
 from nlpmix_jax.samplers.rows import gather_rows, row_numbers
 
-_NEIGHBOURS = 32
 _GROWTH = 1.5
 _NARROWEST = 32
 _STRIDES = 64
 # The largest log odds that a guide is trusted with.
 _SUREST = 30.0
-
-
-class Order(NamedTuple):
-    """Row (offset + stride * place) mod `row_limit` comes at each place. Sorting would cost more.
-
-    Padding takes its turn, but belongs to no cluster and so is never dealt.
-    """
-
-    offset: UInt32[Array, ""]
-    stride: UInt32[Array, ""]
 
 
 class Deals(NamedTuple):
@@ -50,32 +39,12 @@ class Deals(NamedTuple):
     is_second: Bool[Array, "blocks attempts deals width"]
 
 
-def draw_order(noise: Noise, model: Model) -> Order:
-    """A random order of the rows."""
-    strides = _strides(model.row_limit, _block_lengths(model.row_limit, model.chunk_size)[1])
-    stride = jnp.asarray(strides)[noise.integer(_STRIDES)]
-    return Order(noise.integer(model.row_limit).astype(jnp.uint32), stride)
-
-
-def pick_anchors(noise: Noise, model: Model, attempts: int) -> Int[Array, "attempts 2"]:
-    """A random row, and the nearest of a few others: only nearby clusters are worth merging."""
-    picks = noise.integer(model.num_rows, (attempts, 1 + _NEIGHBOURS))
-    points = model.family.embed(gather_rows(model, model.rows, picks.ravel()))
-    points = points.reshape(-1, *picks.shape)
-    distances = jnp.sum((points - points[..., :1]) ** 2, axis=0)
-    few = jnp.round(_NEIGHBOURS ** noise.uniform((attempts, 1)))
-    allowed = (jnp.arange(1 + _NEIGHBOURS) <= few) & (picks != picks[:, :1])
-    nearest = jnp.argmin(jnp.where(allowed, distances, jnp.inf), axis=1)
-    return jnp.stack([picks[:, 0], picks[jnp.arange(attempts), nearest]], axis=1)
-
-
 def deal(
     noise: Noise,
     model: Model,
     shared: Shared,
     labels: Int[Array, " n"],
     anchors: Int[Array, "attempts 2"],
-    order: Order,
     num_deals: int,
 ) -> Deals:
     """Deal out the rows of the anchors' clusters.
@@ -84,13 +53,17 @@ def deal(
     """
     family, shape, count = model.family, (len(anchors), num_deals, 2), model.row_limit
     lengths, width = _block_lengths(count, model.chunk_size)
+    # Row (offset + stride * place) mod `row_limit` comes at each place, as sorting would cost more.
+    # Padding takes its turn, but belongs to no cluster and so is never dealt.
+    stride = jnp.asarray(_strides(count, width))[noise.integer(_STRIDES)]
+    offset = noise.integer(count).astype(jnp.uint32)
     slots = gather_rows(model, labels, anchors)
     follows = ((slots[:, :1] != slots[:, 1:]) & (jnp.arange(num_deals) == 0))[..., None]
 
     def place(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
         (start, stats, sizes, log_probability), (number, length) = carry, step
         stream, places = noise.fork(number), jnp.arange(width, dtype=jnp.uint32)
-        block = ((start + order.stride * places) % count).astype(jnp.int32)
+        block = ((start + stride * places) % count).astype(jnp.int32)
         rows, own = gather_rows(model, (model.rows, labels), block)
         block = jnp.where(places < length, block, count)
         is_free = (block < count) & (block != anchors[:, :1]) & (block != anchors[:, 1:])
@@ -102,10 +75,12 @@ def deal(
         # A side that is given rather than drawn has a uniform below 0 or above 1.
         given = jnp.where(own == slots[:, 1:], -1.0, 2.0)[:, None]
         uniforms = jnp.where(follows, given, stream.block((*shape[:2], width)))
-        costs = compute_once(_choose, fits[:, :, 1] - fits[:, :, 0] + odds, uniforms, is_free + 0.0)
+        costs = compute_once(
+            choose_sides, fits[:, :, 1] - fits[:, :, 0] + odds, uniforms, is_free + 0.0
+        )
         members = compute_once(_members, costs)
         carry = (
-            (start + order.stride * length) % count,
+            (start + stride * length) % count,
             family.merge(stats, family.summarize_overlapping(rows, members.reshape(-1, width))),
             sizes + members.sum(axis=-1).astype(jnp.int32),
             log_probability - jnp.abs(costs).sum(axis=-1),
@@ -116,14 +91,14 @@ def deal(
     first = family.summarize(
         gather_rows(model, model.rows, seeds), membership(jnp.arange(seeds.size), seeds.size)
     )
-    start = (order.offset, first, jnp.ones(shape, jnp.int32), jnp.zeros(shape[:2]))
+    start = (offset, first, jnp.ones(shape, jnp.int32), jnp.zeros(shape[:2]))
     steps = (jnp.arange(len(lengths), dtype=jnp.int32), jnp.asarray(lengths))
     (_, stats, sizes, log_probability), placed = lax.scan(place, start, steps)
     stats = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), stats)
     return Deals(sizes, stats, log_probability, *placed)
 
 
-def _choose(log_odds: Array, uniforms: Array, is_free: Array) -> Float[Array, "*rows"]:
+def choose_sides(log_odds: Array, uniforms: Array, is_free: Array) -> Float[Array, "*rows"]:
     """Minus the log chance of each row's side, negated for the first side; 0 if it is not dealt."""
     log_odds = jnp.clip(jnp.where(jnp.isnan(log_odds), 0.0, log_odds), -_SUREST, _SUREST)
     inverse = 1.0 + jnp.exp(-log_odds)

@@ -48,6 +48,11 @@ class Model:
         return self.num_rows
 
     @property
+    def num_features(self) -> int:
+        """How many coordinates the family gives a row."""
+        return len(jax.eval_shape(self.family.embed, self.rows))
+
+    @property
     def repeller(self) -> Repeller:
         """What the family supplies for this model's repulsion."""
         return self.family.repeller(self.repulsion.kind)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 # An effort is the number of sweeps, out of this many, that make the costly moves.
 FULL_EFFORT = 64
 # Up to this many rows, every sweep may make them.
-_FEW_ROWS = 3200
+_FEW_ROWS = 8192
 _DRAINING_POWER = 1.1
 # Among larger clusters the power would favour one that spans several groups.
 _DRAINED_SHARE = 1 / 6
@@ -78,7 +78,12 @@ def urge(
     # Greedy labels mislead the ratio, so then size alone decides.
     is_forced = (clusters < pace.grown) & (smaller >= num_rows // (2 * pace.grown))
     growing = jnp.where(is_forced | ~is_together, _URGE, -_URGE)
-    return jnp.where(pace.grows, growing, jnp.where(pace.drains, -_TOLL * smaller, 0.0))
+    return jnp.where(pace.grows, growing, -toll(pace, smaller))
+
+
+def toll(pace: Pace, sizes: Int[Array, "*clusters"]) -> Float[Array, "*clusters"]:
+    """What a new cluster of this many rows must gain."""
+    return jnp.where(pace.drains, _TOLL * sizes, 0.0)
 
 
 def drain(

@@ -80,6 +80,15 @@ def gather_rows(model: Model, tree: PyTree, index: Int[Array, " picks"]) -> PyTr
     return jax.tree.map(gather, tree)
 
 
+def join_shards(model: Model, tree: PyTree) -> PyTree:
+    """Leaves whose last axis is the row, with the rows of every shard."""
+    if model.num_shards == 1:
+        return tree
+    return jax.tree.map(
+        lambda leaf: lax.all_gather(leaf, ROW_AXIS, axis=leaf.ndim - 1, tiled=True), tree
+    )
+
+
 def sum_rows(
     model: Model, labels: Int[Array, " n"], term: Callable[[Rows, Array], PyTree]
 ) -> PyTree:

@@ -4,18 +4,16 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.families.base import Params
-from nlpmix_jax.numerics.batching import batch_max, tree_where
-from nlpmix_jax.numerics.machine import current_device, is_accelerator
+from nlpmix_jax.families.base import Params, Stats
+from nlpmix_jax.numerics.batching import map_first, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves import birth_death, reseat
 from nlpmix_jax.samplers.moves.move import Context, Move
-from nlpmix_jax.samplers.moves.reseat import pays, reseat
 from nlpmix_jax.samplers.moves.split_merge import num_attempts, split_merge
 from nlpmix_jax.samplers.pace import STEADY, Pace, drain, greed, is_early
 from nlpmix_jax.samplers.rows import refresh_stats
@@ -25,7 +23,7 @@ from nlpmix_jax.samplers.weights_prior import Realized
 
 _INITIAL_SLOTS = 24
 # Params of more than this many numbers are drawn a block of slots at a time.
-_LARGE_PARAMS, _BLOCK = 100, 8
+_LARGE_PARAMS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +71,15 @@ class BlockedSampler:
         """The moves that follow the allocation, in order, by the name that their rates go under."""
         if not self.splits(model):
             return {}
-        return {"split_merge": split_merge} | ({"reseat": reseat} if pays(model) else {})
+        moves: dict[str, Move] = {"split_merge": split_merge}
+        if birth_death.pays(model):
+            moves["birth_death"] = birth_death.birth_death
+        if reseat.pays(model):
+            moves["reseat"] = reseat.reseat
+        return moves
 
     def spare_slots(self, model: Model) -> int:
-        return num_attempts(model) if self.splits(model) else 1
+        return num_attempts(model) + birth_death.pays(model) if self.splits(model) else 1
 
     def initial_slots(self, model: Model, init_clusters: int) -> int:
         cap = model.weights.max_components
@@ -186,23 +189,13 @@ class BlockedSampler:
         """Each slot's params. Large ones are drawn only for the live, if no one reads the rest."""
         family, slots = model.family, state.sizes.size
         is_large = sum(leaf.size for leaf in jax.tree.leaves(state.params)) > slots * _LARGE_PARAMS
-        saves = is_large and slots > _BLOCK and not is_accelerator(current_device())
-        if not (saves and self.skips(model)):
+        if not (is_large and self.skips(model)):
             return family.update(noise, state.shared, state.params, state.stats)
 
-        def fill(block: Array, params: Params) -> Params:
-            # A last block that overhangs is moved back, by the slice and the update alike.
-            own = jax.tree.map(
-                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * _BLOCK, _BLOCK),
-                (state.params, state.stats),
-            )
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0),
-                params,
-                family.update(noise.fork(block), state.shared, *own),
-            )
+        def update(block: Array, params: Params, stats: Stats) -> Params:
+            return family.update(noise.fork(block), state.shared, params, stats)
 
-        return lax.fori_loop(0, (batch_max(state.num_live) - 1) // _BLOCK + 1, fill, state.params)
+        return map_first(state.num_live, update, state.params, state.params, state.stats)
 
     def _count_live(
         self, noise: Noise, model: Model, mixing: Mixing, num_clusters: Int[Array, ""]

@@ -5,7 +5,7 @@ import pytest
 
 import nlpmix_jax as nm
 from nlpmix_jax.infer.inputs import read_data
-from nlpmix_jax.samplers import dealing
+from nlpmix_jax.samplers import anchors, dealing
 from nlpmix_jax.samplers.model import assemble
 from nlpmix_jax.samplers.moves import split_merge
 from nlpmix_jax.samplers.weights_prior import weights_prior
@@ -23,10 +23,13 @@ def assert_alone(move, model, result, num_samples):
     assert_exact_posterior(result, draws.num_clusters, draws.num_components, draws.labels)
 
 
-@pytest.mark.parametrize(("move", "num_samples"), [("split_merge", 600), ("reseat", 4000)])
+@pytest.mark.parametrize(
+    ("move", "num_samples"), [("split_merge", 600), ("birth_death", 10_000), ("reseat", 4000)]
+)
 def test_a_move_alone_is_exact_on_rows_in_padded_chunks(move, num_samples, monkeypatch):
-    # Several attempts at once, as on larger data.
+    # Several attempts at once, and some from loners, as on larger data.
     monkeypatch.setattr(split_merge, "_ROWS_AN_ATTEMPT", 2)
+    monkeypatch.setattr(anchors, "_MANY_ROWS", 0)
     (y, family, weights), result = tiny_case(move)
     frame = read_data(y)
     model = assemble(frame, family.bind(frame), weights_prior(weights), chunk_size=4)
@@ -49,9 +52,23 @@ def test_splits_and_merges_alone_are_exact(name):
     assert_alone("split_merge", model, case["result"], 6000 if "sparse" in name else 3000)
 
 
-@pytest.mark.slow
-def test_splits_and_merges_alone_keep_the_joint_of_a_family_that_is_not_conjugate():
-    assert_joint(CASES["hierarchical_2_floor_missing"], Alone())
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["dynamic_geometric_categorical", "dynamic_f_bnb_normal2"])
+def test_births_and_deaths_alone_are_exact_in_several_columns(name):
+    case = POSTERIORS[name]
+    model = nm.samplers.prepare(case["data"], family_of(case), weights_of(case))
+    assert_alone("birth_death", model, case["result"], 20_000)
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        pytest.param("split_merge", marks=pytest.mark.slow),
+        pytest.param("birth_death", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_move_alone_keeps_the_joint_of_a_family_that_is_not_conjugate(move):
+    assert_joint(CASES["hierarchical_2_floor_missing"], Alone(move=move))
 
 
 @pytest.mark.slow

@@ -16,13 +16,15 @@ if __name__ == "__main__":
         shape, extra = (1, 2), {"split_merge": False, "num_samples": 500}
     else:
         shape = (1, 2) if move else (2, 2)
-        extra = {"split_merge": True, "num_samples": 2000 if move else 600}
+        length = {None: 600, "birth_death": 5000}.get(move, 2000)
+        extra = {"split_merge": True, "num_samples": length}
         jax.config.update("jax_num_cpu_devices", shape[0] * shape[1])
 
     import numpy as np
 
     import nlpmix_jax as nm
     from nlpmix_jax.infer import choices, effort
+    from nlpmix_jax.samplers import anchors
     from tests.support.chains import assert_exact_posterior
     from tests.support.exact import POSTERIORS, family_of, weights_of
     from tests.support.moves import Alone, tiny_case
@@ -32,6 +34,7 @@ if __name__ == "__main__":
     arguments, result = (case["data"], family_of(case), weights_of(case)), case["result"]
     if move:
         arguments, result = tiny_case(move)
+        anchors._MANY_ROWS = 0
         choices.choose_sampler = lambda *_: ("telescoping", Alone(move=move))
     # Every sweep makes the moves.
     effort.revise = lambda level, *_: level

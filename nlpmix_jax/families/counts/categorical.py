@@ -13,6 +13,7 @@ from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.counts import counting, labels
 from nlpmix_jax.families.counts.labels import Label
 from nlpmix_jax.families.counts.tallies import (
+    FEW_COUNTS,
     DirichletFamily,
     DirichletPrior,
     TallyRows,
@@ -60,6 +61,7 @@ class Categorical(DirichletFamily):
             num_categories=layout.sizes,
             categories=categories,
             layout=layout,
+            has_few_counts=frame.size <= FEW_COUNTS,
             columns=tuple(frame.columns),
             prior=DirichletPrior._make([concentration[layout.index]]),
         )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Num
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockDirichlet
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.counts.count_laws import DirichletLaws, DirichletParams
@@ -20,6 +21,8 @@ from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 
+# Up to this many counts in all, a cluster's log marginal is precise enough to subtract in float32.
+FEW_COUNTS = 2**16
 # The stats: how often each cell was seen.
 Tallies = Float[Array, "slots cells"]
 
@@ -40,11 +43,13 @@ class TallyRows(NamedTuple):
 class DirichletFamily(counting.CountFamily):
     """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
 
-    static_fields = ("layout",)
+    static_fields = ("layout", "has_few_counts")
     laws_type = DirichletLaws
     needs_table = True
     layout: Blocks
     prior: DirichletPrior
+    # Whether the table holds at most FEW_COUNTS.
+    has_few_counts = False
 
     @property
     def block_names(self) -> list[str]:
@@ -86,6 +91,24 @@ class DirichletFamily(counting.CountFamily):
 
     def estimate(self, noise: Noise, shared: Shared, stats: Tallies) -> DirichletParams:
         return DirichletParams(self.layout.log_softmax(jnp.log(self.prior.concentration + stats)))
+
+    @property
+    def can_reseat(self) -> bool:
+        return self.has_few_counts
+
+    def log_guide(
+        self, noise: Noise, shared: Shared, stats: Tallies, rows: TallyRows, members: Members = None
+    ) -> Float[Array, "slots n"]:
+        outside = super().log_guide(noise, shared, stats, rows)
+        if members is None:
+            return outside
+        # Every cell and block loses one count. A row reads only those that it gave one to.
+        cells = self.prior.concentration + jnp.maximum(stats - 1.0, 0.0)
+        blocks = self.layout.sum(self.prior.concentration) + jnp.maximum(
+            self.layout.sum(stats) - 1.0, 0.0
+        )
+        without = DirichletParams(jnp.log(cells / blocks[:, self.layout.index]))
+        return outside + members * (self.log_likelihood(without, rows) - outside)
 
     def update(self, noise: Noise, shared: Shared, params: Any, stats: Tallies) -> DirichletParams:
         draws = log_gamma(noise, self.prior.concentration + stats)

@@ -24,6 +24,10 @@ from nlpmix_jax.numerics.ties import restore_ties
 
 # Up to this many columns, the quadratic form written out is faster than a matrix product.
 _UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = 16, 4
+# The least that a guide takes a slot to hold.
+_FEWEST = 0.05
+# With more columns, XLA turns a scatter of outer products into a loop over the rows.
+_SCATTERED_COLUMNS = 8
 LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
@@ -188,7 +192,8 @@ class GaussianFamily(Family):
             scatter = total(linalg.outer(centred))
             return Moments(size, weight, mean, scatter)
 
-        if type(self).summarize is not GaussianFamily.summarize:
+        is_custom = type(self).summarize is not GaussianFamily.summarize
+        if is_custom or len(rows.values) > _SCATTERED_COLUMNS:
             return by_product(rows, labels)
         # Adding rows to their slots costs the same for any number of slots, but a GPU would do it
         # in no fixed order.
@@ -260,18 +265,22 @@ def log_student_guide(
         distance = functools.reduce(jnp.add, (each**2 for each in jnp.unstack(white, axis=1)))
     df, sizes = df[:, None], sizes[:, None]
 
-    def log_density(stretch: Array, power: Array, freedom: Array) -> Array:
-        constant = columns * jnp.log(jnp.maximum(freedom - columns / 2, 0.5) / (df * stretch))
-        return 0.5 * (constant - log_determinant + power)
+    def log_constant(taken: float) -> Array:
+        left = jnp.maximum(sizes - taken, _FEWEST)
+        freedom = jnp.maximum(df - 1.0 - taken - columns / 2, 0.5)
+        return columns * jnp.log(freedom * left / (df * (left + 1.0))) - log_determinant
 
-    stretch = (sizes + 1.0) / sizes
-    outside = log_density(stretch, -df * jnp.log(1.0 + distance / (df * stretch)), df - 1.0)
     if members is None:
-        return outside
-    # Taking a row out changes the scale by a matrix of rank one.
-    kept = jnp.maximum(1.0 - distance * sizes / (df * (sizes - 1.0)), 1e-6)
-    inside = log_density(sizes / (sizes - 1.0), (df - 2.0) * jnp.log(kept), df - 2.0)
-    return jnp.where(members > 0, inside, outside)
+        return 0.5 * (
+            log_constant(0.0) - df * jnp.log(1.0 + distance * (sizes / (df * (sizes + 1.0))))
+        )
+    # Taking a share of a row out changes the scale by a matrix of rank one.
+    left = jnp.maximum(sizes - members, _FEWEST)
+    reach = distance * (sizes / df) / left
+    kept = jnp.maximum(1.0 - members * reach, 1e-6)
+    tail = (df - members) * jnp.log(1.0 + reach * sizes / (kept * (left + 1.0)))
+    constant = (1.0 - members) * log_constant(0.0) + members * log_constant(1.0)
+    return 0.5 * (constant - jnp.log(kept) - tail)
 
 
 def _eliminate(

@@ -220,11 +220,13 @@ class DiagonalNormal(WideFamily):
         if members is None:
             return -0.5 * outside
         own = DiagonalLaw._make(leaf.T for leaf in take(law, members.argmax(axis=0)))
-        # The law of a row's slot had the row been left out.
-        stretch = 1.0 / jnp.maximum(1.0 - own.g, 1e-6)
+        # The law of a row's slot had its share been left out.
+        share = members.max(axis=0)
+        stretch = 1.0 / jnp.maximum(1.0 - share * own.g, 1e-6)
         squares = stretch * (rows.values - own.loc) ** 2
-        variance = jnp.maximum(own.scale - squares, 1e-6 * own.scale) / (own.df - 1.0)
-        inside = rows.observed(squares / variance + jnp.log(stretch * variance)).sum(axis=0)
+        variance = jnp.maximum(own.scale - share * squares, 1e-6 * own.scale) / (own.df - share)
+        spread = variance * (1.0 + stretch * own.g)
+        inside = rows.observed(stretch * squares / spread + jnp.log(spread)).sum(axis=0)
         return -0.5 * jnp.where(members > 0, inside, outside)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from nlpmix_jax.families.base import Rows
@@ -30,6 +31,17 @@ class Context(NamedTuple):
 # A move keeps the posterior with the weights integrated out. It keeps `sizes` and `stats` true to
 # the labels, and the filled slots first.
 Move = Callable[[Noise, State, Context], tuple[State, Tally]]
+
+
+def only_if(
+    is_due: Bool[Array, ""] | bool, move: Move, noise: Noise, state: State, context: Context
+) -> tuple[State, Tally]:
+    """The move, or nothing. `is_due` must be the same for all the chains of a batch."""
+    return lax.cond(
+        is_due,
+        lambda: move(noise.rooted_fork(), state, context),
+        lambda: (state, tally(jnp.zeros(0, bool))),
+    )
 
 
 def tally(accepted: Bool[Array, "*attempts"], tried: Int[Array, ""] | int | None = None) -> Tally:

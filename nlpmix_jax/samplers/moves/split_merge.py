@@ -22,6 +22,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers import dealing
 from nlpmix_jax.samplers.allocation import count_filled, filled_first
+from nlpmix_jax.samplers.anchors import pick_anchors
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, tally
 from nlpmix_jax.samplers.pace import urge
@@ -29,7 +30,7 @@ from nlpmix_jax.samplers.rows import gather_rows
 from nlpmix_jax.samplers.state import State, Tally
 
 # On few rows many attempts succeed, and those computed ahead are wasted.
-_ROWS_AN_ATTEMPT = 18
+_ROWS_AN_ATTEMPT = 48
 # How often K moves with the clusters. Otherwise a split fills an empty component.
 GROWTH_SHARE = 0.8
 _DEALS = 2
@@ -58,12 +59,11 @@ def num_attempts(model: Model) -> int:
 
 def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """Several attempts in a thorough sweep, and none in any other."""
-    order = dealing.draw_order(noise, context.model)
     wanted = jnp.where(context.pace.is_thorough, num_attempts(context.model), 0).astype(jnp.int32)
 
     def until_success(carry: tuple[Array, State, Array, Array]) -> tuple:
         turn, state, left, successes = carry
-        moved, first = _first_success(noise.fork(turn), state, context, order)
+        moved, first = _first_success(noise.fork(turn), state, context)
         succeeds = first < left
         left = jnp.where(succeeds, left - first - 1, 0)
         return turn + 1, tree_where(succeeds, moved, state), left, successes + succeeds
@@ -74,12 +74,12 @@ def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Ta
 
 
 def propose(
-    noise: Noise, state: State, context: Context, order: dealing.Order, attempts: int, deals: int
+    noise: Noise, state: State, context: Context, attempts: int, deals: int
 ) -> tuple[Int[Array, "attempts 2"], dealing.Deals, Groupings]:
     """The anchors, deals and groupings of several attempts, all from this state."""
     model, family = context.model.replace(rows=context.rows), context.model.family
-    anchors = dealing.pick_anchors(noise, model, attempts)
-    dealt = dealing.deal(noise, model, state.shared, state.labels, anchors, order, deals)
+    anchors = pick_anchors(noise, model, attempts)
+    dealt = dealing.deal(noise, model, state.shared, state.labels, anchors, deals)
     slots = gather_rows(model, state.labels, anchors)
     is_together = slots[:, 0] == slots[:, 1]
     pair = slots.at[:, 1].set(jnp.where(is_together, count_filled(state.sizes), slots[:, 1]))
@@ -155,12 +155,10 @@ def _flatten(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
 
 
-def _first_success(
-    noise: Noise, state: State, context: Context, order: dealing.Order
-) -> tuple[State, Int[Array, ""]]:
+def _first_success(noise: Noise, state: State, context: Context) -> tuple[State, Int[Array, ""]]:
     """The state after the first attempt that succeeds, and its number; past the last if none."""
     attempts = num_attempts(context.model)
-    anchors, deals, groupings = propose(noise, state, context, order, attempts, _DEALS)
+    anchors, deals, groupings = propose(noise, state, context, attempts, _DEALS)
     ratios = log_split_ratios(state, context, groupings)
     splits = (groupings.is_together[:, None], deals.sizes.min(axis=-1))
     ratios += urge(context.pace, count_filled(state.sizes), *splits, context.model.num_rows)

@@ -1,0 +1,108 @@
+"""What the moves share that take rows from any cluster to any other, with params integrated out."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int
+
+from nlpmix_jax.families.base import Params, Rows, Stats, membership
+from nlpmix_jax.numerics.batching import map_first, sum_first, tree_where
+from nlpmix_jax.numerics.draws import categorical_columns
+from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
+from nlpmix_jax.samplers.moves.move import Context
+from nlpmix_jax.samplers.rows import summarize
+from nlpmix_jax.samplers.state import State
+
+
+def relabel(state: State, context: Context, labels: Int[Array, " n"], sizes: Array) -> State:
+    """The state with these labels and their stats. Its params are stale, and slots may be empty."""
+    stats = summarize(context.model, context.rows, labels, sizes.size)
+    return state._replace(labels=labels, sizes=sizes, stats=stats)
+
+
+def log_seats(
+    noise: Noise, state: State, context: Context, rows: Rows, own: Int[Array, " n"] | None = None
+) -> Float[Array, "slots n"]:
+    """Roughly each row's log chance of each cluster. A row is first taken out of its `own`."""
+
+    def in_block(block: Array, stats: Stats, sizes: Array, members: Array | None) -> Array:
+        fits = context.model.family.log_guide(noise, state.shared, stats, rows, members)
+        others = sizes[:, None] if members is None else sizes[:, None] - members
+        # Two logs for each slot, not one for each row.
+        weights = jnp.log(sizes[:, None] + jnp.array([0.5, -0.5]))
+        weights = (
+            weights[:, :1]
+            if members is None
+            else jnp.where(members > 0, weights[:, 1:], weights[:, :1])
+        )
+        return jnp.where(others > 0, fits + weights, -jnp.inf)
+
+    slots, width = state.sizes.size, jax.tree.leaves(rows)[0].shape[-1]
+    members = None if own is None else membership(own, slots)
+    empty = jnp.full((slots, width), -jnp.inf, jnp.result_type(float))
+    return map_first(span(state.sizes), in_block, empty, state.stats, state.sizes, members)
+
+
+def draw_seats(
+    uniforms: Float[Array, " n"],
+    seats: Float[Array, "slots n"],
+    sizes: Int[Array, " slots"],
+    labels: Int[Array, " n"],
+    movers: Bool[Array, " n"],
+) -> tuple[Int[Array, " n"], Int[Array, " slots"], Float[Array, ""]]:
+    """The labels once the movers have drawn from `log_seats`, their counts and their log chance."""
+    drawn, totals = categorical_columns(uniforms, seats, span(sizes))
+    labels = jnp.where(movers, drawn, labels)
+    chances = jnp.take_along_axis(seats, drawn[None], axis=0)[0] - totals
+    return labels, count_labels(labels, sizes.size), jnp.sum(jnp.where(movers, chances, 0.0))
+
+
+def log_chances(
+    seats: Float[Array, "slots n"], sizes: Int[Array, " slots"], labels: Int[Array, " n"]
+) -> Float[Array, " n"]:
+    """Each row's log chance of drawing its label."""
+    own = jnp.take_along_axis(seats, labels[None], axis=0)[0]
+    return -jnp.log(sum_first(span(sizes), sizes.size, lambda slot: jnp.exp(seats[slot] - own)))
+
+
+def span(sizes: Int[Array, " slots"]) -> Int[Array, ""]:
+    """How many slots there are up to the last filled one."""
+    return jnp.max((sizes > 0) * jnp.arange(1, sizes.size + 1, dtype=jnp.int32))
+
+
+def weigh(
+    noise: Noise, state: State, moved: State, context: Context, changed: Bool[Array, " slots"]
+) -> tuple[State, Float[Array, ""]]:
+    """`moved` with new params for the `changed` slots and no gaps, and its log gain over `state`.
+
+    The gain is that of the posterior, less the log density of those params.
+    """
+    family, shared = context.model.family, state.shared
+
+    def in_block(block: Array, old: Params, stats: Stats) -> tuple[Params, Array]:
+        new = family.propose(
+            noise.fork(block), shared, jax.tree.map(lambda leaf: leaf[:, 0], stats)
+        )
+        both = jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), new, old), stats
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), both)
+        return new, family.log_importance(shared, *flat).reshape(-1, 2)
+
+    stats, sizes = jax.tree.map(
+        lambda *leaves: jnp.stack(leaves, 1), (moved.stats, moved.sizes), (state.stats, state.sizes)
+    )
+    blank = (state.params, jnp.zeros(sizes.shape))
+    params, terms = map_first(span(sizes.sum(axis=1)), in_block, blank, state.params, stats)
+    terms = jnp.where(changed[:, None] & (sizes > 0), terms + gammaln(sizes + 0.0), 0.0)
+    params = tree_where(changed & (moved.sizes > 0), params, state.params)
+    labels, packed, (params, stats) = filled_first(moved.labels, moved.sizes, (params, moved.stats))
+    prior = context.model.weights.realize(state.mixing.position)
+
+    def log_prior(sizes: Array, count: Array) -> Array:
+        joint = context.log_joint(prior, sizes, count, state.mixing.log_u)
+        return joint + gammaln(count_filled(sizes) + 0.0)
+
+    counts = jnp.stack([moved.mixing.num_components, state.mixing.num_components])
+    new, old = jax.vmap(log_prior)(jnp.stack([packed, state.sizes]), counts)
+    moved = moved._replace(labels=labels, sizes=packed, stats=stats, params=params)
+    return moved, jnp.sum(terms[:, 0] - terms[:, 1]) + (new - old)
