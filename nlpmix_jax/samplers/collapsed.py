@@ -28,15 +28,11 @@ def log_seats(
 
     def in_block(block: Array, stats: Stats, sizes: Array, members: Array | None) -> Array:
         fits = context.model.family.log_guide(noise, state.shared, stats, rows, members)
-        others = sizes[:, None] if members is None else sizes[:, None] - members
         # Two logs for each slot, not one for each row.
-        weights = jnp.log(sizes[:, None] + jnp.array([0.5, -0.5]))
-        weights = (
-            weights[:, :1]
-            if members is None
-            else jnp.where(members > 0, weights[:, 1:], weights[:, :1])
-        )
-        return jnp.where(others > 0, fits + weights, -jnp.inf)
+        others = sizes[:, None] - jnp.arange(2)
+        outside, inside = jnp.where(others > 0, jnp.log(others + 0.5), -jnp.inf).T[..., None]
+        weights = outside if members is None else jnp.where(members > 0, inside, outside)
+        return jnp.where(weights > -jnp.inf, fits + weights, -jnp.inf)
 
     slots, width = state.sizes.size, jax.tree.leaves(rows)[0].shape[-1]
     members = None if own is None else membership(own, slots)
@@ -73,10 +69,11 @@ def span(sizes: Int[Array, " slots"]) -> Int[Array, ""]:
 
 def weigh(
     noise: Noise, state: State, moved: State, context: Context, changed: Bool[Array, " slots"]
-) -> tuple[State, Float[Array, ""]]:
+) -> tuple[State, Float[Array, ""], Float[Array, ""]]:
     """`moved` with new params for the `changed` slots and no gaps, and its log gain over `state`.
 
-    The gain is that of the posterior, less the log density of those params.
+    The gain is that of the posterior, less the log density of those params. Last comes roughly its
+    rounding error, which is the same for the move back.
     """
     family, shared = context.model.family, state.shared
 
@@ -105,4 +102,5 @@ def weigh(
     counts = jnp.stack([moved.mixing.num_components, state.mixing.num_components])
     new, old = jax.vmap(log_prior)(jnp.stack([packed, state.sizes]), counts)
     moved = moved._replace(labels=labels, sizes=packed, stats=stats, params=params)
-    return moved, jnp.sum(terms[:, 0] - terms[:, 1]) + (new - old)
+    rounding = jnp.finfo(terms.dtype).eps * jnp.abs(terms).max()
+    return moved, jnp.sum(terms[:, 0] - terms[:, 1]) + (new - old), rounding

@@ -72,7 +72,6 @@ def deal(
         fits = compute_once(jnp.asarray, family.log_guide(stream, shared, stats, rows))
         fits = fits.reshape(*shape, width)
         odds = jnp.log((sizes[..., 1:] + 0.5) / (sizes[..., :1] + 0.5))
-        # A side that is given rather than drawn has a uniform below 0 or above 1.
         given = jnp.where(own == slots[:, 1:], -1.0, 2.0)[:, None]
         uniforms = jnp.where(follows, given, stream.block((*shape[:2], width)))
         costs = compute_once(
@@ -99,7 +98,10 @@ def deal(
 
 
 def choose_sides(log_odds: Array, uniforms: Array, is_free: Array) -> Float[Array, "*rows"]:
-    """Minus the log chance of each row's side, negated for the first side; 0 if it is not dealt."""
+    """Minus the log chance of each row's side, negated for the first side; 0 if it is not dealt.
+
+    A uniform below 0 gives a row to the second side, and one above 1 to the first.
+    """
     log_odds = jnp.clip(jnp.where(jnp.isnan(log_odds), 0.0, log_odds), -_SUREST, _SUREST)
     inverse = 1.0 + jnp.exp(-log_odds)
     cost = jnp.log(inverse)

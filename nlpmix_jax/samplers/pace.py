@@ -6,7 +6,7 @@ large clusters split whatever the fit, and none merge.
 
 It then drains. A spare component that overlaps others can outlast any run: its size takes steps of
 about its square root, and a prior that favours equal weights holds it up. So a small cluster's
-weight is its size to a power just above 1, and a split must gain a little for each row it parts.
+weight is its size to a power just above 1, and a new cluster must gain a little for each row.
 """
 
 from typing import NamedTuple

@@ -12,7 +12,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.moves import birth_death, reseat
+from nlpmix_jax.samplers.moves import regrow, reseat
 from nlpmix_jax.samplers.moves.move import Context, Move
 from nlpmix_jax.samplers.moves.split_merge import num_attempts, split_merge
 from nlpmix_jax.samplers.pace import STEADY, Pace, drain, greed, is_early
@@ -72,14 +72,14 @@ class BlockedSampler:
         if not self.splits(model):
             return {}
         moves: dict[str, Move] = {"split_merge": split_merge}
-        if birth_death.pays(model):
-            moves["birth_death"] = birth_death.birth_death
+        if regrow.pays(model):
+            moves["regrow"] = regrow.regrow
         if reseat.pays(model):
             moves["reseat"] = reseat.reseat
         return moves
 
     def spare_slots(self, model: Model) -> int:
-        return num_attempts(model) + birth_death.pays(model) if self.splits(model) else 1
+        return num_attempts(model) + regrow.pays(model) if self.splits(model) else 1
 
     def initial_slots(self, model: Model, init_clusters: int) -> int:
         cap = model.weights.max_components

@@ -66,13 +66,15 @@ def model(cap=CAP, repulsion=None):
         pytest.param(ConditionalSampler(split_merge=True), marks=exhaustive),
         pytest.param(MarginalSampler(split_merge=True), marks=exhaustive),
         pytest.param(Alone(move="split_merge"), marks=exhaustive),
+        pytest.param(Alone(move="regrow"), marks=exhaustive),
         pytest.param(Alone(move="reseat"), marks=exhaustive),
     ],
-    ids=["telescoping", "conditional", "marginal", "split_merge", "reseat"],
+    ids=["telescoping", "conditional", "marginal", "split_merge", "regrow", "reseat"],
 )
 def test_the_posterior_is_the_enumerated_one(sampler):
-    draws = run_chains(sampler, model(), num_samples=3000)
-    result = enumerated(FIXED_CLUSTERS.get(getattr(sampler, "move", None)))
+    move = getattr(sampler, "move", None)
+    draws = run_chains(sampler, model(), num_samples=12_000 if move == "regrow" else 3000)
+    result = enumerated(FIXED_CLUSTERS.get(move))
     assert_exact_posterior(result, draws.num_clusters, draws.num_components, draws.labels)
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from nlpmix_jax.numerics import batching
 from nlpmix_jax.samplers import sweep
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
@@ -39,7 +40,7 @@ def test_sampler_keeps_the_joint_distribution(name, sampler, monkeypatch):
     if name.startswith(("factor", "product")):
         # Only live slots get params, as with many columns. The others keep stale shared values.
         monkeypatch.setattr(sweep, "_LARGE_PARAMS", 0)
-        monkeypatch.setattr(sweep, "_BLOCK", 3)
+        monkeypatch.setattr(batching, "_BLOCK", 3)
     # A family serves every sampler alike, so one of them can check its other branches.
     with on("accelerator" if sampler == "conditional" else "cpu"):
         assert_joint(CASES[name], SAMPLERS[sampler])

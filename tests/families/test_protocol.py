@@ -199,3 +199,19 @@ def test_compiled_methods_agree_on_shapes(name):
 
     before, after = jax.eval_shape(run, family, family.encode(frame))
     jax.tree.map(lambda a, b: np.testing.assert_equal(a.shape, b.shape), before, after)
+
+
+@pytest.mark.parametrize("name", ["hierarchical_2", "diagonal", "categorical"])
+def test_a_guide_that_leaves_a_row_out_is_that_of_the_other_rows(name):
+    family, frame, _, _ = CASES[name].example()
+
+    @jax.jit
+    def guides(rows):
+        noise, shared = Noise(np.zeros(2, np.uint32)), family.initial_shared()
+        whole, rest = (
+            family.summarize(rows, (jnp.arange(ROWS) >= first)[None] + 0.0) for first in (0, 1)
+        )
+        left_out = family.log_guide(noise, shared, whole, rows, jnp.ones((1, ROWS)))
+        return left_out[0, 0], family.log_guide(noise, shared, rest, rows)[0, 0]
+
+    np.testing.assert_allclose(*guides(family.encode(frame)), atol=1e-3)

@@ -46,7 +46,7 @@ def test_chains_and_rows_on_four_devices():
     assert run_processes([])
 
 
-@pytest.mark.parametrize("move", ["split_merge", "birth_death", "reseat"])
+@pytest.mark.parametrize("move", ["split_merge", "regrow", "reseat"])
 def test_a_move_alone_with_rows_on_two_devices(move):
     assert run_processes([move])
 

@@ -43,7 +43,7 @@ def test_a_count_that_stands_still_goes_on_being_tried():
     assert effort.revise(1, trace(1, is_settled=True), 1000, 5000) == 1
 
 
-@pytest.mark.parametrize(("rows", "bound"), [(3200, 1), (6400, 1 / 2), (10**6, 1 / 16)])
+@pytest.mark.parametrize(("rows", "bound"), [(8192, 1), (16384, 1 / 2), (10**6, 1 / 16)])
 def test_effort_keeps_its_documented_bound(rows, bound):
     assert greatest_effort(rows) == bound * FULL_EFFORT
     assert effort.revise(FULL_EFFORT, trace(500), 1000, rows) == bound * FULL_EFFORT

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import nlpmix_jax as nm
+from nlpmix_jax.numerics import batching
 from nlpmix_jax.samplers import dormant, sweep
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
@@ -77,7 +78,7 @@ def test_the_papers_sweeps(name, sampler, bits):
         ("static_bnb_normal", "telescoping", "cpu"),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator", marks=slow),
         pytest.param("static_uniform_normal2_common", "conditional", "accelerator", marks=slow),
-        pytest.param("dynamic_f_bnb_normal2", "telescoping", "cpu", marks=exhaustive),
+        pytest.param("dynamic_f_bnb_normal2", "telescoping", "cpu", marks=slow),
         pytest.param("static_uniform_normal2_common", "conditional", "cpu", marks=exhaustive),
     ],
 )
@@ -86,7 +87,7 @@ def test_with_split_merge_and_dormant_components(name, sampler, device, monkeypa
     monkeypatch.setattr(dormant, "RATE", 1.5)
     # Only the live get params, as with many columns.
     monkeypatch.setattr(sweep, "_LARGE_PARAMS", 0)
-    monkeypatch.setattr(sweep, "_BLOCK", 2)
+    monkeypatch.setattr(batching, "_BLOCK", 2)
     with on(device):
         assert_matches_case(SAMPLERS[sampler](split_merge=True, skip_dormant=True), name)
 

@@ -24,7 +24,7 @@ def assert_alone(move, model, result, num_samples):
 
 
 @pytest.mark.parametrize(
-    ("move", "num_samples"), [("split_merge", 600), ("birth_death", 10_000), ("reseat", 4000)]
+    ("move", "num_samples"), [("split_merge", 600), ("regrow", 10_000), ("reseat", 4000)]
 )
 def test_a_move_alone_is_exact_on_rows_in_padded_chunks(move, num_samples, monkeypatch):
     # Several attempts at once, and some from loners, as on larger data.
@@ -54,17 +54,17 @@ def test_splits_and_merges_alone_are_exact(name):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["dynamic_geometric_categorical", "dynamic_f_bnb_normal2"])
-def test_births_and_deaths_alone_are_exact_in_several_columns(name):
+def test_regrowing_alone_is_exact_in_several_columns(name):
     case = POSTERIORS[name]
     model = nm.samplers.prepare(case["data"], family_of(case), weights_of(case))
-    assert_alone("birth_death", model, case["result"], 20_000)
+    assert_alone("regrow", model, case["result"], 20_000)
 
 
 @pytest.mark.parametrize(
     "move",
     [
         pytest.param("split_merge", marks=pytest.mark.slow),
-        pytest.param("birth_death", marks=pytest.mark.exhaustive),
+        pytest.param("regrow", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_move_alone_keeps_the_joint_of_a_family_that_is_not_conjugate(move):

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 import nlpmix_jax as nm
 from nlpmix_jax.samplers.allocation import count_labels
-from nlpmix_jax.samplers.moves.birth_death import birth_death
+from nlpmix_jax.samplers.moves.regrow import regrow
 from nlpmix_jax.samplers.moves.reseat import reseat
 from nlpmix_jax.samplers.moves.split_merge import split_merge
 from nlpmix_jax.samplers.rows import row_numbers, summarize
@@ -20,7 +20,7 @@ from tests.support.enumeration import exact_posterior
 ROWS = [-2.0, -1.6, -0.9, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
 CAP, CONCENTRATION = 6, 0.7
-MOVES = {"split_merge": split_merge, "birth_death": birth_death, "reseat": reseat}
+MOVES = {"split_merge": split_merge, "regrow": regrow, "reseat": reseat}
 # The moves that keep the number of clusters, and the number that they are tested at.
 FIXED_CLUSTERS = {"reseat": 3}
 

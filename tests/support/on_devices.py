@@ -16,7 +16,7 @@ if __name__ == "__main__":
         shape, extra = (1, 2), {"split_merge": False, "num_samples": 500}
     else:
         shape = (1, 2) if move else (2, 2)
-        length = {None: 600, "birth_death": 5000}.get(move, 2000)
+        length = {None: 600, "regrow": 5000}.get(move, 2000)
         extra = {"split_merge": True, "num_samples": length}
         jax.config.update("jax_num_cpu_devices", shape[0] * shape[1])
 

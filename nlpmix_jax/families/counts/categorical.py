@@ -13,7 +13,6 @@ from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.counts import counting, labels
 from nlpmix_jax.families.counts.labels import Label
 from nlpmix_jax.families.counts.tallies import (
-    FEW_COUNTS,
     DirichletFamily,
     DirichletPrior,
     TallyRows,
@@ -51,6 +50,10 @@ class Categorical(DirichletFamily):
         self.concentration, self.num_categories = concentration, num_categories
         self.categories: Any = categories
 
+    @property
+    def can_reseat(self) -> bool:
+        return type(self) is Categorical
+
     def bind(self, frame: pd.DataFrame) -> Self:
         size = frame.shape[1]
         concentration = counting.positive_per_column("concentration", self.concentration, size)
@@ -61,7 +64,6 @@ class Categorical(DirichletFamily):
             num_categories=layout.sizes,
             categories=categories,
             layout=layout,
-            has_few_counts=frame.size <= FEW_COUNTS,
             columns=tuple(frame.columns),
             prior=DirichletPrior._make([concentration[layout.index]]),
         )

@@ -13,12 +13,7 @@ from nlpmix_jax.distributions.blockwise import BlockMultinomial
 from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.containers import has_names
 from nlpmix_jax.families.counts import counting, labels
-from nlpmix_jax.families.counts.tallies import (
-    FEW_COUNTS,
-    DirichletFamily,
-    DirichletPrior,
-    TallyRows,
-)
+from nlpmix_jax.families.counts.tallies import DirichletFamily, DirichletPrior, TallyRows
 from nlpmix_jax.families.table import as_frame, refuse_cells
 from nlpmix_jax.numerics.blocks import Blocks
 
@@ -50,6 +45,10 @@ class Multinomial(DirichletFamily):
         """The blocks, in the order of their first columns."""
         return list(dict.fromkeys(self.blocks))
 
+    @property
+    def can_reseat(self) -> bool:
+        return type(self) is Multinomial
+
     def bind(self, frame: pd.DataFrame) -> Self:
         size = frame.shape[1]
         blocks = ["counts"] * size if self.blocks is None else self.blocks
@@ -75,10 +74,7 @@ class Multinomial(DirichletFamily):
         totals = family.layout.host_sum(family._counts(frame))
         # Where a block has one total whenever it is seen, as a locus does, new rows take it too.
         largest = totals.max(axis=0)
-        return family.replace(
-            _totals_seen=counting.compact(np.where(totals > 0, totals, largest)),
-            has_few_counts=bool(totals.sum() <= FEW_COUNTS),
-        )
+        return family.replace(_totals_seen=counting.compact(np.where(totals > 0, totals, largest)))
 
     def encode(self, frame: pd.DataFrame, total_count: Any = None) -> TallyRows:  # type: ignore[override]
         """Rows carry their own totals, so `total_count` matters only to `distribution`."""

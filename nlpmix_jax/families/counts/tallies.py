@@ -21,8 +21,6 @@ from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 
-# Up to this many counts in all, a cluster's log marginal is precise enough to subtract in float32.
-FEW_COUNTS = 2**16
 # The stats: how often each cell was seen.
 Tallies = Float[Array, "slots cells"]
 
@@ -43,13 +41,11 @@ class TallyRows(NamedTuple):
 class DirichletFamily(counting.CountFamily):
     """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
 
-    static_fields = ("layout", "has_few_counts")
+    static_fields = ("layout",)
     laws_type = DirichletLaws
     needs_table = True
     layout: Blocks
     prior: DirichletPrior
-    # Whether the table holds at most FEW_COUNTS.
-    has_few_counts = False
 
     @property
     def block_names(self) -> list[str]:
@@ -91,10 +87,6 @@ class DirichletFamily(counting.CountFamily):
 
     def estimate(self, noise: Noise, shared: Shared, stats: Tallies) -> DirichletParams:
         return DirichletParams(self.layout.log_softmax(jnp.log(self.prior.concentration + stats)))
-
-    @property
-    def can_reseat(self) -> bool:
-        return self.has_few_counts
 
     def log_guide(
         self, noise: Noise, shared: Shared, stats: Tallies, rows: TallyRows, members: Members = None

@@ -57,7 +57,7 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
         return jnp.sum(jnp.where(is_chosen, chances, 0.0)), None
 
     back = map_rows(model, backwards, (state.labels, labels, chosen))[0]
-    moved, gain = collapsed.weigh(noise, state, moved, context, state.sizes > 0)
+    moved, gain, _ = collapsed.weigh(noise, state, moved, context, state.sizes > 0)
     keeps_clusters = ((sizes > 0) == (state.sizes > 0)).all()
     accepted = keeps_clusters & (gain + back - there + noise.exponential() > 0)
     return tree_where(accepted, moved, state), tally(accepted)

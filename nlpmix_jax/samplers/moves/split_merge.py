@@ -116,8 +116,9 @@ def log_split_ratios(
 
 def _log_gains(state: State, context: Context, each: Groupings) -> Float[Array, "attempts deals"]:
     family, deals = context.model.family, each.log_probability.shape[1]
-    if family.can_reseat or not family.reads_other_clusters:
-        # One flat batch of clusters is far faster than many batches of three.
+    if (family.can_reseat and not family.is_discrete) or not family.reads_other_clusters:
+        # One flat batch of clusters is far faster than many batches of three. Counts need the
+        # digits that `log_split_ratio` keeps.
         terms = family.log_importance(state.shared, *_flatten((each.params, each.stats)))
         terms = terms.reshape(each.sizes.shape)
         apart = terms[:, :-1:2] + terms[:, 1::2]

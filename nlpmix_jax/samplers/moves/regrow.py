@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.families.base import Rows
+from nlpmix_jax.families.base import Rows, Stats
 from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import collapsed
@@ -26,7 +26,7 @@ from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context, only_if, tally
 from nlpmix_jax.samplers.moves.split_merge import GROWTH_SHARE
 from nlpmix_jax.samplers.pace import toll
-from nlpmix_jax.samplers.rows import add, gather_rows, join_shards, map_rows, row_numbers
+from nlpmix_jax.samplers.rows import gather_rows, join_shards, map_rows, row_numbers
 from nlpmix_jax.samplers.state import State, Tally
 
 # Of a birth alone, and of a death alone. The other attempts are both.
@@ -34,7 +34,7 @@ _ALONE_SHARE = 3 / 8
 _MOST_SEEDS = 64
 _ROUNDS = 4
 # The ratio subtracts whole clusters' log marginals, which float32 can do only so far.
-_MOST_ROWS = 10240
+_MOST_ROWS, _MOST_ROUNDING = 10240, 0.02
 
 
 class Births(NamedTuple):
@@ -45,8 +45,9 @@ class Births(NamedTuple):
     tilt: Float[Array, ""]
     # Each row's log chance of its cluster in the base.
     stays: Float[Array, " n"]
-    # Which rows the dead cluster held.
+    # Which rows the dead cluster held, and each row's log odds of it while it lived.
     held: Bool[Array, " n"]
+    odds: Float[Array, " n"]
 
 
 def pays(model: Model) -> bool:
@@ -54,7 +55,7 @@ def pays(model: Model) -> bool:
     return model.family.can_reseat and model.num_features > 1 and model.row_limit <= _MOST_ROWS
 
 
-def birth_death(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
+def regrow(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """One attempt. While warm-up grows there is none, as greedy labels would mislead it."""
     is_due = jnp.logical_and(context.pace.is_thorough, jnp.logical_not(context.pace.grows))
     return only_if(is_due, _attempt, noise, state, context)
@@ -66,11 +67,12 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
     victim = _pick(noise, _log_victim_chances(state.sizes))
     slot = jnp.where(dies, victim, count_filled(state.sizes))
 
-    base, log_death = _death(noise, state, context, slot)
+    base, log_death, odds = _death(noise, state, context, slot)
     held, stays = state.labels == slot, _log_stays(noise, base, context)
+    # When a cluster dies and another is born, they share the anchor, so its chance cancels.
     tilt = jnp.where(dies & is_born, 0.0, jnp.clip(2.0 * noise.uniform() - 0.4, 0.0, 1.0))
-    anchor, log_anchor = _anchors(noise, model, stays, held, tilt, dies)
-    joins, log_births = _births(noise, base, context, Births(anchor[None], tilt, stays, held))
+    anchor, log_anchor = _anchor(noise, model, stays, held, tilt, dies)
+    joins, log_births = _births(noise, base, context, Births(anchor[None], tilt, stays, held, odds))
     labels = jnp.where(joins & is_born, slot, base.labels)
     sizes = count_labels(join_shards(model, labels), slots)
     moved = collapsed.relabel(state, context, labels, sizes)
@@ -79,19 +81,18 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
     deaths = jnp.stack([log_death, _log_death(noise, moved, context, slot, base.labels)])
     picks = jnp.stack([_log_victim_chances(each)[slot] for each in (state.sizes, sizes)])
     counts = jnp.stack([state.sizes[slot], sizes[slot]])
-    old, new = (
-        picks - jnp.log(counts) + deaths - log_anchor - log_births - toll(context.pace, counts)
-    )
+    log_odds = picks - jnp.log(counts) + deaths - log_anchor - log_births
+    old, new = log_odds - toll(context.pace, counts)
 
     grows = (noise.uniform() < GROWTH_SHARE) & (not model.weights.is_fixed)
     count = state.mixing.num_components + grows * (is_born.astype(jnp.int32) - dies)
     moved = moved._replace(mixing=state.mixing._replace(num_components=count))
     changed = (base.sizes != state.sizes) | (base.sizes != sizes)
-    moved, gain = collapsed.weigh(noise, state, moved, context, changed)
+    moved, gain, rounding = collapsed.weigh(noise, state, moved, context, changed)
     log_ratio = gain + jnp.where(is_born, new, 0.0) - jnp.where(dies, old, 0.0)
     others = (jnp.arange(slots) != slot) & (state.sizes > 0)
     is_possible = (slot < slots) & others.any() & ((sizes > 0) >= others).all()
-    accepted = is_possible & (log_ratio + noise.exponential() > 0)
+    accepted = is_possible & (rounding < _MOST_ROUNDING) & (log_ratio + noise.exponential() > 0)
     return tree_where(accepted, moved, state), tally(accepted)
 
 
@@ -104,32 +105,31 @@ def _log_victim_chances(sizes: Int[Array, " slots"]) -> Float[Array, " slots"]:
     return jax.nn.log_softmax(jnp.where(sizes > 0, -0.5 * jnp.log(sizes), -jnp.inf))
 
 
-def _without(state: State, slot: Array) -> State:
-    return state._replace(sizes=jnp.where(jnp.arange(state.sizes.size) == slot, 0, state.sizes))
-
-
 def _death(
     noise: Noise, state: State, context: Context, slot: Int[Array, ""]
-) -> tuple[State, Float[Array, ""]]:
-    """The state once this slot's rows have joined the other clusters, and its log chance."""
-    others = _without(state, slot)
+) -> tuple[State, Float[Array, ""], Float[Array, " n"]]:
+    """The state once this slot's rows have joined the other clusters, and its log chance.
 
-    def visit(chunk: Array, rows: Rows, old: Int[Array, " n"]) -> tuple[tuple, Array]:
-        seats = collapsed.log_seats(noise, others, context, rows)
+    Last come each row's log odds of the slot against its cluster in that state, as things stand.
+    """
+
+    def visit(chunk: Array, rows: Rows, old: Int[Array, " n"]) -> tuple[tuple, tuple]:
+        seats = collapsed.log_seats(noise, state, context, rows, old)
+        others = jnp.where(jnp.arange(len(seats))[:, None] == slot, -jnp.inf, seats)
         uniforms = noise.fork(chunk).block(old.shape)
-        new, *summary = collapsed.draw_seats(uniforms, seats, others.sizes, old, old == slot)
-        return tuple(summary), new
+        new, *summary = collapsed.draw_seats(uniforms, others, state.sizes, old, old == slot)
+        return tuple(summary), (new, seats[slot] - jnp.take_along_axis(seats, new[None], 0)[0])
 
     model = context.model.replace(rows=context.rows)
-    (sizes, log_chance), labels = map_rows(model, visit, state.labels)
-    return collapsed.relabel(state, context, labels, sizes), log_chance
+    (sizes, log_chance), (labels, odds) = map_rows(model, visit, state.labels)
+    return collapsed.relabel(state, context, labels, sizes), log_chance, odds
 
 
 def _log_death(
     noise: Noise, state: State, context: Context, slot: Int[Array, ""], base: Int[Array, " n"]
 ) -> Float[Array, ""]:
     """The log chance that `_death` gives these labels."""
-    others = _without(state, slot)
+    others = state._replace(sizes=jnp.where(jnp.arange(state.sizes.size) == slot, 0, state.sizes))
 
     def visit(chunk: Array, rows: Rows, labels: tuple[Array, Array]) -> tuple[Array, None]:
         seats = collapsed.log_seats(noise, others, context, rows)
@@ -151,7 +151,7 @@ def _log_stays(noise: Noise, base: State, context: Context) -> Float[Array, " n"
     return map_rows(context.model.replace(rows=context.rows), visit, base.labels)[1]
 
 
-def _anchors(
+def _anchor(
     noise: Noise,
     model: Model,
     stays: Float[Array, " n"],
@@ -191,7 +191,7 @@ def _births(
     # The anchor's cluster gives most of the rows, so it alone is fitted again as they leave.
     in_host = base.labels == gather_rows(model, base.labels, births.anchor)
 
-    def guide(stats: object, rows: Rows, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    def guide(stats: Stats, rows: Rows, members: Float[Array, " n"]) -> Float[Array, " n"]:
         alone = jax.tree.map(lambda leaf: leaf[None], stats)
         return family.log_guide(noise, base.shared, alone, rows, members[None])[0]
 
@@ -199,7 +199,7 @@ def _births(
         return (family.summarize_overlapping(rows, members), members.sum(axis=1)), None
 
     def combine(first: tuple, second: tuple) -> tuple:
-        return family.merge(first[0], second[0]), add(first[1], second[1])
+        return family.merge(first[0], second[0]), first[1] + second[1]
 
     def settle(_: Array, odds: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         shares = jnp.where(is_free, jax.nn.sigmoid(odds), is_anchor)
@@ -214,12 +214,10 @@ def _births(
         odds = fits[:2] - jnp.where(in_host, fits[2:], births.stays)
         return jnp.where(jnp.isnan(odds), 0.0, odds)
 
-    seeds = _seeds(noise, model, births)
+    start = jnp.where(_seeds(noise, model, births), jnp.inf, -jnp.inf).astype(births.odds.dtype)
+    odds = lax.fori_loop(0, _ROUNDS, settle, start)
     # A cluster that warm-up left may be one that no birth would find, and then it could not die.
-    seeds = seeds.at[0].set(jnp.where(context.pace.drains, births.held, seeds[0]))
-    odds = lax.fori_loop(
-        0, _ROUNDS, settle, jnp.where(seeds, jnp.inf, -jnp.inf).astype(births.stays.dtype)
-    )
+    odds = odds.at[0].set(jnp.where(context.pace.drains, births.odds, odds[0]))
 
     def draw(chunk: Array, rows: Rows, columns: tuple[Array, ...]) -> tuple[Array, Array]:
         odds, is_free, held = columns
