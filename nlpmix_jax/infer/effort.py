@@ -16,7 +16,8 @@ _WANTED_ESS, _ESS_A_CHAIN = 1000, (50, 250)
 _SHORTEST_WINDOW = 32
 _CUT = 4
 # A K+ that stands still may be about to move, so this many rows a sweep go on being tried.
-_WATCHED_ROWS = 50
+# A small cluster that plain sweeps open lingers without the moves, so they keep 1 / 16 of the bound.
+_WATCHED_ROWS, _WATCHED_SHARE = 50, 16
 
 
 def default_num_samples(num_rows: int) -> int:
@@ -53,4 +54,5 @@ def revise(
         # The last review makes no cut, as nothing would test it.
         effort //= _CUT
     least = min(math.ceil(FULL_EFFORT * _WATCHED_ROWS / num_rows), FULL_EFFORT // _CUT)
-    return min(max(effort, least * settled), greatest_effort(num_rows))
+    most = greatest_effort(num_rows)
+    return min(max(effort, max(least, most // _WATCHED_SHARE) * settled), most)

@@ -40,7 +40,8 @@ def test_the_last_review_makes_no_cut_and_a_short_trace_changes_nothing():
 
 def test_a_count_that_stands_still_goes_on_being_tried():
     assert effort.revise(1, trace(1), 1000, 5000) == 0
-    assert effort.revise(1, trace(1, is_settled=True), 1000, 5000) == 1
+    assert effort.revise(1, trace(1, is_settled=True), 1000, 5000) == 4
+    assert effort.revise(1, trace(1, is_settled=True), 1000, 10**6) == 1
 
 
 @pytest.mark.parametrize(("rows", "bound"), [(8192, 1), (16384, 1 / 2), (10**6, 1 / 16)])
