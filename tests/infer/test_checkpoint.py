@@ -108,7 +108,9 @@ def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("interruptible")
 def test_a_run_resumed_between_reviews_of_its_effort_equals_an_unbroken_one(tmp_path, monkeypatch):
-    path, longer = tmp_path / "run.nc", functools.partial(run, num_warmup=400)
+    # Two clear groups, so that the effort falls.
+    y = np.random.default_rng(0).normal(20.0 * (np.arange(82) % 2))
+    path, longer = tmp_path / "run.nc", functools.partial(run, y=y, num_warmup=400)
     for sweeps in (130, 330):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             interrupt_after(sweeps, patch)

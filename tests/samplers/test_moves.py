@@ -5,9 +5,9 @@ import pytest
 
 import nlpmix_jax as nm
 from nlpmix_jax.infer.inputs import read_data
-from nlpmix_jax.samplers import anchors, dealing
+from nlpmix_jax.samplers import dealing
 from nlpmix_jax.samplers.model import assemble
-from nlpmix_jax.samplers.moves import split_merge
+from nlpmix_jax.samplers.moves import anchors, split_merge
 from nlpmix_jax.samplers.weights_prior import weights_prior
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.exact import POSTERIORS, family_of, weights_of

@@ -24,7 +24,7 @@ if __name__ == "__main__":
 
     import nlpmix_jax as nm
     from nlpmix_jax.infer import choices, effort
-    from nlpmix_jax.samplers import anchors
+    from nlpmix_jax.samplers.moves import anchors
     from tests.support.chains import assert_exact_posterior
     from tests.support.exact import POSTERIORS, family_of, weights_of
     from tests.support.moves import Alone, tiny_case

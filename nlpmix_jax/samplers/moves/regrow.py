@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 from nlpmix_jax.families.base import Rows, Stats
 from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.samplers import collapsed
 from nlpmix_jax.samplers.allocation import count_filled, count_labels
 from nlpmix_jax.samplers.dealing import choose_sides
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves import collapsed
 from nlpmix_jax.samplers.moves.move import Context, only_if, tally
 from nlpmix_jax.samplers.moves.split_merge import GROWTH_SHARE
 from nlpmix_jax.samplers.pace import toll

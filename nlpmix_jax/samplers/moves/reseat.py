@@ -11,8 +11,8 @@ from jaxtyping import Array, Int
 from nlpmix_jax.families.base import Rows
 from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.samplers import collapsed
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves import collapsed
 from nlpmix_jax.samplers.moves.move import Context, only_if, tally
 from nlpmix_jax.samplers.rows import map_rows
 from nlpmix_jax.samplers.state import State, Tally

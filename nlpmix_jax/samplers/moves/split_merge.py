@@ -22,8 +22,8 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers import dealing
 from nlpmix_jax.samplers.allocation import count_filled, filled_first
-from nlpmix_jax.samplers.anchors import pick_anchors
 from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.moves.anchors import pick_anchors
 from nlpmix_jax.samplers.moves.move import Context, tally
 from nlpmix_jax.samplers.pace import urge
 from nlpmix_jax.samplers.rows import gather_rows
