@@ -16,7 +16,7 @@ _WANTED_ESS, _ESS_A_CHAIN = 1000, (50, 250)
 _SHORTEST_WINDOW = 32
 _CUT = 4
 # A K+ that stands still may be about to move, so this many rows a sweep go on being tried.
-# A small cluster that plain sweeps open lingers without the moves, so they keep 1 / 16 of the bound.
+# A small cluster that plain sweeps open lingers without the moves, so they keep some of the bound.
 _WATCHED_ROWS, _WATCHED_SHARE = 50, 16
 
 
