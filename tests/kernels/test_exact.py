@@ -59,6 +59,8 @@ def test_poisson_case(kernel, is_double):
             thinning=5,
         )
         assert draws_of(mcmc)["rate"].dtype == (np.float64 if is_double else np.float32)
+        counts = nm.Posterior.from_mcmc(mcmc).draws["num_clusters"]
+        np.testing.assert_array_equal(counts, draws_of(mcmc)["num_clusters"])
         assert_matches(mcmc, case["result"])
 
 

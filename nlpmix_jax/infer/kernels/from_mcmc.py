@@ -36,7 +36,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         raise ValueError(f"The run did not keep the sites {absent}, and a Posterior needs them.")
 
     def read(name: str) -> np.ndarray:
-        return np.asarray(samples[name], np.float64)
+        return np.array(samples[name], np.float64)
 
     counts, data = record.num_components, target.data
     present = np.arange(target.weights.max_components) < counts[..., None]
