@@ -41,13 +41,14 @@ class Deals(NamedTuple):
 
 def deal(
     noise: Noise,
+    common: Noise,
     model: Model,
     shared: Shared,
     labels: Int[Array, " n"],
     anchors: Int[Array, "attempts 2"],
     num_deals: int,
 ) -> Deals:
-    """Deal out the rows of the anchors' clusters.
+    """Deal out the rows of the anchors' clusters, all in one order that comes from `common`.
 
     Where the anchors lie in two clusters, the first deal is those clusters as they are, scored.
     """
@@ -55,8 +56,8 @@ def deal(
     lengths, width = _block_lengths(count, model.chunk_size)
     # Row (offset + stride * place) mod `row_limit` comes at each place, as sorting would cost more.
     # Padding takes its turn, but belongs to no cluster and so is never dealt.
-    stride = jnp.asarray(_strides(count, width))[noise.integer(_STRIDES)]
-    offset = noise.integer(count).astype(jnp.uint32)
+    stride = jnp.asarray(_strides(count, width))[common.integer(_STRIDES)]
+    offset = common.integer(count).astype(jnp.uint32)
     slots = gather_rows(model, labels, anchors)
     follows = ((slots[:, :1] != slots[:, 1:]) & (jnp.arange(num_deals) == 0))[..., None]
 

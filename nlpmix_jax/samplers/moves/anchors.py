@@ -17,7 +17,9 @@ _MANY_ROWS, _LONER_SHARE = 512, 0.4
 _LONERS, _CANDIDATES, _LANDMARKS = 32, 512, 128
 
 
-def pick_anchors(noise: Noise, model: Model, attempts: int) -> Int[Array, "attempts 2"]:
+def pick_anchors(
+    noise: Noise, common: Noise, model: Model, attempts: int
+) -> Int[Array, "attempts 2"]:
     """A row, and the nearest of a few others: only nearby clusters are worth merging."""
     picks = noise.integer(model.num_rows, (attempts, 1 + _NEIGHBOURS))
     points = model.family.embed(gather_rows(model, model.rows, picks.ravel()))
@@ -30,14 +32,14 @@ def pick_anchors(noise: Noise, model: Model, attempts: int) -> Int[Array, "attem
     if model.row_limit < _MANY_ROWS:
         return pairs
     is_loner = noise.uniform((attempts, 1)) < _LONER_SHARE
-    return jnp.where(is_loner, _loners(noise, model, attempts), pairs)
+    return jnp.where(is_loner, _loners(noise, common, model, attempts), pairs)
 
 
-def _loners(noise: Noise, model: Model, attempts: int) -> Int[Array, "attempts 2"]:
+def _loners(noise: Noise, common: Noise, model: Model, attempts: int) -> Int[Array, "attempts 2"]:
     """Rows far from all of a few landmark rows, each beside its nearest landmark."""
     count = min(model.row_limit // 2, _CANDIDATES)
     total = count + int(np.clip(model.row_limit // 8, 2, _LANDMARKS))
-    picks = noise.integer(model.num_rows, (total,))
+    picks = common.integer(model.num_rows, (total,))
     points = model.family.embed(gather_rows(model, model.rows, picks))
     squares, products = jnp.sum(points**2, axis=0), dot(points[:, count:].T, points[:, :count])
     distances = squares[count:, None] + squares[:count] - 2.0 * products

@@ -17,7 +17,7 @@ def repelled_split(noise: Noise, state: State, context: Context) -> tuple[State,
     """One attempt."""
     model = context.model
     family, count, clusters = model.family, state.num_live, count_filled(state.sizes)
-    anchors, deals, groupings = split_merge.propose(noise, state, context, 1, 1)
+    anchors, deals, groupings = split_merge.propose(noise, noise, state, context, 1, 1)
     own = take(groupings, 0)
     is_split, (first, second), grows = own.is_together, own.pair, own.counts[0] != own.counts[1]
     spare = jnp.where(grows, count, clusters + noise.integer(count - clusters))

@@ -5,7 +5,8 @@ rows: all together, and two deals from `dealing.py`. One of them is the present 
 Metropolised Gibbs step (Liu 1996) chooses among them.
 
 Attempts are made in turn, but most fail. So all are computed at once, and only those after a
-success are computed again.
+success are computed again. What they share must outlast a success: drawn afresh, it would depend on
+the state through the time of that success, and bias the chain.
 """
 
 import math
@@ -60,10 +61,11 @@ def num_attempts(model: Model) -> int:
 def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """Several attempts in a thorough sweep, and none in any other."""
     wanted = jnp.where(context.pace.is_thorough, num_attempts(context.model), 0).astype(jnp.int32)
+    common = noise.fork()
 
     def until_success(carry: tuple[Array, State, Array, Array]) -> tuple:
         turn, state, left, successes = carry
-        moved, first = _first_success(noise.fork(turn), state, context)
+        moved, first = _first_success(noise.fork(turn), common.replay(), state, context)
         succeeds = first < left
         left = jnp.where(succeeds, left - first - 1, 0)
         return turn + 1, tree_where(succeeds, moved, state), left, successes + succeeds
@@ -74,12 +76,15 @@ def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Ta
 
 
 def propose(
-    noise: Noise, state: State, context: Context, attempts: int, deals: int
+    noise: Noise, common: Noise, state: State, context: Context, attempts: int, deals: int
 ) -> tuple[Int[Array, "attempts 2"], dealing.Deals, Groupings]:
-    """The anchors, deals and groupings of several attempts, all from this state."""
+    """The anchors, deals and groupings of several attempts, all from this state.
+
+    Whatever is random and serves more than one attempt comes from `common`.
+    """
     model, family = context.model.replace(rows=context.rows), context.model.family
-    anchors = pick_anchors(noise, model, attempts)
-    dealt = dealing.deal(noise, model, state.shared, state.labels, anchors, deals)
+    anchors = pick_anchors(noise, common, model, attempts)
+    dealt = dealing.deal(noise, common, model, state.shared, state.labels, anchors, deals)
     slots = gather_rows(model, state.labels, anchors)
     is_together = slots[:, 0] == slots[:, 1]
     pair = slots.at[:, 1].set(jnp.where(is_together, count_filled(state.sizes), slots[:, 1]))
@@ -156,10 +161,12 @@ def _flatten(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
 
 
-def _first_success(noise: Noise, state: State, context: Context) -> tuple[State, Int[Array, ""]]:
+def _first_success(
+    noise: Noise, common: Noise, state: State, context: Context
+) -> tuple[State, Int[Array, ""]]:
     """The state after the first attempt that succeeds, and its number; past the last if none."""
     attempts = num_attempts(context.model)
-    anchors, deals, groupings = propose(noise, state, context, attempts, _DEALS)
+    anchors, deals, groupings = propose(noise, common, state, context, attempts, _DEALS)
     ratios = log_split_ratios(state, context, groupings)
     splits = (groupings.is_together[:, None], deals.sizes.min(axis=-1))
     ratios += urge(context.pace, count_filled(state.sizes), *splits, context.model.num_rows)
