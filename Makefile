@@ -1,6 +1,10 @@
 # Every target sets up what it needs in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+# JAX's CUDA plugin gets an environment of its own. With no GPU, only its compiler is needed.
+GPU_VENV ?= .venv-gpu
+CUDA = $(if $(shell command -v nvidia-smi),"jax[cuda13]",jax-cuda13-plugin nvidia-cuda-nvcc \
+	nvidia-nvvm nvidia-nvjitlink)
 # A file of versions to hold pip to, such as .ci/lowest.txt.
 CONSTRAINTS ?=
 INSTALL = $(VENV)/bin/python -m pip install --quiet $(addprefix -c ,$(CONSTRAINTS))
@@ -10,7 +14,7 @@ PYTEST = PYTHONHASHSEED=0 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 OPENBLAS_NUM_THREADS=1 \
 	$(VENV)/bin/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-stack test-exhaustive lint benchmark reproduce
+.PHONY: demo test test-slow test-stack test-exhaustive test-gpu lint benchmark benchmark-gpu reproduce
 
 demo: $(VENV)/.package
 	@$(VENV)/bin/python -c "import nlpmix_jax as nm; print(nm.sample(nm.datasets.galaxy()))"
@@ -28,6 +32,9 @@ test-stack: $(VENV)/.test
 test-exhaustive: $(VENV)/.dev
 	$(PYTEST) -m exhaustive
 
+test-gpu: $(GPU_VENV)/.cuda
+	$(GPU_VENV)/bin/python -m pytest -m gpu
+
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
@@ -35,6 +42,9 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(VENV)/bin/python -m benchmarks.run --write
+
+benchmark-gpu: $(GPU_VENV)/.cuda
+	$(GPU_VENV)/bin/python -m benchmarks.gpu $(OPTIONS)
 
 reproduce: $(VENV)/.dev
 	$(VENV)/bin/python -m benchmarks.reproduce $(OPTIONS)
@@ -54,3 +64,8 @@ $(VENV)/.test: pyproject.toml | $(VENV)/bin/python
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/python
 	$(INSTALL) -e ".[dev]"
 	@touch $@ $(VENV)/.test $(VENV)/.package
+
+$(GPU_VENV)/.cuda: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet -e ".[test]" $(CUDA)
+	@touch $@

@@ -1,6 +1,6 @@
 """The few methods that every component family must have."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Float, Int, PyTree
 
+from nlpmix_jax.numerics.batching import map_first
 from nlpmix_jax.numerics.noise import Noise
 
 # Data as a sampler sees them. The last axis of every leaf is the observation.
@@ -58,3 +59,18 @@ class Core:
 def membership(labels: Int[Array, " n"], slots: int) -> Float[Array, "slots n"]:
     """1 where a row belongs to a slot. A row labelled -1 belongs to none."""
     return (labels == jnp.arange(slots, dtype=labels.dtype)[:, None]).astype(jnp.result_type(float))
+
+
+def summarize_filled(
+    summarize: Callable[[Array, int], Stats], labels: Int[Array, " n"], slots: int
+) -> Stats:
+    """`summarize(labels, slots)`, a block of slots at a time up to the last filled one."""
+
+    def in_block(block: Array, index: Int[Array, " size"]) -> Stats:
+        own = labels - index[0]
+        return summarize(jnp.where((own >= 0) & (own < index.size), own, -1), index.size)
+
+    like = jax.eval_shape(lambda labels: summarize(labels, 1), labels)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape[1:]), leaf.dtype), like)
+    index = jnp.arange(slots, dtype=labels.dtype)
+    return map_first(labels.max() + 1, in_block, blank, index, is_long=True)

@@ -2,7 +2,9 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +22,7 @@ from nlpmix_jax.families.wide.cells import WideFamily
 from nlpmix_jax.infer import effort, inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
 from nlpmix_jax.infer.variants import suited
+from nlpmix_jax.posterior.diagnostics import MANY_CHAINS
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
@@ -36,6 +39,9 @@ _SAMPLERS = {
 _TYPICAL_COMPONENTS = 5
 # By default a chain of a wide family keeps about this many numbers for each component.
 _WIDE_NUMBERS, _FEWEST_SAMPLES = 2e6, 200
+_MOST_LENGTHS = 10
+# The fewest draws that a run with a target is judged by, for a few chains and for many.
+_FIRST_LENGTHS = (100, 24)
 
 
 def choose_num_samples(num_rows: int, num_samples: int | None, family: Family | None = None) -> int:
@@ -48,6 +54,37 @@ def choose_num_samples(num_rows: int, num_samples: int | None, family: Family | 
         return usual
     room = int(round(_WIDE_NUMBERS / _numbers(family, family.parameter_dims), -2))
     return min(usual, max(room, _FEWEST_SAMPLES))
+
+
+def check_target(target_ess: Any) -> float:
+    """The ESS to stop at, or 0 for a run of fixed length."""
+    if target_ess is None:
+        return 0.0
+    if not isinstance(target_ess, numbers.Real) or isinstance(target_ess, bool):
+        raise TypeError(f"target_ess must be a number, such as 400, or None; got {target_ess!r}.")
+    if not 0 < float(target_ess) < math.inf:
+        raise ValueError(f"target_ess must be positive and finite; got {target_ess!r}.")
+    return float(target_ess)
+
+
+def most_samples(model: Model, num_chains: int, usual: int) -> int:
+    """The default limit of a run with a target: ten times the usual length, if memory allows."""
+    fitting = (
+        times * usual
+        for times in range(_MOST_LENGTHS, 0, -1)
+        if _bytes_of(model, num_chains, times * usual) <= physical_memory() / 2
+    )
+    return next(fitting, usual)
+
+
+def lengths(num_samples: int, num_chains: int, target_ess: float) -> list[int]:
+    """The numbers of draws at which a run may stop. A higher limit keeps the earlier ones."""
+    length = _FIRST_LENGTHS[num_chains >= MANY_CHAINS]
+    length, earlier = max(length, math.ceil(target_ess / num_chains)), []
+    while target_ess and length < num_samples:
+        earlier.append(length)
+        length += length // 4
+    return [*earlier, num_samples]
 
 
 def choose_model(
@@ -142,14 +179,17 @@ def bytes_needed(component: int, shared: int, rows: int, chains: int, samples: i
     return chains * (12 * samples * draw + 32 * rows)
 
 
+def _bytes_of(model: Model, chains: int, samples: int) -> int:
+    family = model.family
+    component, shared = (_numbers(family, of) for of in (family.parameter_dims, family.shared_dims))
+    return bytes_needed(component, shared, model.num_rows, chains, samples)
+
+
 def check_size(model: Model, chains: int, warmup: int, samples: int, thinning: int) -> None:
     """Refuse a run that is too long to count or too large to hold."""
     if warmup + samples * thinning >= 2**30:
         raise ValueError("num_warmup + num_samples * thinning must be below 2**30.")
-    family = model.family
-    component, shared = (_numbers(family, of) for of in (family.parameter_dims, family.shared_dims))
-    needed = bytes_needed(component, shared, model.num_rows, chains, samples)
-    available = physical_memory()
+    needed, available = _bytes_of(model, chains, samples), physical_memory()
     if needed > available:
         raise ValueError(
             f"These draws would take about {needed / 2**30:,.0f} GB, and this machine has "

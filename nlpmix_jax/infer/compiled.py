@@ -16,13 +16,15 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pace import pace_at
-from nlpmix_jax.samplers.state import Draw, Sampler, State, has_room
+from nlpmix_jax.samplers.pace import COSTLY_MOVES, pace_at
+from nlpmix_jax.samplers.state import Draw, Sampler, State, Tally, has_room
 from nlpmix_jax.samplers.sweep import BlockedSampler
 
 ChainWords = UInt32[Array, "chains 2"]
 # Up to this many rows times chains in a batch, a first call mostly waits for XLA.
 _FEW_LABELS = 1024
+# How many sweeps of warm-up one call can trace.
+TRACED_SWEEPS = 128
 
 
 class Span(NamedTuple):
@@ -31,15 +33,13 @@ class Span(NamedTuple):
     first: int
     stop: int
     num_warmup: int
-    # The first sweep that is reported.
-    origin: int
     thinning: int
     label_stride: int
-    effort: int
+    efforts: Int[np.ndarray, " moves"]
 
     def draw_at(self, sweep: int) -> int:
         """How many draws are finished before this sweep."""
-        return _divide((sweep > self.origin) * (sweep - self.origin), self.thinning)
+        return _divide((sweep > self.num_warmup) * (sweep - self.num_warmup), self.thinning)
 
     def labels_at(self, sweep: int) -> int:
         """How many of those keep their labels."""
@@ -52,11 +52,13 @@ def _divide(top: Any, bottom: Any) -> Any:
 
 
 class Buffers(NamedTuple):
-    """Draws packed by type, so that a sweep makes three writes whatever a draw holds."""
+    """Draws packed by type, so that a sweep makes four writes whatever a draw holds."""
 
     integers: Int[Array, "draws chains integers"]
     reals: Float[Array, "draws chains reals"]
     labels: Int[Array, "sets chains n"]
+    # All that warm-up reports: see `effort.Trace`.
+    trace: Float[Array, "sweeps chains 2+moves"]
 
 
 def streams(words: UInt32[Array, "2"]) -> tuple[Noise, Noise, Noise]:
@@ -115,7 +117,7 @@ def advance(
 
     @jax.jit
     def sweep(model: Model, words: ChainWords, states: State, index: Array, span: Span) -> tuple:
-        pace = pace_at(index, span.num_warmup, span.effort)
+        pace = pace_at(index, span.num_warmup, span.efforts)
         states, draws = jax.vmap(
             lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, pace)
         )(words, states)
@@ -132,7 +134,7 @@ def advance(
             write = functools.partial(
                 lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
             )
-            places = Buffers(draw, draw, label)  # type: ignore[arg-type]
+            places = Buffers(draw, draw, label, index - span.first)  # type: ignore[arg-type]
             return states, index + 1, jax.tree.map(write, buffers, _pack(draws), places)
 
         def unfinished(carry: tuple[State, Array, Buffers]) -> Array:
@@ -142,7 +144,7 @@ def advance(
         like = jax.eval_shape(_pack, draws)
         buffers = Buffers._make(
             jnp.zeros((size, *leaf.shape), leaf.dtype)
-            for leaf, size in zip(like, (capacity[0], *capacity), strict=True)
+            for leaf, size in zip(like, (capacity[0], *capacity, TRACED_SWEEPS), strict=True)
         )
         states, reached, buffers = lax.while_loop(unfinished, body, (states, span.first, buffers))  # type: ignore[arg-type]
         # An empty slice of a draw tells the host how to unpack the buffers.
@@ -185,7 +187,13 @@ def _pack(draws: Any) -> Buffers:
         chosen = [leaf for leaf in leaves if (leaf.dtype.kind == "f") == is_real]
         return jnp.hstack([leaf.reshape(len(leaf), -1).astype(dtype) for leaf in chosen])
 
-    return Buffers(gather(False, jnp.int32), gather(True, jnp.result_type(float)), draws.labels)
+    def accepted(move: str) -> Array:
+        tally = draws.moves.get(move, Tally(0 * draws.status, draws.status))
+        return jnp.where(tally.tried > 0, tally.accepted, jnp.nan)
+
+    trace = jnp.stack([draws.num_clusters, draws.log_likelihood, *map(accepted, COSTLY_MOVES)], 1)
+    reals = gather(True, jnp.result_type(float))
+    return Buffers(gather(False, jnp.int32), reals, draws.labels, trace)
 
 
 def unpack(buffers: Any, layout: Draw) -> Draw:

@@ -1,108 +1,58 @@
-"""Running chains: batches on threads or a mesh, growing their slots, a stretch at a time."""
+"""Running chains: batches on threads or a mesh, growing their slots, a stretch at a time.
 
-import dataclasses
+States stay on the device. The draws of one call are copied to the host while the next one runs.
+"""
+
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Float, PyTree, UInt32
+from jaxtyping import Int, PyTree
 
 from nlpmix_jax.infer import compiled, effort, record, sharding
-from nlpmix_jax.infer.compiled import Span
+from nlpmix_jax.infer.compiled import Buffers, Span
+
+# Released pickles name this module for `Plan`.
+from nlpmix_jax.infer.plan import Plan as Plan
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.contexts import in_this_context
-from nlpmix_jax.numerics.machine import current_device, device_memory, is_accelerator, usable_cores
+from nlpmix_jax.numerics.machine import on_accelerator, usable_cores
+from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
 from nlpmix_jax.programs.kept import Program
 from nlpmix_jax.samplers import check
-from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pace import greatest_effort
-from nlpmix_jax.samplers.state import Sampler, State, has_room, with_slots
+from nlpmix_jax.samplers.pace import COSTLY_MOVES, greatest_effort
+from nlpmix_jax.samplers.state import Draw, State, has_room, with_slots
 
 # A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
 _STRETCH_SECONDS = 0.3
-_BUFFER_BYTES = 2**23
-# On a CPU, batching more rows than this only spills the cache.
-_BATCH_ROWS = 4096
+# For the draws of one call, on a CPU and on an accelerator.
+_BUFFER_BYTES = (2**23, 2**26)
 # Extra slots are given back, if no longer needed, at multiples of this many sweeps.
 _NARROWING_PERIOD = 256
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """Everything that decides a run's draws."""
-
-    sampler: Sampler
-    model: Model
-    words: UInt32[np.ndarray, "chains 2"]
-    init_clusters: int
-    num_warmup: int
-    num_samples: int
-    thinning: int
-    mesh: Mesh | None
-
-    @property
-    def num_sweeps(self) -> int:
-        return self.num_warmup + self.num_samples * self.thinning
-
-    @property
-    def label_stride(self) -> int:
-        return record.label_stride(len(self.words), self.num_samples, self.model.num_rows)
-
-    def span(self, first: int, stop: int, effort: int) -> Span:
-        """Warm-up reports every sweep, for the effort to be judged by, and next to no labels."""
-        warmup = self.num_warmup
-        reports = (0, 1, warmup) if first < warmup else (warmup, self.thinning, self.label_stride)
-        return Span(first, stop, warmup, *reports, effort)
-
-    def draws_after(self, sweeps: int) -> int:
-        return max(sweeps - self.num_warmup, 0) // self.thinning
 
 
 class Progress(NamedTuple):
     """A run so far. It is replaced whole, so an interrupt never finds it half updated."""
 
     sweeps: int
-    # A (chain, ...) state on the host for each batch. Batches are the same size: the last one is
-    # filled up with copies of a chain.
+    # A (chain, ...) state for each batch. Batches are the same size: the last one is filled up
+    # with copies of a chain.
     states: tuple[State, ...]
-    records: tuple[Record, ...]
-    effort: int
-    # K+ and the log likelihood in each sweep of warm-up.
-    trace: Float[np.ndarray, "2 chain sweep"]
+    # The draws of successive stretches, which may still be on their way.
+    records: tuple[Record | Future[Record], ...]
+    label_stride: int
+    efforts: effort.Efforts
+    trace: effort.Trace
+    # Some rows' labels late in warm-up, for the check of many chains.
+    watched_labels: Int[np.ndarray, "chain watched"] | None = None
 
-
-def batch_size(plan: Plan) -> int:
-    """How many chains one compiled call advances."""
-    chains = len(plan.words)
-    if plan.mesh is not None:
-        shards = plan.mesh.shape[sharding.CHAIN_AXIS]
-        return shards * -(-chains // shards)
-    if is_accelerator(current_device()):
-        return chains
-    # One small computation barely uses a second core, so each core gets batches of its own.
-    cores = usable_cores()
-    turns = -(-chains // (cores * max(1, _BATCH_ROWS // plan.model.row_limit)))
-    return -(-chains // (cores * turns))
-
-
-def check_device_memory(plan: Plan) -> None:
-    """Refuse a run whose rows and labels alone would not fit on an accelerator."""
-    model, mesh, chains = plan.model, plan.mesh, len(plan.words)
-    devices = [current_device()] if mesh is None else mesh.local_devices
-    groups = 1 if mesh is None else mesh.shape[sharding.CHAIN_AXIS]
-    real = jax.dtypes.canonicalize_dtype(float).itemsize
-    rows = sum(leaf.size * min(leaf.dtype.itemsize, real) for leaf in jax.tree.leaves(model.rows))
-    # A sweep holds each chain's old and new int32 labels, and buffers at least two sets.
-    needed = (rows + 10 * model.num_rows * -(-chains // groups)) / model.num_shards
-    if needed > (memory := min(map(device_memory, devices))):
-        raise ValueError(
-            f"This run needs at least {needed / 1e9:,.1f} GB on a device that has "
-            f"{memory / 1e9:,.1f} GB. Lower num_chains, or split the rows with a mesh in devices=."
-        )
+    def record(self) -> Record:
+        """All the draws."""
+        parts = [each.result() if isinstance(each, Future) else each for each in self.records]
+        return record.join(parts, axis=1)
 
 
 class Driver:
@@ -118,6 +68,8 @@ class Driver:
         ]
         self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
         self._first_slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
+        # Each batch's latest copy to the host.
+        self._copies: dict[int, Future[Record]] = {}
         self.on_compile: Callable[[], None] = lambda: None
 
     def blank_state(self) -> State:
@@ -127,7 +79,10 @@ class Driver:
     def blank_record(self) -> Record:
         """A record of no draws."""
         buffers = compiled.unpack(*_blank_results(self._first_program())[2:])
-        return record.from_buffers(buffers, 0, 0, self._chains[0], self.plan.model.num_rows)
+        rows = self.plan.model.num_rows
+        return record.join(
+            [record.from_buffers(buffers, 0, 0, own, rows) for own in self._chains], 0
+        )
 
     def start(self) -> Progress:
         """Every chain's first state."""
@@ -139,128 +94,193 @@ class Driver:
 
         self._announce(compiled.start.program(*self._start_arguments(0)))
         if self.plan.mesh is not None:
-            return self.from_states(0, start_all(), ())
+            return self.from_states(0, start_all(), self.blank_record())
         # Compilation is most of a small job, so the two programs compile side by side.
         program = self._first_program()
         with ThreadPoolExecutor(1) as pool:
             states = pool.submit(in_this_context(start_all))
             self._announce(program)
             program.executable()
-            return self.from_states(0, states.result(), ())
+            return self.from_states(0, states.result(), self.blank_record())
 
-    def from_states(
-        self, sweeps: int, states: tuple[State, ...], records: tuple[Record, ...]
-    ) -> Progress:
+    def from_states(self, sweeps: int, states: tuple[State, ...], draws: Record) -> Progress:
         """A run with nothing known yet of how well it mixes."""
-        level, chains = greatest_effort(self.plan.model.num_rows), len(self.plan.words)
-        trace = np.full((2, chains, min(sweeps, self.plan.num_warmup)), np.nan)
-        return Progress(sweeps, states, records, level, trace)
+        plan, moves = self.plan, len(COSTLY_MOVES)
+        efforts = np.full(moves, greatest_effort(plan.model.num_rows))
+        trace = np.full((2 + moves, len(plan.words), min(sweeps, plan.num_warmup)), np.nan)
+        return Progress(sweeps, states, (draws,), plan.label_stride, efforts, trace)
 
     def run(self, progress: Progress) -> Iterator[Progress]:
         """The progress after each stretch. Where stretches end has no effect on the draws."""
-        length, batches = 1, range(len(self._chains))
-        marks = (*effort.reviews(self.plan.num_warmup), self.plan.num_sweeps)
-        pool = ThreadPoolExecutor(min(usable_cores(), len(batches)))
+        plan, length, batches = self.plan, 1, range(len(self._chains))
+        if progress.label_stride < plan.label_stride:
+            draws = record.thin_labels(
+                progress.record(), plan.label_stride // progress.label_stride
+            )
+            progress = progress._replace(records=(draws,), label_stride=plan.label_stride)
+            yield progress
+        pool, copier = ThreadPoolExecutor(min(usable_cores(), len(batches))), ThreadPoolExecutor(1)
+        advance = in_this_context(self._advance)
         try:
-            while progress.sweeps < self.plan.num_sweeps:
+            while progress.sweeps < plan.num_sweeps:
                 first, began = progress.sweeps, time.perf_counter()
-                stop = min(mark for mark in (first + length, *marks) if mark > first)
-                span = self.plan.span(first, stop, progress.effort)
+                span = self._span(progress, first + length)
                 jobs = [
-                    pool.submit(in_this_context(self._advance), batch, state, span)
+                    pool.submit(advance, batch, state, span, copier)
                     for batch, state in zip(batches, progress.states, strict=True)
                 ]
-                states, records = zip(*(job.result() for job in jobs), strict=True)
-                progress = self._extend(progress, stop, states, record.join(records, axis=0))
+                states, reports = zip(*(job.result() for job in jobs), strict=True)
+                progress = progress._replace(sweeps=span.stop, states=states)
+                if first < plan.num_warmup:
+                    progress = self._review(progress, reports)
+                else:
+                    draws = copier.submit(_join_copies, reports)
+                    progress = progress._replace(records=(*progress.records, draws))
                 yield progress
-                pace = (stop - first) / (time.perf_counter() - began)
+                pace = (span.stop - first) / (time.perf_counter() - began)
                 if jax.process_count() > 1:
                     # Hosts must make the same calls, so they cannot go by their own clocks.
-                    pace = 1e7 / self.plan.model.num_rows
+                    pace = 1e7 / plan.model.num_rows
                 length = int(np.clip(pace * _STRETCH_SECONDS, 1, 16 * length))
         finally:
             pool.shutdown(cancel_futures=True)
+            copier.shutdown()
 
-    def _extend(self, old: Progress, stop: int, states: tuple[State, ...], new: Record) -> Progress:
-        plan, level, trace = self.plan, old.effort, old.trace
-        if stop <= plan.num_warmup:
-            latest = np.stack([new.draws.num_clusters, new.draws.log_likelihood])
-            trace = np.concatenate([trace, latest], axis=-1)
-            new = record.without_draws(new)
-            if stop in effort.reviews(plan.num_warmup):
-                level = effort.revise(level, trace, plan.num_warmup, plan.model.num_rows)
-        return Progress(stop, states, (*old.records, new), level, trace)
+    def _span(self, progress: Progress, stop: int) -> Span:
+        """The sweeps up to `stop`, or up to where the efforts may change."""
+        plan, first, efforts = self.plan, progress.sweeps, progress.efforts
+        stop = min(stop, effort.next_change(first, plan.num_warmup), plan.num_sweeps)
+        if first >= plan.num_warmup:
+            sizes = plan.num_warmup, plan.model.num_rows
+            efforts = effort.after_warmup(efforts, progress.trace, first, *sizes)
+        return Span(first, stop, plan.num_warmup, plan.thinning, plan.label_stride, efforts)
+
+    def _review(self, progress: Progress, traces: tuple[list[np.ndarray], ...]) -> Progress:
+        """The run after a stretch of warm-up, with each batch's (sweep, chain, ...) traces."""
+        plan, rows = self.plan, self.plan.model.num_rows
+        latest = np.concatenate(list(map(np.concatenate, traces)), axis=1)[:, : len(plan.words)]
+        trace = np.concatenate([progress.trace, latest.T], axis=-1)
+        if progress.sweeps == watched_sweeps(plan.num_warmup):
+            labels = sharding.fetch([state.labels for state in progress.states], plan.mesh)
+            watched = np.concatenate([each[:, watched_rows(rows)] for each in labels])
+            progress = progress._replace(watched_labels=watched[: len(plan.words)])
+        efforts = effort.revise(progress.efforts, trace, plan.num_warmup, rows)
+        return progress._replace(efforts=efforts, trace=trace)
 
     def _start_arguments(self, batch: int) -> tuple:
         plan, slots = self.plan, self._first_slots
         return plan.sampler, plan.mesh, plan.init_clusters, slots, self._model, self._words[batch]
 
-    def _advance(self, batch: int, state: State, whole: Span) -> tuple[State, Record]:
-        plan, first = self.plan, whole.first
-        records: list[Record] = []
-        while first < whole.stop or not records:
+    def _advance(
+        self, batch: int, state: State, whole: Span, copier: ThreadPoolExecutor
+    ) -> tuple[State, list]:
+        """A batch's next state, and for each call its trace or the copy of its draws."""
+        first, reports = whole.first, []
+        while first < whole.stop:
             state = self._resize(state, first)
             span = self._fit(state, whole._replace(first=first))
-            state, span, buffers = self._call(batch, state, span)
-            check(state)
-            draws = span.draw_at(span.stop) - span.draw_at(first)
-            labels = span.labels_at(span.stop) - span.labels_at(first)
-            chains, num_rows = self._chains[batch], plan.model.num_rows
-            records.append(record.from_buffers(buffers, draws, labels, chains, num_rows))
+            state, span, buffers, layout = self._call(batch, state, span)
+            if first < span.num_warmup:
+                reports.append(sharding.fetch(buffers.trace, self.plan.mesh)[: span.stop - first])
+            else:
+                reports.append(self._copy(batch, span, buffers, layout, copier))
             first = span.stop
-        return state, record.join(records, axis=1)
+        return state, reports
+
+    def _copy(
+        self, batch: int, span: Span, buffers: Buffers, layout: Draw, copier: ThreadPoolExecutor
+    ) -> Future[Record]:
+        """Start to bring over the part of the buffers that the span wrote."""
+        draws = span.draw_at(span.stop) - span.draw_at(span.first)
+        labels = span.labels_at(span.stop) - span.labels_at(span.first)
+        parts = list(buffers[:3])
+        if on_accelerator():
+            parts = list(map(_head, parts, (draws, draws, labels)))
+        parts = sharding.start_fetching(parts, self.plan.mesh)
+
+        def read() -> Record:
+            own = compiled.unpack(Buffers._make([*map(np.asarray, parts), None]), layout)
+            rows = self.plan.model.num_rows
+            return record.from_buffers(own, draws, labels, self._chains[batch], rows)
+
+        if batch in self._copies:
+            # Otherwise a slow host would let buffers pile up on the device.
+            self._copies[batch].result()
+        self._copies[batch] = copier.submit(read)
+        return self._copies[batch]
 
     def _advance_arguments(self, batch: int, state: State, span: Span) -> tuple:
         plan = self.plan
-        placed = sharding.place(state, plan.mesh, sharding.STATE)
-        arguments = (self._model, self._words[batch], placed, Span(*map(np.int32, span)))  # type: ignore[arg-type]
+        placed = state if plan.mesh is None else sharding.place(state, plan.mesh, sharding.STATE)
+        arguments = (self._model, self._words[batch], placed, Span._make(map(np.int32, span)))
         return plan.sampler, plan.mesh, self._capacity(state), *arguments
 
     def _first_program(self) -> Program:
-        arguments = self._advance_arguments(0, self.blank_state(), self.plan.span(0, 0, 0))
-        return compiled.advance.program(*arguments)
+        span = Span(0, 0, 0, 1, 1, np.zeros(len(COSTLY_MOVES), int))
+        return compiled.advance.program(*self._advance_arguments(0, self.blank_state(), span))
 
     def _announce(self, program: Program) -> None:
         if not program.is_ready():
             self.on_compile()
 
-    def _call(self, batch: int, state: State, span: Span) -> tuple[State, Span, compiled.Draw]:
+    def _call(self, batch: int, state: State, span: Span) -> tuple[State, Span, Buffers, Draw]:
         """One compiled call, and the span that it finished."""
-        plan, arguments = self.plan, self._advance_arguments(batch, state, span)
+        arguments = self._advance_arguments(batch, state, span)
         self._announce(compiled.advance.program(*arguments))
-        result = compiled.advance(*arguments)
-        after, reached, buffers, layout = sharding.fetch(result, plan.mesh)
+        after, reached, buffers, layout = compiled.advance(*arguments)
+        reached, live, status = sharding.fetch(
+            (reached, after.num_live, after.status), self.plan.mesh
+        )
         span = span._replace(stop=int(reached.min()))
         if reached.max() > span.stop:
             # Devices do not wait for each other, so when one stops for room, all replay to there.
             return self._call(batch, state, span)
-        return after, span, compiled.unpack(buffers, layout)
+        after = after._replace(num_live=live, status=status)
+        check(after)
+        return after, span, buffers, layout
 
     def _resize(self, state: State, sweep: int) -> State:
         """The state with room for its live components, and not long with more than it needs."""
         sampler, model = self.plan.sampler, self.plan.model
         needed = state.num_live.max() + sampler.spare_slots(model)
-        if sweep % _NARROWING_PERIOD == 0 and needed <= self._first_slots:
-            state = with_slots(state, self._first_slots)
+        is_spare = needed <= self._first_slots != state.sizes.shape[-1]
+        if sweep % _NARROWING_PERIOD == 0 and is_spare:
+            state = with_slots(sharding.fetch(state, self.plan.mesh), self._first_slots)
         while not has_room(sampler, state, model).all():
             slots, cap = 2 * state.sizes.shape[-1], model.weights.max_components
-            state = with_slots(state, cap if 1.25 * slots > cap else slots)
+            on_host = sharding.fetch(state, self.plan.mesh)
+            state = with_slots(on_host, cap if 1.25 * slots > cap else slots)
         return state
 
     def _capacity(self, state: State) -> tuple[int, int]:
         """How many draws, and sets of labels, the buffers of one call hold."""
+        room = _BUFFER_BYTES[on_accelerator()]
         parts = jax.tree.leaves((state.params, state.shared, state.sizes, state.sizes))
-        draws = int(np.clip(_BUFFER_BYTES // sum(leaf.nbytes for leaf in parts), 2, 2048))
-        return draws, int(np.clip(_BUFFER_BYTES // state.labels.size, 2, draws))
+        draws = min(max(room // sum(leaf.nbytes for leaf in parts), 2), 2048)
+        return draws, min(max(room // state.labels.size, 2), draws)
 
     def _fit(self, state: State, span: Span) -> Span:
         """As much of the span as the buffers hold."""
         first, stop, (draws, labels) = span.first, span.stop, self._capacity(state)
         if state.sizes.shape[-1] > self._first_slots:
             stop = min(stop, first - first % _NARROWING_PERIOD + _NARROWING_PERIOD)
+        if first < span.num_warmup:
+            return span._replace(stop=min(stop, first + compiled.TRACED_SWEEPS))
         last_label = (span.labels_at(first) + labels - 1) * span.label_stride
         last_draw = min(span.draw_at(first) + draws - 1, last_label)
-        return span._replace(stop=min(stop, span.origin + (last_draw + 1) * span.thinning))
+        return span._replace(stop=min(stop, span.num_warmup + (last_draw + 1) * span.thinning))
+
+
+def _head(buffer: jax.Array, count: int) -> jax.Array:
+    """At least the first `count` entries, in one of a few lengths since each is a program."""
+    return jax.lax.slice_in_dim(
+        buffer, 0, min(count and 1 << (count - 1).bit_length(), len(buffer))
+    )
+
+
+def _join_copies(copies: tuple[list[Future[Record]], ...]) -> Record:
+    batches = [record.join([each.result() for each in batch], axis=1) for batch in copies]
+    return record.join(batches, axis=0)
 
 
 def _blank_results(program: Program) -> PyTree:

@@ -1,23 +1,38 @@
-"""How often the costly moves run. Warm-up sets it from how well the chains mix, and then it stays.
+"""How often each costly move runs. Warm-up sets that for every later sweep.
 
 Nothing here depends on the clock or on `num_samples`, so a seed gives one run however it is cut.
+A short run still gets the effort that it needs, since it is the start of a long one, and the
+effort starts high.
 """
 
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from nlpmix_jax.posterior.diagnostics import is_settled, rhat_and_ess
+from nlpmix_jax.posterior.convergence import is_settled, rhat_and_ess
 from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort
 
-# In a run of the default length. Many chains share the work, but R-hat needs some from each.
-_WANTED_ESS, _ESS_A_CHAIN = 1000, (50, 250)
+# In the order of `COSTLY_MOVES`.
+Efforts = Int[np.ndarray, " moves"]
+# Of each sweep of warm-up: K+, the log likelihood, and how many attempts of each costly move were
+# accepted, or NaN if it made none.
+Trace = Float[np.ndarray, "2+moves chain sweep"]
+
+# In a run of the default length. Many chains share the work, but each must forget its start.
+_WANTED_ESS, _ESS_A_CHAIN = 1000, (150, 250)
 _SHORTEST_WINDOW = 32
 _CUT = 4
 # A K+ that stands still may be about to move, so this many rows a sweep go on being tried.
-# A small cluster that plain sweeps open lingers without the moves, so they keep some of the bound.
-_WATCHED_ROWS, _WATCHED_SHARE = 50, 16
+_WATCHED_ROWS = 50
+# Every this many sweeps, a move that finds nothing is halved if the chains agree.
+_PERIOD = 16
+# It finds nothing if it was accepted less than once in this many of its latest sweeps.
+_IDLE_SWEEPS = 32
+# Over so few sweeps, chains agree if K+ stands still and the R-hat of the fit is below this.
+_AGREEING_RHAT = 1.3
+# The effort of kept sweeps falls when their number doubles, from this one.
+_FIRST_STAGE = 128
 
 
 def default_num_samples(num_rows: int) -> int:
@@ -25,34 +40,110 @@ def default_num_samples(num_rows: int) -> int:
     return int(np.clip(round(5e6 / num_rows, -3), 1000, 10000))
 
 
-def reviews(num_warmup: int) -> list[int]:
-    """The sweeps at which the effort is set again."""
+def next_change(sweep: int, num_warmup: int) -> int:
+    """The first later sweep at which the efforts may change."""
+    if sweep >= num_warmup:
+        return num_warmup + _stage(sweep - num_warmup)
+    marks = (sweep - sweep % _PERIOD + _PERIOD, *_reviews(num_warmup))
+    return min(mark for mark in marks if mark > sweep)
+
+
+def revise(efforts: Efforts, trace: Trace, num_warmup: int, num_rows: int) -> Efforts:
+    """The efforts for the sweeps that follow `trace`."""
+    done = trace.shape[-1]
+    if done in _reviews(num_warmup):
+        return _review(efforts, trace, num_warmup, num_rows)
+    window = _window(trace, num_warmup, _PERIOD)
+    if done % _PERIOD or window is None or not _agree(window):
+        return efforts
+    halved = np.maximum(efforts // 2, np.minimum(efforts, _least_effort(num_rows)))
+    return np.where(_is_idle(trace), halved, efforts)
+
+
+def after_warmup(
+    efforts: Efforts, trace: Trace, sweep: int, num_warmup: int, num_rows: int
+) -> Efforts:
+    """Warm-up's efforts, raised for as long as a run that ended there would fall short."""
+    window = _window(trace, num_warmup)
+    if window is None or is_settled(window[0]):
+        return efforts
+    rate = max(_ess_rate(window) * trace.shape[1], 1e-9)
+    needed = min(_WANTED_ESS / rate, default_num_samples(num_rows))
+    # Variance adds up over the stages, and the root spreads the work best among them.
+    boost = max(math.sqrt(needed / _stage(sweep - num_warmup)), 1.0)
+    return np.minimum(np.ceil(efforts * boost), greatest_effort(num_rows)).astype(efforts.dtype)
+
+
+def kept_share(
+    efforts: Efforts, trace: Trace, sweeps: int, num_warmup: int, num_rows: int
+) -> float:
+    """The share of the sweeps from warm-up to this one that made any of the moves in `trace`."""
+    first, total = num_warmup, 0
+    is_made = ~np.isnan(trace[2:]).all(axis=(1, 2))
+    while first < sweeps:
+        stop = min(next_change(first, num_warmup), sweeps)
+        own = after_warmup(efforts, trace, first, num_warmup, num_rows)
+        first, total = stop, total + (stop - first) * max(own[is_made], default=own[0])
+    return float(total / (FULL_EFFORT * (sweeps - num_warmup)))
+
+
+def _reviews(num_warmup: int) -> list[int]:
     return [eighths * num_warmup // 8 for eighths in (1, 2, 4, 6, 8)]
 
 
-def revise(
-    effort: int, trace: Float[np.ndarray, "2 chain sweep"], num_warmup: int, num_rows: int
-) -> int:
-    """Less effort if the chains mix well enough, and otherwise as much more as they fall short.
+def _stage(sweeps: int) -> int:
+    """The end of the stage that holds this sweep after warm-up."""
+    return max(1 << sweeps.bit_length(), _FIRST_STAGE)
 
-    `trace` holds K+ and the log likelihood in each sweep so far.
-    """
-    done = trace.shape[-1]
-    counts, fits = trace[..., done - min(done // 2, num_warmup // 4) :]
-    if fits.shape[-1] < _SHORTEST_WINDOW or np.isnan(fits).any():
-        return effort
-    settled = is_settled(counts)
-    size = min(rhat_and_ess(each)[1] for each in ([fits] if settled else [fits, counts]))
-    # So short a window often flatters, by a share that falls with the root of its ESS.
-    size -= 3 * size / (3 + math.sqrt(size))
-    expected = size / fits.size * default_num_samples(num_rows)
-    wanted = np.clip(_WANTED_ESS / len(fits), *_ESS_A_CHAIN)
+
+def _review(efforts: Efforts, trace: Trace, num_warmup: int, num_rows: int) -> Efforts:
+    """Less effort if the chains mix well enough, and otherwise as much more as they fall short."""
+    window = _window(trace, num_warmup)
+    if window is None:
+        return efforts
+    settled = is_settled(window[0])
+    expected = _ess_rate(window) * default_num_samples(num_rows)
+    wanted = np.clip(_WANTED_ESS / trace.shape[1], *_ESS_A_CHAIN)
     if not expected >= wanted:
-        shortfall = wanted / expected if expected > 0 else FULL_EFFORT
-        effort = math.ceil(max(effort, 1) * shortfall)
-    elif done < num_warmup:
+        shortfall = min(wanted / expected, FULL_EFFORT) if expected > 0 else FULL_EFFORT
+        raised = np.ceil(np.maximum(efforts, 1) * shortfall).astype(efforts.dtype)
+        is_useless = _is_idle(trace) & _agree(window)
+        efforts = np.where(is_useless, efforts, raised)
+    elif trace.shape[-1] < num_warmup:
         # The last review makes no cut, as nothing would test it.
-        effort //= _CUT
-    least = min(math.ceil(FULL_EFFORT * _WATCHED_ROWS / num_rows), FULL_EFFORT // _CUT)
-    most = greatest_effort(num_rows)
-    return min(max(effort, max(least, most // _WATCHED_SHARE) * settled), most)
+        efforts = efforts // _CUT
+    return np.clip(efforts, _least_effort(num_rows) * settled, greatest_effort(num_rows))
+
+
+def _least_effort(num_rows: int) -> int:
+    return min(math.ceil(FULL_EFFORT * _WATCHED_ROWS / num_rows), FULL_EFFORT // _CUT)
+
+
+def _window(trace: Trace, num_warmup: int, shortest: int = _SHORTEST_WINDOW) -> Trace | None:
+    """The latest sweeps, if they are enough to judge by."""
+    done = trace.shape[-1]
+    window = trace[..., done - min(done // 2, num_warmup // 4) :]
+    return None if window.shape[-1] < shortest or np.isnan(window[1]).any() else window
+
+
+def _ess_rate(window: Trace) -> float:
+    """Effective draws of K+ and the log likelihood, for each sweep of one chain."""
+    counts, fits = window[:2]
+    size = min(rhat_and_ess(each)[1] for each in ([fits] if is_settled(counts) else [fits, counts]))
+    # So short a window often flatters, by a share that falls with the root of its ESS.
+    return (size - 3 * size / (3 + math.sqrt(size))) / fits.size
+
+
+def _agree(window: Trace) -> bool:
+    return is_settled(window[0]) and rhat_and_ess(window[1])[0] < _AGREEING_RHAT
+
+
+def _is_idle(trace: Trace) -> np.ndarray:
+    """For each move, whether its latest attempts found next to nothing."""
+
+    def is_idle(accepted: Float[np.ndarray, "chain sweep"]) -> bool:
+        sweeps = np.flatnonzero(~np.isnan(accepted[0]))
+        latest = accepted[:, sweeps[-math.ceil(_IDLE_SWEEPS / len(accepted)) :]]
+        return latest.size >= _IDLE_SWEEPS and latest.sum() * _IDLE_SWEEPS < latest.size
+
+    return np.array(list(map(is_idle, trace[2:])))

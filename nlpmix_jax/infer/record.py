@@ -49,11 +49,9 @@ def from_buffers(
     )
 
 
-def without_draws(record: Record) -> Record:
-    """A record of the same chains, with none of its draws."""
-    draws, labels = jax.tree.map(lambda leaf: leaf[:, :0].copy(), (record.draws, record.labels))
-    live, chains = jax.tree.map(lambda leaf: leaf[:0].copy(), (record.live, record.live_chain))
-    return Record(draws, live, chains, labels)
+def thin_labels(record: Record, factor: int) -> Record:
+    """The record with every `factor`-th of its sets of labels."""
+    return record._replace(labels=record.labels[:, ::factor]) if factor > 1 else record
 
 
 def join(records: Sequence[Record], axis: int) -> Record:

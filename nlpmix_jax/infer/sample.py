@@ -1,8 +1,10 @@
 """`sample`: from data to a posterior in one call."""
 
+import contextlib
+import dataclasses
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,16 +14,17 @@ from tqdm.auto import tqdm
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.infer import choices, inputs, record, results, sharding
+from nlpmix_jax.infer import choices, effort, inputs, placement, results, sharding
+from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint, begun_on
 from nlpmix_jax.infer.default_family import choose_family
-from nlpmix_jax.infer.driver import Driver, Plan, Progress, batch_size, check_device_memory
+from nlpmix_jax.infer.driver import Driver, Progress
+from nlpmix_jax.infer.plan import Plan, batch_size, check_device_memory
 from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.numerics.contexts import usual_settings
-from nlpmix_jax.posterior.diagnostics import warn_unless_mixed
+from nlpmix_jax.posterior.diagnostics import problem, warn_unless_mixed, watched_sweeps
 from nlpmix_jax.posterior.fit import PROCESS
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
-from nlpmix_jax.samplers.pace import FULL_EFFORT
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -36,6 +39,7 @@ def sample(
     num_chains: int = 4,
     num_warmup: int = 1000,
     num_samples: int | None = None,
+    target_ess: float | None = None,
     thinning: int = 1,
     init_clusters: int = INIT_CLUSTERS,
     max_components: int | None = None,
@@ -64,6 +68,9 @@ def sample(
         num_warmup: sweeps to discard at the start of each chain.
         num_samples: draws to keep from each chain. By default 10,000 for up to 500 rows, falling
             to 1,000 for 5,000 rows or more. A wide family with many columns keeps fewer.
+        target_ess: draw until K+ and the log likelihood have this effective sample size, and the
+            run passes its checks. `num_samples` is then the most to keep, by default ten times
+            the usual number.
         thinning: sweeps to run for each draw kept.
         init_clusters: how many k-means clusters a chain starts from.
         max_components: the cap on K of the default weights: 100, or 30 under repulsion.
@@ -73,19 +80,23 @@ def sample(
         checkpoint: a file that the run is saved to as it goes. The same call continues it, and a
             larger `num_samples` extends it, to the draws of an unbroken run.
         devices: JAX devices to spread the chains over, or a `Mesh` with the axes "chains" and
-            "rows" (either or both). By default every core of the default device.
+            "rows" (either or both). By default one accelerator, or every core of the CPU for a
+            job too small to gain from one. `attrs["device"]` of the result says which.
 
     Raises:
         ValueError, TypeError: bad input, before any sweep is compiled.
         FloatingPointError: a chain failed numerically.
     """
-    with usual_settings():
+    with usual_settings(), contextlib.ExitStack() as stack:
         num_chains = check_count("num_chains", num_chains)
         num_warmup = check_count("num_warmup", num_warmup, 0)
         thinning = check_count("thinning", thinning)
         init_clusters = check_count("init_clusters", init_clusters)
+        target = choices.check_target(target_ess)
         entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
         frame = inputs.read_data(y, drop_constants=family is None)
+        device = placement.choose_device(frame.shape, num_chains, mesh, begun_on(checkpoint))
+        stack.enter_context(placement.running_on(device))
         notes: dict[str, str] = {}
         if family is None:
             family, notes = choose_family(frame, repulsion, num_chains, num_samples, checkpoint)
@@ -94,7 +105,9 @@ def sample(
             frame, family, weights, repulsion, max_components, shards
         )
         model = sharding.lay_out(model, mesh, num_chains)
-        num_samples = choices.choose_num_samples(len(frame), num_samples, model.family)
+        usual = choices.choose_num_samples(len(frame), num_samples, model.family)
+        is_open = target and num_samples is None
+        num_samples = choices.most_samples(model, num_chains, usual) if is_open else usual
         choices.check_size(model, num_chains, num_warmup, num_samples, thinning)
         name, chosen = choices.choose_sampler(model, sampler, split_merge)
         plan = Plan(
@@ -109,34 +122,53 @@ def sample(
         )
         check_device_memory(plan)
         attrs = {"sampler": name, "num_warmup": num_warmup, "thinning": thinning, **notes}
+        attrs |= {"device": placement.describe(device)}
         attrs |= {} if repulsion is None else {"repulsion": repulsion}
         attrs |= {"weights": PROCESS} if model.weights.is_process else {}
 
         def to_posterior(progress: Progress) -> Posterior:
-            own = attrs | ({"effort": progress.effort / FULL_EFFORT} if chosen.split_merge else {})
-            return results.to_posterior(
-                record.join(progress.records, axis=1), plan, frame, weights, own
-            )
+            run = progress.efforts, progress.trace, progress.sweeps, num_warmup, len(frame)
+            own = attrs | ({"effort": effort.kept_share(*run)} if chosen.split_merge else {})
+            posterior = results.to_posterior(progress.record(), plan, frame, weights, own)
+            posterior.allocation_stride = progress.label_stride
+            posterior.warmup = None
+            if progress.watched_labels is not None:
+                counts, fits = progress.trace[:2, :, watched_sweeps(num_warmup) - 1]
+                posterior.warmup = {
+                    "num_clusters": counts.astype(np.int32),
+                    "data_log_likelihood": fits + model.family.log_jacobian(frame).sum(),
+                    "allocations": progress.watched_labels,
+                }
+            return posterior
 
         saver = None
         if checkpoint is not None:
-            from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint
-
             saver = Checkpoint(checkpoint, plan, frame, name, to_posterior)
-
-        progress = _run(plan, saver, progress_bar)
+        lengths = choices.lengths(num_samples, num_chains, target)
+        progress = _run(
+            plan, lengths, lambda at: problem(to_posterior(at), target) is None, saver, progress_bar
+        )
         posterior = to_posterior(progress)
-        position = np.concatenate([state.mixing.position for state in progress.states]).mean(axis=0)
+        positions = sharding.fetch([state.mixing.position for state in progress.states], mesh)
         counts = posterior.draws["num_clusters"], posterior.draws["num_components"]
+        position = np.concatenate(positions).mean(axis=0)
         warn_about_count(*counts, model.weights, position, chosen.split_merge)
-        warn_unless_mixed(posterior)
+        warn_unless_mixed(posterior, target)
     return posterior
 
 
-def _run(plan: Plan, saver: Any, progress_bar: bool) -> Progress:
+def _run(
+    plan: Plan,
+    lengths: list[int],
+    is_enough: Callable[[Progress], bool],
+    saver: Checkpoint | None,
+    progress_bar: bool,
+) -> Progress:
+    """The run, extended to each of these numbers of draws until it `is_enough`."""
     resumed = None if saver is None else saver.resume()
+    stages = [dataclasses.replace(plan, num_samples=length) for length in lengths]
     with tqdm(
-        total=plan.num_sweeps,
+        total=stages[0].num_sweeps,
         initial=0 if resumed is None else resumed[1].sweeps,
         desc="starting",
         unit=" sweeps",
@@ -147,16 +179,23 @@ def _run(plan: Plan, saver: Any, progress_bar: bool) -> Progress:
             if not bar.disable and bar.desc != stage:
                 bar.set_description_str(stage)
 
-        driver = Driver(plan, batch_size(plan)) if resumed is None else resumed[0]
+        driver = Driver(stages[0], batch_size(plan)) if resumed is None else resumed[0]
         driver.on_compile = lambda: show("compiling")
         progress = driver.start() if resumed is None else resumed[1]
-        stretches = driver.run(progress)
         try:
-            for progress in stretches:
-                show("warming up" if progress.sweeps < plan.num_warmup else "sampling")
-                bar.update(progress.sweeps - bar.n)
-                if saver is not None:
-                    saver.write_if_due(progress)
+            for stage in stages:
+                if stage.num_sweeps < progress.sweeps or stage.label_stride < progress.label_stride:
+                    continue
+                driver.plan, bar.total = stage, stage.num_sweeps
+                stretches = driver.run(progress)
+                for progress in stretches:
+                    show("warming up" if progress.sweeps < plan.num_warmup else "sampling")
+                    bar.update(progress.sweeps - bar.n)
+                    if saver is not None:
+                        saver.write_if_due(progress)
+                progress = progress._replace(records=(progress.record(),))
+                if stage is stages[-1] or is_enough(progress):
+                    break
         except KeyboardInterrupt:
             finished = plan.draws_after(progress.sweeps)
             if saver is not None:
@@ -165,6 +204,7 @@ def _run(plan: Plan, saver: Any, progress_bar: bool) -> Progress:
                 raise
             message = f"Interrupted: returning {finished} of {plan.num_samples} draws a chain."
             warnings.warn(message, stacklevel=3)
+            return progress
     if saver is not None:
-        saver.write(progress)
+        saver.write(progress, is_finished=True)
     return progress

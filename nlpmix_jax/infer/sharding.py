@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from nlpmix_jax.numerics.machine import current_device
+from nlpmix_jax.numerics.machine import current_device, is_accelerator
 from nlpmix_jax.samplers.model import ROW_AXIS, Model, largest_chunk, round_up, rounded
 from nlpmix_jax.samplers.state import State
 
@@ -20,7 +20,8 @@ CHAINS = PartitionSpec(CHAIN_AXIS)
 STATE = State._make(CHAINS for _ in State._fields)._replace(  # type: ignore[misc]
     labels=PartitionSpec(CHAIN_AXIS, ROW_AXIS)  # type: ignore[arg-type]
 )
-BUFFERS = (*[PartitionSpec(None, CHAIN_AXIS)] * 2, PartitionSpec(None, CHAIN_AXIS, ROW_AXIS))
+_BUFFER = PartitionSpec(None, CHAIN_AXIS)
+BUFFERS = (_BUFFER, _BUFFER, PartitionSpec(None, CHAIN_AXIS, ROW_AXIS), _BUFFER)
 
 
 def as_mesh(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
@@ -46,6 +47,8 @@ def lay_out(model: Model, mesh: Mesh | None, num_chains: int) -> Model:
     """The model with its rows rounded up, in chunks that suit the devices."""
     device = current_device() if mesh is None else mesh.local_devices[0]
     chains = num_chains if mesh is None else -(-num_chains // mesh.shape[CHAIN_AXIS])
+    if is_accelerator(device):
+        model = model.replace(num_chains=chains)
     return rounded(model, round_up(model.num_rows), largest_chunk(model, device, chains))
 
 
@@ -63,11 +66,13 @@ def spread(function: Callable, mesh: Mesh | None, inputs: PyTree, outputs: PyTre
 
 
 def place(tree: PyTree, mesh: Mesh | None, specs: PyTree) -> PyTree:
-    """Put host arrays on the devices. Each process supplies the shares of its own devices."""
+    """Put arrays on the devices. Each process supplies the shares of its own devices."""
     if mesh is None:
         return jax.device_put(tree)
 
     def put(spec: PartitionSpec, leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array) and isinstance(leaf.sharding, NamedSharding):
+            return jax.device_put(leaf, NamedSharding(mesh, spec))
         array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
         return jax.make_array_from_callback(
             array.shape, NamedSharding(mesh, spec), array.__getitem__
@@ -78,11 +83,16 @@ def place(tree: PyTree, mesh: Mesh | None, specs: PyTree) -> PyTree:
     )
 
 
-def fetch(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    """Whole host arrays, on every process."""
+def start_fetching(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Arrays on their way to the host, whole on every process. Any thread may then read them."""
     if mesh is not None and jax.process_count() > 1:
         tree = jax.jit(_identity, out_shardings=NamedSharding(mesh, EVERYWHERE))(tree)
-    return jax.tree.map(np.asarray, tree)
+    return jax.copy_to_host_async(tree)
+
+
+def fetch(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Whole host arrays, on every process."""
+    return jax.tree.map(np.asarray, start_fetching(tree, mesh))
 
 
 def _identity(tree: PyTree) -> PyTree:

@@ -10,9 +10,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PyTree
 
-from nlpmix_jax.numerics.machine import by_device, current_device, is_accelerator
+from nlpmix_jax.numerics.machine import on_accelerator
 
+# How many slots a loop over the live ones takes at a time.
 _BLOCK = 8
+_SHORT_AXIS = 4
 
 
 @custom_vmap
@@ -37,14 +39,24 @@ def compute_once(function: Callable[..., Array], *arguments: PyTree) -> Array:
     a reduction or a short last axis it runs unvectorised. It does not fuse across a branch, and
     the barrier hides that this one is constant.
     """
+    if on_accelerator():
+        return function(*arguments)
+    always = lax.optimization_barrier(jnp.bool_(True))
     jitted = jax.jit(function)
     like = jitted.eval_shape(*arguments)
+    return lax.cond(always, jitted, lambda *_: lax.full(like.shape, 0, like.dtype), *arguments)
 
-    def apart(*arguments: PyTree) -> Array:
-        always = lax.optimization_barrier(jnp.bool_(True))
-        return lax.cond(always, jitted, lambda *_: jnp.zeros(like.shape, like.dtype), *arguments)
 
-    return by_device(*arguments, cpu=apart, accelerator=jitted)
+def materialize(tree: PyTree) -> PyTree:
+    """`tree`, which an accelerator may not compute again inside each kernel that reads it."""
+    return lax.optimization_barrier(tree) if on_accelerator() else tree
+
+
+def sum_short(array: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """A sum along an axis. An accelerator adds a few terms elementwise, which takes no kernel."""
+    if on_accelerator() and 0 < array.shape[axis] <= _SHORT_AXIS:
+        return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
+    return jnp.sum(array, axis=axis)
 
 
 @custom_vmap
@@ -94,23 +106,27 @@ def sum_first(
     def masked(index: Array) -> Array:
         return jnp.where(index < count, term(index), 0.0)
 
-    def looped() -> Array:
-        like = jax.eval_shape(term, count)
-        zeros = jnp.zeros(like.shape, like.dtype)
-        return lax.fori_loop(0, batch_max(count), lambda at, total: total + masked(at), zeros)
-
-    return by_device(cpu=looped, accelerator=lambda: jax.vmap(masked)(jnp.arange(limit)).sum(0))
+    if on_accelerator():
+        return jax.vmap(masked)(jnp.arange(limit)).sum(0)
+    like = jax.eval_shape(term, count)
+    zeros = jnp.zeros(like.shape, like.dtype)
+    return lax.fori_loop(0, batch_max(count), lambda at, total: total + masked(at), zeros)
 
 
 def map_first(
-    count: Int[Array, ""], function: Callable[..., PyTree], blank: PyTree, *trees: PyTree
+    count: Int[Array, ""],
+    function: Callable[..., PyTree],
+    blank: PyTree,
+    *trees: PyTree,
+    is_long: bool = False,
 ) -> PyTree:
     """`function(block number, *trees)`, for at least the first `count` along the leading axis.
 
-    A CPU takes a block at a time, and leaves the rest as in `blank`.
+    A CPU takes a block at a time, and leaves the rest as in `blank`. So does an accelerator, if
+    the work `is_long` beside the launches of a loop.
     """
     size = len(jax.tree.leaves(blank)[0])
-    if size <= _BLOCK or is_accelerator(current_device()):
+    if size <= _BLOCK or (on_accelerator() and not is_long):
         return function(jnp.int32(0), *trees)
 
     def fill(block: Array, whole: PyTree) -> PyTree:
@@ -126,7 +142,13 @@ def map_first(
         start = block * _BLOCK
         return jax.tree.map(paste, whole, function(block, *jax.tree.map(cut, trees)))
 
-    return lax.fori_loop(0, (batch_max(count) + _BLOCK - 1) // _BLOCK, fill, blank)
+    return lax.fori_loop(0, count_blocks(count, _BLOCK), fill, blank)
+
+
+def count_blocks(count: Int[Array, ""], size: int) -> Int[Array, ""]:
+    """How many blocks hold the first `count`, for every member of a batch."""
+    count = batch_max(count)
+    return lax.div(count + (size - 1), jnp.asarray(size, count.dtype))
 
 
 def tree_where(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

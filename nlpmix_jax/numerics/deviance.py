@@ -2,26 +2,41 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 
+@jax.jit
 def gamma_remainder(value: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """log Gamma(x) - (x log x - x), which grows only like log x.
 
     It is the log of the area under a log-Gamma density over its height.
     """
     value = jnp.asarray(value, jnp.result_type(float))
-    switch = 4.0 if value.dtype == jnp.float32 else 40.0
-    small, large = jnp.minimum(value, switch), jnp.where(value < switch, switch, value)
-    square = 1.0 / large**2
-    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / large
-    return jnp.where(
-        value < switch,
-        gammaln(small) - small * (jnp.log(small) - 1.0),
-        0.5 * jnp.log(2.0 * math.pi / large) + series,
-    )
+    if value.dtype == jnp.float64:
+        small, large = jnp.minimum(value, 40.0), jnp.where(value < 40.0, 40.0, value)
+        direct = gammaln(small) - small * (jnp.log(small) - 1.0)
+        return jnp.where(value < 40.0, direct, _stirling(large))
+    # Four steps up, the series has float32's digits, in a fifth of the operations of `gammaln`.
+    is_small = value < 4.0
+    small, large = jnp.where(is_small, value, 1.0), jnp.where(is_small, value + 4.0, value)
+    top = small + 4.0
+    steps = (small + 1.0) * (small + 2.0) * (small + 3.0) / top**4
+    back = small * jnp.log(top) - (small + 1.0) * jnp.log(small) - jnp.log(steps) - 4.0
+    return _stirling(large) + jnp.where(is_small, back, 0.0)
+
+
+def log_gamma_function(value: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """`gammaln`, in fewer operations to compile."""
+    return gamma_remainder(value) + value * (jnp.log(value) - 1.0)
+
+
+def _stirling(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    square = 1.0 / value**2
+    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / value
+    return 0.5 * jnp.log(2.0 * math.pi / value) + series
 
 
 def deviance(count: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:

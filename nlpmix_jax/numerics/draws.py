@@ -1,22 +1,40 @@
 """Random draws that stay exact in log space. `benchmarks/primitives.py` times them."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from nlpmix_jax.numerics.batching import batch_max, compute_once, write_rows
-from nlpmix_jax.numerics.machine import by_device
+from nlpmix_jax.numerics.batching import batch_max, compute_once, materialize, write_rows
+from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise, normal_quantile
 
 # A round accepts with probability above 0.95, so only a NaN shape gets this far.
 _MAX_GAMMA_ROUNDS = 40
+# An accelerator makes this many rounds at once for up to this many draws, as a loop would make it
+# wait for the host. All fail with a probability below 1e-21.
+_ROUNDS_AT_ONCE, _FEW_GAMMAS = 16, 4096
+# The most slots that an accelerator's inverse CDF walks in one kernel, and also sums in that one.
+_UNROLLED_SLOTS, _SUMMED_SLOTS = 40, 12
 _LATTICE_POINTS = 16
 # In float32 a sum loses a term below 1e-7 of it. So an inverse CDF takes the weights in three tiers
 # of size, the smallest first, where uniforms are finest. These bound them, relative to the largest.
 _TINY, _SMALL = 2.0**-20, 2.0**-10
+_TIER_BOUNDS = (_TINY, _SMALL, 2.0)
+
+
+def log_softmax(logits: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
+    """Logs of probabilities, in a kernel of their own.
+
+    On a GPU, XLA tiles a softmax together with all that it can reach, and that search takes
+    minutes if it reaches a likelihood.
+    """
+    return materialize(jax.nn.log_softmax(materialize(logits)))
 
 
 def log_gamma(noise: Noise, shape: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
@@ -34,15 +52,23 @@ def log_gamma_above_one(noise: Noise, shape: Float[Array, "*batch"]) -> Float[Ar
     offset = shape.ravel() - 1.0 / 3.0
     slope = lax.rsqrt(9.0 * offset)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rounds, found = carry
-        uniforms = noise.fork(rounds).block((2, shape.size))
+    def propose(uniforms: Float[Array, "2 ..."]) -> tuple[Array, Array]:
         normal = normal_quantile(uniforms[0])
         step = slope * normal
         log_cube = 3.0 * jnp.log1p(step)
         # 1 - v + log v, with v = (1 + step)^3 expanded so that large shapes keep their digits.
         excess = log_cube - step * (3.0 + step * (3.0 + step))
-        accepted = jnp.log(uniforms[1]) < 0.5 * normal**2 + offset * excess
+        return log_cube, jnp.log(uniforms[1]) < 0.5 * normal**2 + offset * excess
+
+    if on_accelerator() and shape.size <= _FEW_GAMMAS:
+        log_cubes, accepted = propose(noise.uniform((2, _ROUNDS_AT_ONCE, shape.size)))
+        rounds = materialize(jnp.where(accepted, log_cubes, jnp.nan))
+        found = functools.reduce(lambda old, new: jnp.where(jnp.isnan(old), new, old), rounds)
+        return (jnp.log(offset) + found).reshape(shape.shape)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rounds, found = carry
+        log_cube, accepted = propose(noise.fork(rounds).block((2, shape.size)))
         return rounds + 1, jnp.where(jnp.isnan(found) & accepted, log_cube, found)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
@@ -60,7 +86,7 @@ def log_dirichlet(
     """Logs of Dirichlet draws. Entries of concentration 0 get weight 0."""
     present = concentration != 0.0
     jumps = log_gamma(noise, jnp.where(present, concentration, 1.0))
-    return jax.nn.log_softmax(jnp.where(present, jumps, -jnp.inf), axis=-1)
+    return log_softmax(jnp.where(present, jumps, -jnp.inf))
 
 
 def categorical(
@@ -91,56 +117,89 @@ def categorical_columns(
     Rows from `count` on must be -inf. A column with NaN or no weight has a NaN total. In float32,
     a probability as small as 1e-9 is met to 1%.
     """
+    if on_accelerator():
+        return dense_categorical_columns(uniforms, logits, count)
 
-    def looped(uniforms: Array, logits: Array, count: Array) -> tuple[Array, Array]:
-        def row(matrix: Array, index: Array) -> Array:
-            return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
+    def row(matrix: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)
 
-        def accumulate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            weight = jnp.exp(row(carry[1], index) - peak)
-            return carry[0] + _by_tier(weight), write_rows(carry[1], weight[None], index)
+    def accumulate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        weight = jnp.exp(row(carry[1], index) - peak)
+        return carry[0] + _by_tier(weight), write_rows(carry[1], weight[None], index)
 
-        def walk(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            rest, labels = carry
-            weight = row(weights, index)
-            weight = jnp.where((low <= weight) & (weight < high), weight, 0.0)
-            return rest - weight, jnp.where((weight > 0.0) & (rest > 0.0), index, labels)
+    def walk(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _pass_slot(*carry, index, row(weights, index), low, high)
 
-        peak = lax.fori_loop(1, count, lambda at, top: jnp.maximum(top, row(logits, at)), logits[0])
-        totals = jnp.zeros((3, *peak.shape), peak.dtype)
-        totals, weights = lax.fori_loop(0, count, accumulate, (totals, logits))
-        low, high, rest = _choose_tier(uniforms, totals)
-        start = (rest, jnp.zeros(uniforms.shape, jnp.int32))
-        labels = lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), walk, start)[1]
-        return labels, peak + jnp.log(totals[2])
-
-    return by_device(
-        uniforms, logits, batch_max(count), cpu=looped, accelerator=dense_categorical_columns
-    )
-
-
-def dense_categorical_columns(
-    uniforms: Float[Array, " n"], logits: Float[Array, "slots n"], count: Int[Array, ""]
-) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-    """`categorical_columns` with no loop, for accelerators, where each iteration is a launch."""
-    peak = jnp.max(logits, axis=0)
-    weights = jnp.exp(logits - peak)
-    totals = jax.vmap(_by_tier)(weights).sum(axis=0)
+    count = batch_max(count).astype(jnp.int32)
+    peak = lax.fori_loop(1, count, lambda at, top: jnp.maximum(top, row(logits, at)), logits[0])
+    totals = jnp.zeros((3, *peak.shape), peak.dtype)
+    totals, weights = lax.fori_loop(0, count, accumulate, (totals, logits))
     low, high, rest = _choose_tier(uniforms, totals)
-    weights = jnp.where((low <= weights) & (weights < high), weights, 0.0)
-    # A parallel cumulative sum need not be flat over zeros, so those rows are ruled out by hand.
-    running = jnp.where(weights == 0.0, 0.0, jnp.cumsum(weights, axis=0))
-    labels = jnp.argmax(running >= jnp.minimum(rest, running.max(axis=0)), axis=0)
-    return labels.astype(jnp.int32), peak + jnp.log(totals[2])
+    start = (rest, jnp.zeros(uniforms.shape, jnp.int32))
+    return lax.fori_loop(jnp.int32(0), count, walk, start)[1], peak + jnp.log(totals[2])
+
+
+@jax.jit
+def dense_categorical_columns(
+    uniforms: Float[Array, " n"], logits: Float[Array, "slots n"], count: Any = None
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """`categorical_columns` for accelerators: a thread takes a column, and all the slots."""
+    logits = materialize(logits)
+
+    def fold(step: Callable[..., PyTree], start: PyTree) -> PyTree:
+        # XLA's own cumulative sum and argmax down a column are several times slower.
+        slots, unroll = jnp.arange(len(logits), dtype=jnp.int32), _UNROLLED_SLOTS
+        if len(logits) > unroll:
+            return lax.scan(
+                lambda at, x: (step(at, *x), None), start, (slots, logits), unroll=unroll
+            )[0]
+        step = jax.jit(step)
+        for index, row in enumerate(jnp.unstack(logits)):
+            start = step(start, np.int32(index), row)
+        return start
+
+    def accumulate(totals: tuple[Array, ...], _: Array, row: Array) -> tuple[Array, ...]:
+        return tuple(map(jnp.add, totals, _tier_shares(jnp.exp(row - peak))))
+
+    if len(logits) <= _SUMMED_SLOTS:
+        peak = fold(lambda top, _, row: jnp.maximum(top, row), logits[0])
+        totals = fold(accumulate, (jnp.zeros_like(peak),) * 3)
+    else:
+        peak = materialize(logits.max(axis=0))
+        totals = materialize([share.sum(axis=0) for share in _tier_shares(jnp.exp(logits - peak))])
+    low, high, rest = _choose_tier(uniforms, totals)
+    labels = fold(
+        lambda carry, index, row: _pass_slot(*carry, index, jnp.exp(row - peak), low, high),
+        (rest, jnp.zeros(uniforms.shape, jnp.int32)),
+    )[1]
+    return materialize((labels, peak + jnp.log(totals[2])))
+
+
+def _tier_shares(weights: Float[Array, "*shape"]) -> list[Float[Array, "*shape"]]:
+    """`_by_tier`, as three arrays."""
+    return [jnp.where(weights >= bound, 0.0, weights) for bound in _TIER_BOUNDS]
+
+
+def _pass_slot(
+    rest: Float[Array, " n"],
+    labels: Int[Array, " n"],
+    index: Int[Array, ""],
+    weight: Float[Array, " n"],
+    low: Float[Array, " n"],
+    high: Float[Array, " n"],
+) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+    """One step of an inverse CDF over the weights of a tier."""
+    weight = jnp.where((low <= weight) & (weight < high), weight, 0.0)
+    return rest - weight, jnp.where((weight > 0.0) & (rest > 0.0), index, labels)
 
 
 def _by_tier(weight: Float[Array, " n"]) -> Float[Array, "3 n"]:
     """What a weight adds to the total of each tier and those below it. NaN adds to all."""
-    return jnp.where(weight >= jnp.array([[_TINY], [_SMALL], [2.0]], weight.dtype), 0.0, weight)
+    return jnp.where(weight >= np.array(_TIER_BOUNDS, weight.dtype)[:, None], 0.0, weight)
 
 
 def _choose_tier(
-    uniforms: Float[Array, " n"], totals: Float[Array, "3 n"]
+    uniforms: Float[Array, " n"], totals: Float[Array, "3 n"] | tuple[Array, ...]
 ) -> tuple[Float[Array, " n"], ...]:
     """The bounds on the weights of the tier that each uniform falls in, and how far into it."""
     target = uniforms * totals[2]

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -45,11 +45,9 @@ def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu" or AS_ACCELERATOR.value
 
 
-def by_device(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Call the function that suits where the program runs."""
-    if AS_ACCELERATOR.value:
-        return accelerator(*arguments)
-    return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
+def on_accelerator() -> bool:
+    """Whether the program being traced is for an accelerator. Either form is right anywhere."""
+    return is_accelerator(current_device())
 
 
 def device_memory(device: Any) -> float:

@@ -16,11 +16,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from nlpmix_jax.numerics.batching import compute_once
+from nlpmix_jax.numerics.batching import compute_once, materialize
+from nlpmix_jax.numerics.machine import on_accelerator
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_POOL_SIZE = 256
+# How many draws the small requests of a stream share. An accelerator, which pays for each launch,
+# takes a large pool once a stream has shown that it needs more than one.
+_POOL_SIZE, _LARGE_POOL_SIZE = 256, 4096
 
 Words = UInt32[Array, "..."]
 # The call and the index of each fork from the root stream.
@@ -45,7 +48,7 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
 def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, " size"]:
     dtype = jnp.result_type(float)
 
-    def generate(key: Words, site: Words) -> Array:
+    def generate(key: Words | tuple[Words, Words], site: Words) -> Array:
         high, low = threefry((key[0], key[1]), (site, lax.iota(jnp.uint32, size)))
         if dtype == jnp.float32:
             # 46 bits, so that a draw near 0 has all its digits and can decide a rare event.
@@ -53,18 +56,25 @@ def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, 
             return jnp.minimum((coarse + (fine + 0.5) * 2.0**-23) * 2.0**-23, 1.0 - 2.0**-24)
         return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
 
+    if on_accelerator():
+        # Each thread derives the key for itself, which saves a launch.
+        return materialize(generate(_follow(*(jnp.full(size, word) for word in words), path), site))
     return compute_once(generate, _derive(words, path), site)
 
 
 def _derive(words: Words, path: Path) -> UInt32[Array, "2"]:
     """The key of a fork. The cipher needs keys distinct, not random, so a cheap bijection does."""
     # Both lanes compute both words, which makes this one kernel.
-    left, right = (jnp.broadcast_to(word, (2,)) for word in words)
+    left, right = _follow(*(jnp.broadcast_to(word, (2,)) for word in words), path)
+    return jnp.where(np.array([True, False]), left, right)
+
+
+def _follow(left: Words, right: Words, path: Path) -> tuple[Words, Words]:
     for fork, index in path:
         left = left + fork
         right = (right ^ _scramble(left)) + jnp.asarray(index).astype(jnp.uint32)
         left = left + _scramble(right)
-    return jnp.where(np.array([True, False]), left, right)
+    return left, right
 
 
 def _scramble(word: Words) -> Words:
@@ -110,11 +120,13 @@ class Noise:
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Uniform draws strictly inside (0, 1). They are finest near 0."""
         size = math.prod(shape)
-        if size > _POOL_SIZE // 2:
+        is_busy = self._pool is not None or size > _POOL_SIZE // 2
+        pool = _LARGE_POOL_SIZE if is_busy and on_accelerator() else _POOL_SIZE
+        if size > pool // 2:
             return self.block(shape)
         # Small requests share one run of the cipher, which keeps compilation short.
         if self._pool is None or self._pool.size < size:
-            self._pool = self.block((_POOL_SIZE,))
+            self._pool = self.block((pool,))
         taken, self._pool = self._pool[:size], self._pool[size:]
         return taken.reshape(shape)
 

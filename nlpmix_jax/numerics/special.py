@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from nlpmix_jax.numerics.batching import compute_once
+from nlpmix_jax.numerics.batching import compute_once, sum_short
 from nlpmix_jax.numerics.deviance import gamma_remainder
 from nlpmix_jax.numerics.linalg import log_diagonal_sum, whitener
 
@@ -74,4 +74,6 @@ def log_wishart_integral(
     gammas = gamma_remainder(shapes) + shapes * (jnp.log1p(-lag / half) - 1) - lag * jnp.log(half)
     # XLA vectorises the steps of `whitener`, and not those of `cholesky`.
     log_determinant = -2 * log_diagonal_sum(whitener(scale / df[..., None, None]))
-    return gammas.sum(-1) - df / 2 * log_determinant + size * (size - 1) / 4 * math.log(math.pi)
+    return (
+        sum_short(gammas, -1) - df / 2 * log_determinant + size * (size - 1) / 4 * math.log(math.pi)
+    )

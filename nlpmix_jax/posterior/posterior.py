@@ -14,6 +14,7 @@ from nlpmix_jax.posterior.partitions import assessment
 from nlpmix_jax.posterior.partitions.coclustering import coclustering
 from nlpmix_jax.posterior.partitions.relabel import Relabeled, map_partition, relabel
 from nlpmix_jax.posterior.storage import files
+from nlpmix_jax.posterior.subsets import select_chains
 from nlpmix_jax.posterior.summary import Summary, summary_of
 from nlpmix_jax.posterior.to_arviz import to_arviz
 
@@ -29,7 +30,11 @@ class Posterior(Fit):
         allocations: each row's component, in draws 0, `allocation_stride`, ...
         sample_stats: (chain, draw) counts `<move>_tried` and `<move>_accepted` for each of the
             sampler's moves, since the previous kept draw.
+        warmup: where each chain stood three quarters through warm-up, for the check of many
+            chains: `num_clusters`, `data_log_likelihood` and some rows' `allocations`. Or None.
     """
+
+    warmup: Any = None
 
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Posterior":
@@ -43,6 +48,13 @@ class Posterior(Fit):
             )
         with usual_settings():
             return mcmc.sampler.posterior_from(mcmc)
+
+    def sel(self, *, chain: Any) -> "Posterior":
+        """The posterior of some chains: one number, a list of them, a slice or a mask.
+
+        They are numbered from 0 again. A slice leaves out its end, as in Python.
+        """
+        return select_chains(self, chain)
 
     def coclustering(self, rows: Any = None) -> Float[np.ndarray, "rows rows"]:
         """The probability that two rows share a cluster, for all rows or the positions `rows`."""

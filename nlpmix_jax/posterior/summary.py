@@ -12,12 +12,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from nlpmix_jax.posterior.diagnostics import disagreement, rhat_and_ess
+from nlpmix_jax.posterior.diagnostics import (
+    LARGEST_RHAT,
+    SMALLEST_ESS,
+    can_judge,
+    disagreement,
+    drifting,
+    mixing,
+)
 from nlpmix_jax.posterior.fit import PROCESS, Fit
 from nlpmix_jax.posterior.partitions.assessment import Overlap
 
-_MOST_RHAT = 1.05
-_LEAST_ESS = 100
 _SHOWN_ROWS = 24
 # The entry of `attrs` that says which family `sample` chose, and why.
 DEFAULT_NOTE = "default_family"
@@ -33,7 +38,7 @@ class Summary:
             the weight and parameters of the component that holds most of it. A covariance
             matrix is given as its diagonal, `variance`.
         diagnostics: mean, sd, R-hat and bulk ESS of each label-free quantity; the last two are NaN
-            for a quantity that never changes.
+            for a quantity that never changes. With 16 chains or more, R-hat is the nested one.
         problems: reasons to distrust the run, each with what to try.
         moves: a row for each move that the sampler tried: `acceptance_rate`, the accepted over the
             tried, and `tries_per_draw`.
@@ -94,10 +99,11 @@ def summary_of(posterior: Fit) -> Summary:
     """The clusters, the diagnostics and a verdict."""
     (chains, draws), (n, p) = posterior.draws["num_clusters"].shape, posterior.data.shape
     model = "Mixture" if posterior.family is None else f"{type(posterior.family).__name__} mixture"
-    diagnostics = _diagnostics(posterior)
+    diagnostics, device = _diagnostics(posterior), posterior.attrs.get("device")
+    place = "" if device is None else f", on the {device[:3].upper()}{device[3:]}"
     return Summary(
         title=f"{model} of {_count(n, 'row')} and {_count(p, 'column')}: "
-        f"{_count(chains, 'chain')} of {_count(draws, 'draw')}",
+        f"{_count(chains, 'chain')} of {_count(draws, 'draw')}{place}",
         num_clusters=posterior.num_clusters_pmf(),
         clusters=_clusters(posterior),
         diagnostics=diagnostics,
@@ -145,7 +151,11 @@ def _diagnostics(posterior: Fit) -> pd.DataFrame:
     first = ("num_clusters", "num_components", "data_log_likelihood")
     names = [name for name in first if name in values] + [n for n in values if n not in first]
     rows = {
-        label: (draws.mean(dtype=np.float64), draws.std(dtype=np.float64), *rhat_and_ess(draws))
+        label: (
+            draws.mean(dtype=np.float64),
+            draws.std(dtype=np.float64),
+            *mixing(posterior, draws),
+        )
         for name in names
         for label, draws in axes.entries(name, values[name], 2)
     }
@@ -164,23 +174,23 @@ def _moves(sample_stats: dict[str, Int[np.ndarray, "chain draw"]]) -> pd.DataFra
 
 
 def _problems(posterior: Fit, diagnostics: pd.DataFrame) -> tuple[str, ...]:
-    problems = [disagreement(posterior)]
+    problems = [disagreement(posterior), drifting(posterior)]
     chains, draws = posterior.draws["num_clusters"].shape
-    if draws < 4:
+    if not can_judge(posterior):
         return ("There are too few draws to judge the run. Raise num_samples.",)
     fit = posterior.draws.get("data_log_likelihood")
-    if fit is not None and not np.ptp(fit, axis=1).all():
+    if fit is not None and draws > 1 and not np.ptp(fit, axis=1).all():
         problems.append(
             f"Chains {np.flatnonzero(np.ptp(fit, axis=1) == 0).tolist()} are frozen: their log "
             "likelihood never changes. Check the model, or work in float64."
         )
     poor = diagnostics.index[
-        (diagnostics["r_hat"] > _MOST_RHAT) | (diagnostics["ess"] < _LEAST_ESS)
+        (diagnostics["r_hat"] > LARGEST_RHAT) | (diagnostics["ess"] < SMALLEST_ESS)
     ]
     if len(poor):
         others = f" and {len(poor) - 4} more" if len(poor) > 4 else ""
         problems.append(
-            f"R-hat is above {_MOST_RHAT} or the ESS below {_LEAST_ESS} for "
+            f"R-hat is above {LARGEST_RHAT} or the ESS below {SMALLEST_ESS} for "
             f"{', '.join(poor[:4])}{others}. Raise num_samples."
         )
     if chains == 1:

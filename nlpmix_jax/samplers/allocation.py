@@ -1,19 +1,24 @@
 """Drawing every row's component at once, and moving the filled components to the front."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Family, Params, Rows
-from nlpmix_jax.numerics.batching import batch_max, take, write_rows
-from nlpmix_jax.numerics.draws import categorical_columns
-from nlpmix_jax.numerics.machine import by_device
+from nlpmix_jax.numerics.batching import count_blocks, take, write_rows
+from nlpmix_jax.numerics.draws import categorical_columns, log_softmax
+from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
 
-_SMALL = 32
+_SMALL = 64
+# How many slots an accelerator takes at a time on a long table.
+_BLOCK = 8
 
 
 def allocate(
@@ -30,18 +35,53 @@ def allocate(
     `log_jumps` is -inf from `num_live` on. The old `labels` only say which rows are padding.
     A `power` above 1 sharpens each row's chances, and makes the likelihood approximate.
     """
-    log_weights = jax.nn.log_softmax(log_jumps)
+    log_weights = log_softmax(log_jumps)
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
-        logits = weighted_log_likelihood(model.family, params, log_weights, num_live, rows, power)
-        uniforms = noise.fork(chunk).block(old.shape)
-        new, log_densities = categorical_columns(uniforms, logits, num_live)
+        def logits(params: Params, log_weights: Array) -> Array:
+            return weighted_log_likelihood(model.family, params, log_weights, num_live, rows, power)
+
+        if model.is_long and log_weights.size > _BLOCK:
+            drawn = _draw_by_blocks(noise.fork(chunk), logits, params, log_weights, num_live, old)
+        else:
+            uniforms = noise.fork(chunk).block(old.shape)
+            drawn = categorical_columns(uniforms, logits(params, log_weights), num_live)
+        new, log_densities = drawn
         new = jnp.where(old < 0, -1, new)
         total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / power
         return (count_labels(new, log_jumps.size), total), new
 
     (sizes, log_likelihood), labels = map_rows(model, visit, labels)
     return labels, sizes, log_likelihood
+
+
+def _draw_by_blocks(
+    noise: Noise,
+    logits: Callable[[Params, Array], Float[Array, "block n"]],
+    params: Params,
+    log_weights: Float[Array, " slots"],
+    num_live: Int[Array, ""],
+    labels: Int[Array, " n"],
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """`categorical_columns` over the live slots, with no array of all the slots by the rows.
+
+    Each row chooses between the slots of a block and, by their total weight, all those before it.
+    """
+    slots = log_weights.size
+
+    def visit(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index = block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+        own, weights = take((params, log_weights), jnp.minimum(index, slots - 1))
+        choices = jnp.vstack([carry[1], logits(own, jnp.where(index < slots, weights, -jnp.inf))])
+        uniforms = noise.fork(block).block(labels.shape)
+        drawn, total = categorical_columns(uniforms, choices, jnp.int32(len(choices)))
+        # A later block may yet explain a row that no slot so far does.
+        total = jnp.where(functools.reduce(jnp.maximum, choices) == -jnp.inf, -jnp.inf, total)
+        return jnp.where(drawn == 0, carry[0], index[0] + drawn - 1), total
+
+    start = (jnp.zeros_like(labels), jnp.full(labels.shape, -jnp.inf, log_weights.dtype))
+    blocks = count_blocks(num_live, _BLOCK).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), blocks, visit, start)
 
 
 def weighted_log_likelihood(
@@ -60,39 +100,31 @@ def weighted_log_likelihood(
         logits = power * (column + family.log_likelihood(params, rows))
         return jnp.where(column == -jnp.inf, column, logits)
 
-    if size is None or size >= slots:
+    if size is None or size >= slots or on_accelerator():
         return evaluate(params, log_weights)
 
-    def in_blocks(params: Params, log_weights: Array) -> Array:
-        def fill(block: Array, logits: Array) -> Array:
-            # A last block that overhangs is moved back, by the slice and the update alike.
-            pieces = jax.tree.map(
-                lambda leaf: lax.dynamic_slice_in_dim(
-                    leaf, block * size, size, allow_negative_indices=False
-                ),
-                (params, log_weights),
-            )
-            return write_rows(logits, evaluate(*pieces), block * size)
+    def fill(block: Array, logits: Array) -> Array:
+        # A last block that overhangs is moved back, by the slice and the update alike.
+        pieces = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(
+                leaf, block * size, size, allow_negative_indices=False
+            ),
+            (params, log_weights),
+        )
+        return write_rows(logits, evaluate(*pieces), block * size)
 
-        width = jax.tree.leaves(rows)[0].shape[-1]
-        empty = jnp.full((slots, width), -jnp.inf, log_weights.dtype)
-        return lax.fori_loop(0, (batch_max(num_live) + size - 1) // size, fill, empty)
-
-    return by_device(params, log_weights, cpu=in_blocks, accelerator=evaluate)
+    width = jax.tree.leaves(rows)[0].shape[-1]
+    empty = jnp.full((slots, width), -jnp.inf, log_weights.dtype)
+    return lax.fori_loop(0, count_blocks(num_live, size), fill, empty)
 
 
 def count_labels(labels: Int[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """How many rows each slot holds."""
-
-    def by_scatter() -> Array:
-        counts = jnp.zeros(slots, jnp.int32)
-        return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
-
-    def by_comparison() -> Array:
+    if on_accelerator():
         # A GPU's threads would queue to add to so few counts.
         return jnp.sum(labels == jnp.arange(slots)[:, None], axis=1, dtype=jnp.int32)
-
-    return by_device(cpu=by_scatter, accelerator=by_comparison)
+    counts = jnp.zeros(slots, jnp.int32)
+    return counts.at[labels].add(1, mode="drop", wrap_negative_indices=False)
 
 
 def filled_first(

@@ -6,7 +6,7 @@ Anchors and order never look at the labels, which makes a deal as likely forward
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from nlpmix_jax.families.base import Shared, Stats, membership
+from nlpmix_jax.families.base import Rows, Shared, Stats, membership
 from nlpmix_jax.numerics.batching import compute_once
+from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import CHUNK_SIZE, Model
 from nlpmix_jax.samplers.rows import gather_rows, row_numbers
 
-_GROWTH = 1.5
+# Splits are accepted about as often as with blocks that grow by half, in half as many steps.
+_GROWTH = 3
 _NARROWEST = 32
+# Up to this many draws, the rows and uniforms of all the blocks are laid out at once.
+_FEW_DRAWS = 2**14
 _STRIDES = 64
 # The largest log odds that a guide is trusted with.
 _SUREST = 30.0
@@ -56,46 +60,47 @@ def deal(
     lengths, width = _block_lengths(count, model.chunk_size)
     # Row (offset + stride * place) mod `row_limit` comes at each place, as sorting would cost more.
     # Padding takes its turn, but belongs to no cluster and so is never dealt.
-    stride = jnp.asarray(_strides(count, width))[common.integer(_STRIDES)]
-    offset = common.integer(count).astype(jnp.uint32)
+    strides, which = _strides(count, width), common.integer(_STRIDES)
+    starts = strides[:, None] * (np.cumsum(lengths, dtype=np.int64) - lengths) % count
+    starts = jnp.asarray(starts.astype(np.uint32))[which] + common.integer(count).astype(jnp.uint32)
+    places = jnp.arange(width, dtype=jnp.uint32)
+    order = lax.rem(starts[:, None] + jnp.asarray(strides)[which] * places, np.uint32(count))
+    blocks = jnp.where(places < lengths[:, None], order.astype(jnp.int32), count)
     slots = gather_rows(model, labels, anchors)
     follows = ((slots[:, :1] != slots[:, 1:]) & (jnp.arange(num_deals) == 0))[..., None]
 
-    def place(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
-        (start, stats, sizes, log_probability), (number, length) = carry, step
-        stream, places = noise.fork(number), jnp.arange(width, dtype=jnp.uint32)
-        block = ((start + stride * places) % count).astype(jnp.int32)
-        rows, own = gather_rows(model, (model.rows, labels), block)
-        block = jnp.where(places < length, block, count)
+    def lay_out(block: Int[Array, " width"], uniforms: Array) -> tuple[Rows, Array, Array]:
+        rows, own = gather_rows(model, (model.rows, labels), jnp.minimum(block, count - 1))
         is_free = (block < count) & (block != anchors[:, :1]) & (block != anchors[:, 1:])
         is_free = (is_free & ((own == slots[:, :1]) | (own == slots[:, 1:])))[:, None]
+        given = jnp.where(own == slots[:, 1:], -1.0, 2.0)[:, None]
+        return rows, jnp.where(follows, given, uniforms), is_free + 0.0
 
+    draws = (len(lengths), *shape[:2], width)
+    is_laid_out = math.prod(draws) <= _FEW_DRAWS
+
+    def place(carry: tuple, step: Any) -> tuple[tuple, Array]:
+        number, stats, sizes, log_chances = carry
+        stream = noise.fork(number)
+        rows, uniforms, is_free = step if is_laid_out else lay_out(step, stream.block(draws[1:]))
         fits = compute_once(jnp.asarray, family.log_guide(stream, shared, stats, rows))
         fits = fits.reshape(*shape, width)
         odds = jnp.log((sizes[..., 1:] + 0.5) / (sizes[..., :1] + 0.5))
-        given = jnp.where(own == slots[:, 1:], -1.0, 2.0)[:, None]
-        uniforms = jnp.where(follows, given, stream.block((*shape[:2], width)))
-        costs = compute_once(
-            choose_sides, fits[:, :, 1] - fits[:, :, 0] + odds, uniforms, is_free + 0.0
-        )
+        costs = compute_once(choose_sides, fits[:, :, 1] - fits[:, :, 0] + odds, uniforms, is_free)
         members = compute_once(_members, costs)
-        carry = (
-            (start + stride * length) % count,
-            family.merge(stats, family.summarize_overlapping(rows, members.reshape(-1, width))),
-            sizes + members.sum(axis=-1).astype(jnp.int32),
-            log_probability - jnp.abs(costs).sum(axis=-1),
-        )
-        return carry, (block, costs > 0)
+        stats = family.merge(stats, family.summarize_overlapping(rows, members.reshape(-1, width)))
+        sizes += members.sum(axis=-1).astype(jnp.int32)
+        return (number + 1, stats, sizes, log_chances - jnp.abs(costs)), costs > 0
 
     seeds = jnp.broadcast_to(anchors[:, None], shape).ravel()
     first = family.summarize(
         gather_rows(model, model.rows, seeds), membership(jnp.arange(seeds.size), seeds.size)
     )
-    start = (offset, first, jnp.ones(shape, jnp.int32), jnp.zeros(shape[:2]))
-    steps = (jnp.arange(len(lengths), dtype=jnp.int32), jnp.asarray(lengths))
-    (_, stats, sizes, log_probability), placed = lax.scan(place, start, steps)
+    start = (jnp.int32(0), first, jnp.ones(shape, jnp.int32), jnp.zeros(draws[1:]))
+    steps = jax.vmap(lay_out)(blocks, noise.uniform(draws)) if is_laid_out else blocks
+    (_, stats, sizes, log_chances), is_second = lax.scan(place, start, steps)
     stats = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), stats)
-    return Deals(sizes, stats, log_probability, *placed)
+    return Deals(sizes, stats, log_chances.sum(axis=-1), blocks, is_second)
 
 
 def choose_sides(log_odds: Array, uniforms: Array, is_free: Array) -> Float[Array, "*rows"]:
@@ -137,9 +142,11 @@ def _strides(count: int, width: int) -> UInt32[np.ndarray, " strides"]:
 
 def _block_lengths(count: int, chunk_size: int) -> tuple[UInt32[np.ndarray, " blocks"], int]:
     """How many rows each block takes, and the width that holds any of them."""
-    width = min(count, int(np.clip(8 * (count // 128), _NARROWEST, max(chunk_size, CHUNK_SIZE))))
-    lengths, length, left = [], 2.0, count
+    # An accelerator pays for each block, and little for its unused places.
+    wanted = max(8 * (count // 128), min(count // 2, CHUNK_SIZE) * on_accelerator())
+    width = min(count, int(np.clip(wanted, _NARROWEST, max(chunk_size, CHUNK_SIZE))))
+    lengths, length, left = [], 2, count
     while left:
-        lengths.append(min(int(length), left))
+        lengths.append(min(length, left))
         length, left = min(length * _GROWTH, width), left - lengths[-1]
     return np.array(lengths, np.uint32), width

@@ -12,7 +12,12 @@ from nlpmix_jax.families.base import Family, Rows
 from nlpmix_jax.families.repeller import Repeller
 from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.families.table import as_frame
-from nlpmix_jax.numerics.machine import current_device, device_memory, is_accelerator
+from nlpmix_jax.numerics.machine import (
+    current_device,
+    device_memory,
+    is_accelerator,
+    on_accelerator,
+)
 from nlpmix_jax.samplers.weights_prior import Weights, WeightsPrior, weights_prior
 
 # A CPU takes rows this many at a time, so working memory stays in cache whatever n is.
@@ -25,6 +30,8 @@ _SMALL_SIZES = (1, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 208, 256)
 _MEMORY_SHARE, _UNKNOWN_MEMORY = 1 / 8, 2**33
 # The pure functions and the kernels cannot see how many chains they are mapped over.
 _ASSUMED_CHAINS = 16
+# In chains times cells.
+_LONG_PASS = 2**21
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +48,14 @@ class Model:
     # Above 1, the sweep runs inside `shard_map` with the rows split along ROW_AXIS.
     num_shards: int = dataclasses.field(default=1, metadata={"static": True})
     repulsion: Any = None
+    # How many chains are swept together.
+    num_chains: int = dataclasses.field(default=_ASSUMED_CHAINS, metadata={"static": True})
+
+    @property
+    def is_long(self) -> bool:
+        """Whether an accelerator spends more on a pass over the rows than on its launches."""
+        numbers = _numbers_in_a_row(self) * self.chunk_size * self.num_chains
+        return on_accelerator() and numbers >= _LONG_PASS
 
     @property
     def row_limit(self) -> int:
@@ -131,18 +146,22 @@ def largest_chunk(model: Model, device: Any, num_chains: int) -> int:
     """How many rows to take at a time. On an accelerator, each chunk is a serial step."""
     if not is_accelerator(device):
         return CHUNK_SIZE
-    leaves = jax.tree.leaves(model.rows)
-    numbers = sum(math.prod(leaf.shape[:-1]) for leaf in leaves)
-    if any(leaf.dtype == bool for leaf in leaves):
+    numbers = _numbers_in_a_row(model)
+    if any(leaf.dtype == bool for leaf in jax.tree.leaves(model.rows)):
         # With cells missing, a row may have a matrix of its own.
         numbers = max(numbers, numbers**2 // 4)
-    # A round of splits and merges has up to 32 sides, whatever the cap.
-    slots = max(getattr(model.weights, "max_components", 0), 32)
+    # A round of splits and merges has up to 32 sides, whatever the cap. A long pass takes fewer.
+    is_long = _numbers_in_a_row(model) * model.row_limit * num_chains >= _LONG_PASS
+    slots = 32 if is_long else max(getattr(model.weights, "max_components", 0), 32)
     row = num_chains * slots * numbers * jax.dtypes.canonicalize_dtype(float).itemsize
     memory = device_memory(device)
     fitting = int(_MEMORY_SHARE * (memory if memory < math.inf else _UNKNOWN_MEMORY) / row)
     # A power of two, so that a little more or less memory gives the same program.
     return max(2 ** fitting.bit_length() // 2, CHUNK_SIZE)
+
+
+def _numbers_in_a_row(model: Model) -> int:
+    return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(model.rows))
 
 
 def released_rows(model: Model) -> Rows:

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-# An effort is the number of sweeps, out of this many, that make the costly moves.
+# An effort is the number of sweeps, out of this many, that make a costly move.
 FULL_EFFORT = 64
+COSTLY_MOVES = ("split_merge", "regrow", "reseat")
 # Up to this many rows, every sweep may make them.
 _FEW_ROWS = 8192
 _DRAINING_POWER = 1.1
@@ -37,6 +38,11 @@ class Pace(NamedTuple):
     drains: Bool[Array, ""] | bool = False
     # Splits are forced up to this many clusters. Later ones must earn their place.
     grown: int = 12
+    # Which of the costly moves this sweep makes, if they do not all go by `is_thorough`.
+    due: Bool[Array, " moves"] | None = None
+
+    def makes(self, move: str) -> Bool[Array, ""] | bool:
+        return self.is_thorough if self.due is None else self.due[COSTLY_MOVES.index(move)]
 
 
 STEADY = Pace()
@@ -48,13 +54,14 @@ def greatest_effort(num_rows: int) -> int:
 
 
 def pace_at(
-    sweep: Int[Array, ""], num_warmup: Int[Array, ""] | int, effort: Int[Array, ""] | int
+    sweep: Int[Array, ""], num_warmup: Int[Array, ""] | int, effort: Int[Array, "*moves"] | int
 ) -> Pace:
-    """Turns by the golden ratio spread the thorough sweeps evenly, whatever the thinning."""
+    """Turns by the golden ratio spread each move's sweeps evenly, whatever the thinning."""
     turn = sweep.astype(np.uint32) * np.uint32(0x9E3779B9)
-    is_thorough = (turn // np.uint32(2**32 // FULL_EFFORT)).astype(np.int32) < effort
+    due = (turn // np.uint32(2**32 // FULL_EFFORT)).astype(np.int32) < effort
     grows = sweep < num_warmup // 16
-    return Pace(is_thorough, grows, ~grows & (sweep < num_warmup // 2))
+    pace = Pace(due, grows, ~grows & (sweep < num_warmup // 2))
+    return pace._replace(is_thorough=due.any(), due=due) if np.ndim(effort) else pace
 
 
 def is_early(pace: Pace) -> Bool[Array, ""]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.numerics.draws import log_gamma
+from nlpmix_jax.numerics.draws import log_gamma, log_softmax
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers.allocation import count_filled
@@ -70,7 +70,7 @@ class ProcessSweep(BlockedSampler):
         sizes: Int[Array, " slots"],
     ) -> Bool[Array, ""]:
         prior, count = model.weights.realize(state.mixing.position), state.mixing.num_components
-        alpha, log_weights = concentration(prior), log_jumps - logsumexp(log_jumps)
+        alpha, log_weights = concentration(prior), log_softmax(log_jumps)
         # Draining, in warm-up, gives the fresh components no weight.
         is_drained = jnp.sum(log_jumps > -jnp.inf) < count
 

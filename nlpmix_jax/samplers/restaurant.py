@@ -12,7 +12,7 @@ from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.families.base import Stats, empty_stats
 from nlpmix_jax.numerics.batching import batch_max, put, take
 from nlpmix_jax.numerics.draws import categorical
-from nlpmix_jax.numerics.machine import by_device
+from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, weighted_log_likelihood
 from nlpmix_jax.samplers.model import Model
@@ -112,10 +112,10 @@ def reseat_collapsed(
             return lax.dynamic_update_slice_in_dim(gains, gains_of(parts, width), block * width, 0)
 
         last = batch_max(jnp.max(jnp.where((sizes > 0) | offered, index, 0)))
-        gains = by_device(
-            cpu=lambda: lax.fori_loop(0, last // width + 1, fill, jnp.zeros(slots)),
-            accelerator=lambda: jnp.where(index <= last, gains_of((seated, waiting), slots), 0.0),
-        )
+        if on_accelerator():
+            gains = jnp.where(index <= last, gains_of((seated, waiting), slots), 0.0)
+        else:
+            gains = lax.fori_loop(0, last // width + 1, fill, jnp.zeros(slots))
         slot, usable = categorical(noise.fork(number), prior.logits(sizes, offered) + gains)
         slot, usable = jnp.where(own < 0, own, slot), usable | (own < 0)
         return (sizes + (index == slot), add(seated, slot, single), waiting), (slot, usable)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from nlpmix_jax.families.base import Params, Rows, Stats
+from nlpmix_jax.families.core import summarize_filled
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import ROW_AXIS, Model
@@ -100,7 +101,10 @@ def summarize(model: Model, rows: Rows, labels: Int[Array, " n"], slots: int) ->
     """Each slot's stats."""
 
     def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[Stats, None]:
-        return model.family.summarize_labels(rows, labels, slots), None
+        summary = functools.partial(model.family.summarize_labels, rows)
+        if model.is_long:
+            return summarize_filled(summary, labels, slots), None
+        return summary(labels, slots), None
 
     return map_rows(model.replace(rows=rows), visit, labels, model.family.merge)[0]
 

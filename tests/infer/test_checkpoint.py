@@ -207,6 +207,22 @@ def test_each_kind_of_released_checkpoint_continues(name, moment, tmp_path, monk
     assert_identical(nm.sample(**call, num_samples=30, checkpoint=path), posterior)
 
 
+@pytest.mark.parametrize("moment", ["warm", "kept"])
+@pytest.mark.parametrize("name", ["conditional", pytest.param("default", marks=pytest.mark.slow)])
+def test_a_checkpoint_of_format_2_continues(name, moment, tmp_path):
+    source = DATA / "released" / "format2" / f"{name}-{moment}.nc"
+    path, call = shutil.copy(source, tmp_path), released_runs.calls()[name]
+    assert files.read_extra(path)["format"] == 2
+    posterior = nm.sample(**call, num_samples=30, checkpoint=path)
+    assert posterior.draws["num_clusters"].shape == (3, 30)
+    if moment == "kept":
+        saved, count = nm.load(source), released_runs.SAVED_DRAWS
+        for key, draws in saved.draws.items():
+            np.testing.assert_allclose(posterior.draws[key][:, :count], draws, rtol=1e-12)
+        np.testing.assert_array_equal(posterior.allocations[:, :count], saved.allocations)
+    assert_identical(nm.sample(**call, num_samples=30, checkpoint=path), posterior)
+
+
 @pytest.mark.slow
 def test_slots_are_given_back_at_the_same_sweeps_however_a_run_is_cut(monkeypatch):
     widths, resize = [], driver.Driver._resize

@@ -8,46 +8,67 @@ import pytest
 
 import nlpmix_jax as nm
 from nlpmix_jax.infer import effort
-from nlpmix_jax.posterior.diagnostics import rhat_and_ess
+from nlpmix_jax.posterior.convergence import rhat_and_ess
 from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort, pace_at
 
 
-def trace(memory, is_settled=False, sweeps=500):
-    """K+ and a log likelihood that keep each value for `memory` sweeps."""
-    values = np.random.default_rng(0).normal(size=(2, 4, sweeps)).repeat(memory, -1)[..., :sweeps]
-    return np.stack([np.round(values[0] * (not is_settled)) + 5, values[1]])
+def trace(memory, is_settled=False, sweeps=500, chains=4, finds=(1, 1, 1)):
+    """K+ and a log likelihood that keep each value for `memory` sweeps, and each move's finds."""
+    values = np.random.default_rng(0).normal(size=(2, chains, sweeps))
+    counts, fits = values.repeat(memory, -1)[..., :sweeps]
+    accepted = [np.full_like(fits, each) for each in finds]
+    return np.stack([np.round(counts * (not is_settled)) + 5, fits, *accepted])
+
+
+def revised(level, trace, num_rows, num_warmup=1000):
+    return effort.revise(np.full(3, level), trace, num_warmup, num_rows)
 
 
 def test_effort_falls_while_chains_mix_and_rises_when_they_do_not():
-    assert effort.revise(16, trace(1), 1000, 200) == 4
-    assert effort.revise(16, trace(100), 1000, 200) > 16
-    assert effort.revise(0, trace(100), 1000, 200) > 0
+    assert (revised(16, trace(1), 200) == 4).all()
+    assert (revised(16, trace(100), 200) > 16).all()
+    assert (revised(0, trace(100), 200) > 0).all()
 
 
 def test_many_chains_share_the_work():
-    def revised(chains):
-        values = np.random.default_rng(0).normal(size=(2, chains, 500)).repeat(8, -1)[..., :500]
-        return effort.revise(16, values, 1000, 5000)
-
-    # Each chain has about 125 effective draws in the default 1,000.
-    assert revised(4) > 16 > revised(32)
+    # Each chain has about 200 effective draws in the default 1,000.
+    assert revised(16, trace(5), 5000)[0] > 16 > revised(16, trace(5, chains=32), 5000)[0]
 
 
 def test_the_last_review_makes_no_cut_and_a_short_trace_changes_nothing():
-    assert effort.revise(16, trace(1), 500, 200) == 16
-    assert effort.revise(16, trace(100, sweeps=20), 40, 200) == 16
+    assert (revised(16, trace(1), 200, num_warmup=500) == 16).all()
+    assert (revised(16, trace(100, sweeps=20), 200, num_warmup=40) == 16).all()
 
 
 def test_a_count_that_stands_still_goes_on_being_tried():
-    assert effort.revise(1, trace(1), 1000, 5000) == 0
-    assert effort.revise(1, trace(1, is_settled=True), 1000, 5000) == 4
-    assert effort.revise(1, trace(1, is_settled=True), 1000, 10**6) == 1
+    assert (revised(1, trace(1), 5000) == 0).all()
+    assert (revised(1, trace(1, is_settled=True), 200) == 16).all()
+    assert (revised(1, trace(1, is_settled=True), 10**6) == 1).all()
+
+
+def test_a_move_that_finds_nothing_is_cut_alone_and_only_while_the_chains_agree():
+    easy = trace(1, is_settled=True, sweeps=48, finds=(0, 1, 0))
+    assert revised(64, easy, 5000).tolist() == [32, 64, 32]
+    assert revised(64, trace(1, sweeps=48, finds=(0, 1, 0)), 5000).tolist() == [64] * 3
+    easy[1, 0] += 10
+    assert revised(64, easy, 5000).tolist() == [64] * 3
+
+
+def test_a_short_run_gets_more_effort_only_if_it_needs_it():
+    def shares(trace):
+        levels = np.full(3, 16)
+        return [effort.kept_share(levels, trace, 1000 + n, 1000, 200) for n in (100, 2000, 10**5)]
+
+    short, usual, long = shares(trace(20, sweeps=1000))
+    assert short > usual > long == pytest.approx(16 / FULL_EFFORT, rel=0.05)
+    assert shares(trace(20, is_settled=True, sweeps=1000)) == [16 / FULL_EFFORT] * 3
+    assert shares(trace(20, sweeps=1000, chains=512)) == [16 / FULL_EFFORT] * 3
 
 
 @pytest.mark.parametrize(("rows", "bound"), [(8192, 1), (16384, 1 / 2), (10**6, 1 / 16)])
 def test_effort_keeps_its_documented_bound(rows, bound):
     assert greatest_effort(rows) == bound * FULL_EFFORT
-    assert effort.revise(FULL_EFFORT, trace(500), 1000, rows) == bound * FULL_EFFORT
+    assert (revised(FULL_EFFORT, trace(500), rows) == bound * FULL_EFFORT).all()
 
 
 @pytest.mark.parametrize("thinning", [1, 2, 64])

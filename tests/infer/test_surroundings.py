@@ -19,7 +19,7 @@ from pandas.testing import assert_series_equal
 
 import nlpmix_jax as nm
 from nlpmix_jax.families.table import as_frame
-from nlpmix_jax.infer import driver, sharding
+from nlpmix_jax.infer import driver, plan, sharding
 from nlpmix_jax.infer.checkpoints import checkpoint, settings
 from nlpmix_jax.posterior.storage import netcdf
 from nlpmix_jax.samplers.weights_prior import weights_prior
@@ -84,7 +84,8 @@ def test_the_drivers_threads_use_the_default_device(monkeypatch):
     device, seen, fetch = jax.devices()[-1], set(), sharding.fetch
 
     def watched(tree, mesh):
-        seen.add((jax.default_device.value, *jax.tree.leaves(tree)[0].devices()))
+        arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+        seen.update((jax.default_device.value, *leaf.devices()) for leaf in arrays)
         return fetch(tree, mesh)
 
     monkeypatch.setattr(sharding, "fetch", watched)
@@ -95,7 +96,7 @@ def test_the_drivers_threads_use_the_default_device(monkeypatch):
 
 def test_a_run_too_large_for_its_device_is_refused(monkeypatch):
     small = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1000})
-    monkeypatch.setattr(driver, "current_device", lambda: small)
+    monkeypatch.setattr(plan, "current_device", lambda: small)
     with pytest.raises(ValueError, match=r"on a device that has .* Lower num_chains"):
         run()
 

@@ -8,9 +8,11 @@ from scipy import special, stats
 
 from nlpmix_jax.numerics import draws, linalg
 from nlpmix_jax.numerics.batching import sum_first
+from nlpmix_jax.numerics.deviance import gamma_remainder
 from nlpmix_jax.numerics.noise import Noise, threefry
 from nlpmix_jax.numerics.special import log_beta, log_wishart_integral
 from nlpmix_jax.numerics.tracing import depends_on
+from tests.support.accelerator import on
 from tests.support.chains import FALSE_ALARM, assert_means
 
 WORDS = np.array([7, 11], np.uint32)
@@ -20,6 +22,12 @@ WORDS = np.array([7, 11], np.uint32)
 def epsilon(request):
     with jax.enable_x64(request.param == 64):
         yield float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+@pytest.fixture(params=["cpu", "accelerator", pytest.param("gpu", marks=pytest.mark.gpu)])
+def device(request):
+    with on(request.param):
+        yield
 
 
 def drawn(function):
@@ -49,15 +57,20 @@ def test_calls_and_forks_give_independent_uniforms(epsilon):
     assert np.abs(np.corrcoef(series) - np.eye(10)).max() < 4.8 / np.sqrt(series.shape[1])
 
 
-def test_log_gamma_follows_its_law_at_every_shape(epsilon):
+def test_log_gamma_follows_its_law_at_every_shape(epsilon, device):
     shapes = np.array([2e-4, 0.01, 0.5, 1.0, 1.01, 3.0, 80.0, 1e6])
-    values = drawn(lambda noise: draws.log_gamma(noise, np.tile(shapes, (20000, 1))))
+
+    def batches(noise):
+        each = jax.vmap(lambda at: draws.log_gamma(noise.fork(at), np.tile(shapes, (500, 1))))
+        return each(jnp.arange(40)).reshape(-1, shapes.size)
+
+    values = drawn(batches)
     assert np.isfinite(values).all()
     for shape, column in zip(shapes, values.T, strict=True):
         assert_uniform(stats.loggamma(shape).cdf(column.astype(float)))
 
 
-def test_bad_input_is_flagged_and_loops_end():
+def test_bad_input_is_flagged_and_loops_end(device):
     def run(noise):
         logits = jnp.array([[0.0, jnp.nan], [-jnp.inf, -jnp.inf], [-jnp.inf, 0.0]])
         gammas = draws.log_gamma(noise, jnp.array([jnp.nan, -0.5, 0.0]))
@@ -70,14 +83,15 @@ def test_bad_input_is_flagged_and_loops_end():
 
 
 @pytest.mark.parametrize("function", [draws.categorical_columns, draws.dense_categorical_columns])
-def test_columns_are_drawn_by_inverse_cdf(function):
-    weights = np.array([0.0, 0.2, 0.0, 0.5, 0.3, 0.0])
+@pytest.mark.parametrize("unused", [0, 20, 90])
+def test_columns_are_drawn_by_inverse_cdf(function, unused):
+    weights = np.pad([0.0, 0.2, 0.0, 0.5, 0.3, 0.0], (unused, 0))
     uniforms = np.array([2.0**-24, 0.19, 0.21, 0.69, 0.71, 1 - 2.0**-24, 0.5], np.float32)
     with np.errstate(divide="ignore"):
         logits = np.tile(np.log(weights)[:, None] - 500.0, 7)
-    logits[1, -1] = np.nan
-    labels, totals = jax.jit(function)(uniforms, logits, 5)
-    assert labels[:-1].tolist() == [1, 1, 3, 3, 4, 4]
+    logits[unused + 1, -1] = np.nan
+    labels, totals = jax.jit(function)(uniforms, logits, unused + 5)
+    assert (labels[:-1] - unused).tolist() == [1, 1, 3, 3, 4, 4]
     np.testing.assert_allclose(totals, [*[-500.0] * 6, np.nan], atol=1e-3)
 
 
@@ -105,6 +119,15 @@ def test_log_beta_keeps_its_digits(epsilon):
     np.testing.assert_allclose(log_beta(first, counts), expected, 50 * epsilon, 100 * epsilon)
 
 
+def test_the_gamma_remainder_keeps_its_digits(epsilon):
+    values = np.geomspace(1e-6, 60, 500).astype(jnp.result_type(float)).astype(float)
+    expected = special.gammaln(values) - values * (np.log(values) - 1)
+    # In float64 the reference itself subtracts terms in the hundreds.
+    np.testing.assert_allclose(
+        gamma_remainder(values), expected, 8 * epsilon, max(32 * epsilon, 1e-13)
+    )
+
+
 def test_log_wishart_integral(epsilon):
     df = np.array([1.5, 6.0, 25.0, 4000.0])
     scale = df[:, None, None] * np.array([[2.0, 0.5], [0.5, 1.0]])
@@ -128,7 +151,7 @@ def test_inverse_wishart_draws_have_the_right_moments():
         (linalg.whitener, lambda matrix: jnp.linalg.inv(jnp.linalg.cholesky(matrix))),
     ],
 )
-def test_factors_and_their_gradients_are_right_with_chains_folded_in(function, reference):
+def test_factors_and_their_gradients_are_right_with_chains_folded_in(function, reference, device):
     # These 18 matrices are padded to fill the lanes.
     roots = np.random.default_rng(0).normal(size=(2, 9, 3, 8))
 
@@ -155,20 +178,22 @@ def test_dependence_is_found_leaf_by_leaf():
     assert depends_on(lambda value: (jnp.ones(2), 2 * value), jnp.ones(3)) == (False, True)
 
 
-@pytest.mark.parametrize("size", [1, 2, 13])
-def test_factorisations_agree_with_numpy_and_call_no_lapack(size):
+@pytest.mark.parametrize("size", [1, 2, 4, 13])
+def test_factorisations_agree_with_numpy_and_call_no_lapack(size, device):
     roots = np.random.default_rng(0).normal(size=(2, 3, size, size + 4))
     matrices = roots @ roots.mT
     expected = np.linalg.cholesky(matrices)
     np.testing.assert_allclose(linalg.cholesky(matrices), expected, atol=1e-4)
     np.testing.assert_allclose(linalg.whitener(matrices), np.linalg.inv(expected), atol=1e-4)
+    np.testing.assert_allclose(linalg.invert_lower(expected), np.linalg.inv(expected), atol=1e-4)
     assert np.isnan(linalg.cholesky(-matrices)).any(axis=(-2, -1)).all()
     assert "lapack" not in jax.jit(linalg.whitener).lower(matrices).as_text()
 
 
-def test_a_matrix_singular_only_by_rounding_still_factorises():
-    direction = np.random.default_rng(0).normal(size=(50, 3, 1)).astype(np.float32)
-    matrices = 1e10 * direction * direction.mT + np.eye(3, dtype=np.float32)
+@pytest.mark.parametrize("size", [3, 6])
+def test_a_matrix_singular_only_by_rounding_still_factorises(size, device):
+    direction = np.random.default_rng(0).normal(size=(50, size, 1)).astype(np.float32)
+    matrices = 1e10 * direction * direction.mT + np.eye(size, dtype=np.float32)
     roots = np.asarray(linalg.cholesky(matrices), float)
     np.testing.assert_allclose(roots @ roots.mT, matrices, rtol=1e-4)
     assert np.isfinite(linalg.whitener(matrices)).all()

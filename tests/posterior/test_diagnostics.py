@@ -6,12 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import nlpmix_jax as nm
-from nlpmix_jax.posterior.diagnostics import (
-    disagreement,
-    rhat_and_ess,
-    slow_mixing,
-    warn_unless_mixed,
-)
+from nlpmix_jax.posterior.convergence import rhat_and_ess
+from nlpmix_jax.posterior.diagnostics import disagreement, slow_mixing, warn_unless_mixed
 from tests.support.posteriors import from_labels, normal_posterior
 
 GROUPS = np.repeat(np.arange(4), 15)
@@ -37,7 +33,7 @@ def test_chains_that_agree_do_not_warn():
     modes = np.stack([GROUPS, GROUPS // 2, GROUPS % 2])
     assert disagreement(stuck(GROUPS, 3 - GROUPS, (GROUPS + 1) % 4)) is None
     assert disagreement(stuck(GROUPS)) is None
-    for chains, draws in [(4, 1), (4, 30), (32, 200)]:
+    for chains, draws in [(4, 1), (4, 30), (15, 200)]:
         assert disagreement(from_labels(modes[rng.integers(3, size=(chains, draws))])) is None
         assert disagreement(from_labels(rng.integers(20, size=(chains, draws, 15)))) is None
 

@@ -7,13 +7,18 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import nlpmix_jax as nm
+from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer.sharding import lay_out
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import largest_chunk
+from nlpmix_jax.samplers.rows import summarize
 from nlpmix_jax.samplers.telescoping import VARIANTS
 from tests.support.accelerator import assert_full_precision, equations, on
+from tests.support.chains import FALSE_ALARM
 from tests.support.family_cases import CASES
 
 WEIGHTS = nm.StaticMFM(dist.DiscreteUniform(1, 4), 1.0, 4)
@@ -80,6 +85,88 @@ def test_the_products_of_a_hand_written_model_get_full_precision():
 
     with on("accelerator"), jax.default_matmul_precision("bfloat16"):
         assert_full_precision(jax.make_jaxpr(run)(jax.random.key(0)).jaxpr)
+
+
+def sizes_of(rows, columns, split_merge):
+    """A default sweep's operations, its loops of unknown length, and the steps of its others."""
+    y = np.random.default_rng(0).normal(size=(rows, columns))
+    with on("accelerator"):
+        weights = nm.DynamicMFM(nm.Shifted(dist.Poisson(3.0)), 1.0, 32)
+        model = lay_out(nm.samplers.prepare(y, nm.families.AdaptiveNormal(), weights), None, 4)
+        sampler, words = VARIANTS.plain(split_merge), np.zeros(2, np.uint32)
+        state = jax.eval_shape(lambda: sampler.start(Noise(words), model, 2, 32))
+        sweep = jax.make_jaxpr(lambda *given: sampler.sweep(Noise(words), *given))(state, model)
+    found = list(equations(sweep.jaxpr))
+    loops = sum(each.primitive.name == "while" for each in found)
+    steps = sum(each.params["length"] for each in found if each.primitive.name == "scan")
+    shapes = [value.aval.shape for each in found for value in each.outvars]
+    return types.SimpleNamespace(operations=len(found), loops=loops, steps=steps, shapes=shapes)
+
+
+def test_a_small_sweep_is_few_operations_and_waits_only_for_its_splits():
+    plain, whole = sizes_of(150, 4, False), sizes_of(150, 4, True)
+    assert (plain.loops, plain.steps) == (0, 0)
+    assert plain.operations < 5000
+    assert whole.loops == 1
+    assert whole.steps <= 10
+    assert whole.operations < 20_000
+
+
+def test_the_program_does_not_grow_with_the_columns():
+    assert sizes_of(2048, 48, True).operations < 1.05 * sizes_of(2048, 12, True).operations
+
+
+def test_a_long_table_has_no_array_of_all_the_slots_by_its_cells():
+    rows = 2**17
+    long = sizes_of(rows, 12, False)
+    # One loop over the live slots draws the labels, and one sums the filled.
+    assert long.loops == 2
+    assert max(map(np.prod, long.shapes)) == 8 * 12 * rows
+
+
+@pytest.mark.parametrize(
+    "device", ["accelerator", "accelerator long", pytest.param("gpu long", marks=pytest.mark.gpu)]
+)
+def test_a_far_tight_cluster_keeps_its_density_and_moments(device):
+    rng = np.random.default_rng(0)
+    groups = np.arange(200) % 2
+    frame = as_frame(
+        rng.normal(size=(200, 9)) + 1e4 * groups[:, None] * (np.arange(200) < 80)[:, None]
+    )
+    groups = groups * (np.arange(200) < 80)
+    family = nm.families.Normal().bind(frame)
+    members = [frame.to_numpy()[groups == each] for each in (0, 1)]
+    locs, covariances = (
+        np.stack([m.mean(0) for m in members]),
+        np.stack([np.cov(m.T) for m in members]),
+    )
+    params = family.restore({"loc": locs, "covariance": covariances})
+    with on(device):
+        model = nm.samplers.prepare(frame, family, WEIGHTS)
+        fits = jax.jit(lambda *given: family.log_likelihood(*given))(params, model.rows)
+        moments = jax.jit(lambda at: summarize(at, at.rows, groups.astype(np.int32), 4))(model)
+    expected = stats.multivariate_normal(locs[1], covariances[1]).logpdf(members[1])
+    # Storing such a row in float32 moves each cell by up to 6e-4 standard deviations.
+    np.testing.assert_allclose(
+        (fits[1] + family.log_jacobian(frame))[groups == 1], expected, atol=0.02
+    )
+    found = moments.scatter[1] * family.units.square / (len(members[1]) - 1)
+    np.testing.assert_allclose(found, covariances[1], atol=2e-3)
+
+
+def test_blocks_of_slots_draw_each_label_at_its_rate():
+    y, weights = np.zeros(20_000), nm.StaticMFM(8, 1.0)
+    # The first block can hold no row, and the last one overhangs.
+    shares = np.array([0.0, 0.0, 0.0, 0.3, 0.005, 0.1, 0.0, 0.595])
+    family = nm.families.Normal(loc=0.0, scale=1.0)
+    with on("accelerator long"), np.errstate(divide="ignore"):
+        model = nm.samplers.prepare(y, family, weights)
+        params = model.family.restore({"loc": np.zeros((8, 1)), "covariance": np.ones((8, 1, 1))})
+        given = params, np.log(shares), np.int32(8), np.zeros(y.size, np.int32)
+        _, sizes, fit = jax.jit(lambda *at: allocate(Noise(np.uint32([0, 1])), *at))(model, *given)
+    assert not sizes[shares == 0].any()
+    assert stats.chisquare(sizes[shares > 0], y.size * shares[shares > 0]).pvalue > FALSE_ALARM
+    assert fit == pytest.approx(y.size * stats.norm.logpdf(0.0), rel=1e-4)
 
 
 def test_chunks_follow_the_device_and_its_memory():

@@ -78,8 +78,14 @@ def test_the_papers_sweeps(name, sampler, bits):
         ("static_bnb_normal", "telescoping", "cpu"),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator", marks=slow),
         pytest.param("static_uniform_normal2_common", "conditional", "accelerator", marks=slow),
+        pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator long", marks=slow),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "cpu", marks=slow),
         pytest.param("static_uniform_normal2_common", "conditional", "cpu", marks=exhaustive),
+        *(
+            pytest.param(name, sampler, device, marks=pytest.mark.gpu)
+            for name, sampler in sorted(QUICK | {("static_uniform_normal2_common", "conditional")})
+            for device in ("gpu", "gpu long")
+        ),
     ],
 )
 def test_with_split_merge_and_dormant_components(name, sampler, device, monkeypatch):

@@ -1,6 +1,7 @@
 """The runs whose files, written by the first release (commit 7179787), are in tests/data/released.
 
 To write them again, run this file with that commit first on the path, and give it the folder.
+Those in format2/ were written in the same way by commit b2813b0.
 """
 
 import pickle

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -12,18 +13,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.abilities import Members
-from nlpmix_jax.families.base import Family, Values, membership
+from nlpmix_jax.families.base import Family, Values
+from nlpmix_jax.families.core import summarize_filled
 from nlpmix_jax.families.normals.divergences import normal_divergence
 from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import compute_once
-from nlpmix_jax.numerics.machine import by_device
+from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.ties import restore_ties
 
-# Up to this many columns, the quadratic form written out is faster than a matrix product.
-_UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = 16, 4
+# Up to this many columns, the quadratic form written out is faster than a matrix product: on a CPU,
+# which takes a slot at a time, on an accelerator, and for a guide.
+_UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = (16, 8), 4
+# Up to this many terms, an accelerator sums moments in two kernels where products take seven.
+_FEW_TERMS = 2**17
 # The least that a guide takes a slot to hold.
 _FEWEST = 0.05
 # With more columns, XLA turns a scatter of outer products into a loop over the rows.
@@ -160,50 +165,48 @@ class GaussianFamily(Family):
         return GaussianRows(values, None, rows.precision)
 
     def summarize(self, rows: GaussianRows, members: Float[Array, "slots n"]) -> Moments:
+        if _has_few_terms(rows, members):
+            return _summed_moments(rows, members)
         values, columns = rows.values, rows.values.shape[0]
         weighted = members if rows.precision is None else members * rows.precision
         sums = linalg.dot(weighted, jnp.concatenate([jnp.ones_like(values[:1]), values]).T)
         weight = sums[:, 0]
         mean = sums[:, 1:] / jnp.where(weight > 0, weight, 1.0)[:, None]
         centred = values - linalg.dot(mean.T, members)
-        first, second = np.tril_indices(columns)
-        products = jnp.concatenate([centred[row] * centred[: row + 1] for row in range(columns)])
-        position = np.zeros((columns, columns), np.int32)
-        position[first, second] = position[second, first] = np.arange(first.size)
-        scatter = linalg.dot(weighted, products.T)[:, position]
+        spread = (weighted[:, None] * centred).reshape(-1, values.shape[1])
+        scatter = linalg.dot(spread, centred.T).reshape(-1, columns, columns)
         size = weight if rows.precision is None else members.sum(axis=1)
-        return Moments(size, weight, mean, scatter)
+        return Moments(size, weight, mean, (scatter + scatter.mT) / 2)
 
     def summarize_labels(self, rows: GaussianRows, labels: Int[Array, " n"], slots: int) -> Moments:
-        def by_product(rows: GaussianRows, labels: Array) -> Moments:
-            return self.summarize(rows, membership(labels, slots))
-
-        def by_scatter(rows: GaussianRows, labels: Array) -> Moments:
-            def total(terms: Array) -> Array:
-                sums = jnp.zeros((slots, *terms.shape[1:]), terms.dtype)
-                return sums.at[labels].add(terms, mode="drop", wrap_negative_indices=False)
-
-            values, ones = rows.values.T, jnp.ones_like(rows.values[0])
-            precision, size = ones if rows.precision is None else rows.precision, total(ones)
-            weight = size if rows.precision is None else total(precision)
-            mean = total(precision[:, None] * values) / jnp.where(weight > 0, weight, 1.0)[:, None]
-            own = mean.at[labels].get(mode="clip", wrap_negative_indices=False)
-            centred = compute_once(jnp.multiply, values - own, jnp.sqrt(precision)[:, None])
-            scatter = total(linalg.outer(centred))
-            return Moments(size, weight, mean, scatter)
-
-        is_custom = type(self).summarize is not GaussianFamily.summarize
-        if is_custom or len(rows.values) > _SCATTERED_COLUMNS:
-            return by_product(rows, labels)
+        by_product = functools.partial(super().summarize_labels, rows)
         # Adding rows to their slots costs the same for any number of slots, but a GPU would do it
         # in no fixed order.
-        return by_device(rows, labels, cpu=by_scatter, accelerator=by_product)
+        if on_accelerator():
+            return by_product(labels, slots)
+        is_custom = type(self).summarize is not GaussianFamily.summarize
+        if is_custom or len(rows.values) > _SCATTERED_COLUMNS:
+            return summarize_filled(by_product, labels, slots)
+
+        def total(terms: Array) -> Array:
+            sums = jnp.zeros((slots, *terms.shape[1:]), terms.dtype)
+            return sums.at[labels].add(terms, mode="drop", wrap_negative_indices=False)
+
+        values, ones = rows.values.T, jnp.ones_like(rows.values[0])
+        precision, size = ones if rows.precision is None else rows.precision, total(ones)
+        weight = size if rows.precision is None else total(precision)
+        mean = total(precision[:, None] * values) / jnp.where(weight > 0, weight, 1.0)[:, None]
+        own = mean.at[labels].get(mode="clip", wrap_negative_indices=False)
+        centred = compute_once(jnp.multiply, values - own, jnp.sqrt(precision)[:, None])
+        return Moments(size, weight, mean, total(linalg.outer(centred)))
 
     def summarize_overlapping(
         self, rows: GaussianRows, members: Float[Array, "slots n"]
     ) -> Moments:
         if type(self).summarize is not GaussianFamily.summarize or rows.precision is not None:
             return super().summarize_overlapping(rows, members)
+        if _has_few_terms(rows, members):
+            return _summed_moments(rows, members)
         padded = jnp.concatenate([jnp.ones_like(rows.values[:1]), rows.values]).T
         sums = linalg.dot(members, padded)
         size = sums[..., 0]
@@ -226,8 +229,24 @@ class GaussianFamily(Family):
         )
 
 
+def _has_few_terms(rows: GaussianRows, members: Float[Array, "slots n"]) -> bool:
+    return on_accelerator() and members.size * len(rows.values) ** 2 <= _FEW_TERMS
+
+
+def _summed_moments(rows: GaussianRows, members: Float[Array, "slots n"]) -> Moments:
+    weighted = members if rows.precision is None else members * rows.precision
+    # Sums of one shape share a kernel.
+    padded = jnp.concatenate([jnp.ones_like(rows.values[:1]), rows.values])
+    sums = jnp.sum(weighted[:, None] * padded, axis=-1)
+    weight = sums[:, 0]
+    mean = sums[:, 1:] / jnp.where(weight > 0, weight, 1.0)[:, None]
+    centred = rows.values - mean[..., None]
+    scatter = jnp.sum(weighted[:, None, None] * (centred[:, None] * centred[:, :, None]), axis=-1)
+    return Moments(weight if rows.precision is None else members.sum(axis=1), weight, mean, scatter)
+
+
 def mahalanobis(
-    params: GaussianParams, rows: GaussianRows
+    params: GaussianParams, rows: GaussianRows, is_guide: bool = False
 ) -> tuple[Float[Array, "slots n"], Float[Array, "slots #n"], Float[Array, "#n"] | int]:
     """The squared distance, log determinant and number of columns, over the observed cells."""
     columns = rows.values.shape[0]
@@ -236,16 +255,36 @@ def mahalanobis(
         residual = rows.values - params.loc[..., None]
         _, distance, log_determinant = _eliminate(covariance, residual, rows.missing)
         return distance, log_determinant, jnp.sum(~rows.missing, axis=0)
-    if columns <= _UNROLLED_COLUMNS:
-        gaps = [rows.values[column] - params.loc[:, column, None] for column in range(columns)]
-        distance = jnp.zeros(())
-        for row in range(columns):
-            terms = (params.whitener[:, row, at, None] * gaps[at] for at in range(row + 1))
-            distance = distance + functools.reduce(jnp.add, terms) ** 2
+    if columns <= (_GUIDE_UNROLLED_COLUMNS if is_guide else _UNROLLED_COLUMNS[on_accelerator()]):
+        distance = _unrolled_distance(params.loc, params.whitener, rows.values)
+    elif rows.values.shape[1] == 1:
+        white = linalg.apply(params.whitener, rows.values[:, 0] - params.loc)
+        distance = jnp.sum(white**2, axis=1, keepdims=True)
+    elif is_guide or on_accelerator():
+        # One product serves all slots and chains. A far cluster loses about the digits that its
+        # rows lost in being stored, since nothing is squared before it cancels.
+        offsets = linalg.apply(params.whitener, -params.loc)[..., None]
+        padded = jnp.concatenate([rows.values, jnp.ones_like(rows.values[:1])])
+        squares = linalg.dot(jnp.concatenate([params.whitener, offsets], axis=-1), padded) ** 2
+        # A CPU would not vectorise the sum.
+        distance = squares.sum(axis=1) if on_accelerator() else sum(jnp.unstack(squares, axis=1))
     else:
         white = linalg.dot(params.whitener, rows.values - params.loc[..., None])
         distance = jnp.sum(white**2, axis=1)
     return distance, -2.0 * linalg.log_diagonal_sum(params.whitener)[:, None], columns
+
+
+@jax.jit
+def _unrolled_distance(
+    loc: Float[Array, "slots p"], whitener: Float[Array, "slots p p"], values: Float[Array, "p n"]
+) -> Float[Array, "slots n"]:
+    gaps = list(map(jnp.subtract, jnp.unstack(values), jnp.unstack(loc[..., None], axis=1)))
+    lines = [jnp.unstack(line, axis=1) for line in jnp.unstack(whitener[..., None], axis=1)]
+    whites = (
+        functools.reduce(jnp.add, map(jnp.multiply, line, gaps[: row + 1]))
+        for row, line in enumerate(lines)
+    )
+    return functools.reduce(jnp.add, map(jnp.square, whites))
 
 
 def log_student_guide(
@@ -256,13 +295,7 @@ def log_student_guide(
     members: Members,
 ) -> Float[Array, "slots n"]:
     """Nearly the t law of a new row, if `params` hold each inverse Wishart scale over its `df`."""
-    distance, log_determinant, columns = mahalanobis(params, rows)
-    if rows.missing is None and len(rows.values) > _GUIDE_UNROLLED_COLUMNS:
-        # One product serves all the slots. It loses a few digits, which a guide can spare.
-        offsets = linalg.apply(params.whitener, -params.loc)[..., None]
-        padded = jnp.concatenate([rows.values, jnp.ones_like(rows.values[:1])])
-        white = linalg.dot(jnp.concatenate([params.whitener, offsets], axis=-1), padded)
-        distance = functools.reduce(jnp.add, (each**2 for each in jnp.unstack(white, axis=1)))
+    distance, log_determinant, columns = mahalanobis(params, rows, is_guide=True)
     df, sizes = df[:, None], sizes[:, None]
 
     def log_constant(taken: float) -> Array:

@@ -9,23 +9,33 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from jax.experimental.multihost_utils import broadcast_one_to_all
 
-from nlpmix_jax.infer import record
+from nlpmix_jax.infer import sharding
 from nlpmix_jax.infer.checkpoints import first_format, settings
 from nlpmix_jax.infer.checkpoints.fields import Fields, from_fields, to_fields
-from nlpmix_jax.infer.driver import Driver, Plan, Progress
+from nlpmix_jax.infer.driver import Driver, Progress
+from nlpmix_jax.infer.plan import Plan
 from nlpmix_jax.infer.record import Record
+from nlpmix_jax.numerics.machine import current_device
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.posterior.storage import files
 from nlpmix_jax.samplers.state import State
 
 # Any exact sweep can continue a chain, so a change to the sweeps alone leaves this be.
-_FORMAT = 2
+_FORMAT = 3
 _ADVICE = "Use another path, or delete the file to start again."
 _SHORTEST_INTERVAL_SECONDS = 2.0
 # Writing takes at most about a twentieth of a run.
 _INTERVAL_OVER_WRITE = 20.0
 _FAILURES_TO_WARN = 3
+
+
+def begun_on(path: str | os.PathLike[str] | None) -> str | None:
+    """The platform of the run to continue, if any. Before format 3, runs took JAX's default."""
+    if path is None or not Path(path).expanduser().is_file():
+        return None
+    return str((files.read_extra(path) or {}).get("platform", jax.default_backend()))
 
 
 class Checkpoint:
@@ -46,6 +56,8 @@ class Checkpoint:
         self._settings = settings.describe(*self._run)
         self._due = time.monotonic() + _SHORTEST_INTERVAL_SECONDS
         self._written = self._failures = 0
+        # A write in mid-run leaves out the priors, so it cannot stand as the last one.
+        self._is_whole = True
 
     def resume(self) -> tuple[Driver, Progress] | None:
         """The saved run, or None if there is no file yet."""
@@ -82,38 +94,43 @@ class Checkpoint:
         width = states[0].labels.shape[-1]
         states, raw = from_fields("state", states, saved), from_fields("record", raw, saved)
         states = tuple(_with_width(state, width) for state in states)
-        raw = raw._replace(labels=raw.labels[:, :: plan.label_stride // stride])
         self._written = sweeps
-        progress = driver.from_states(sweeps, states, (raw,))
+        progress = driver.from_states(sweeps, states, raw)._replace(label_stride=stride)
         if is_first_format:
             return driver, progress
-        return driver, progress._replace(effort=int(saved["effort"]), trace=saved["trace"])
+        # Format 2 has one effort for all the moves, and does not trace them.
+        progress.efforts[:], progress.trace[: len(saved["trace"])] = saved["effort"], saved["trace"]
+        return driver, progress._replace(watched_labels=saved.get("watched_labels"))
 
     def write_if_due(self, progress: Progress) -> None:
-        if time.monotonic() >= self._due:
+        # Gathering the states takes every host, and their clocks differ.
+        is_due = time.monotonic() >= self._due
+        if broadcast_one_to_all(is_due) if jax.process_count() > 1 else is_due:
             self.write(progress, is_last=False)
 
-    def write(self, progress: Progress, is_last: bool = True) -> None:
+    def write(self, progress: Progress, is_last: bool = True, is_finished: bool = False) -> None:
         """Save the run. A file that cannot be written is no reason to lose the draws."""
-        if jax.process_index() > 0 or progress.sweeps == self._written:
+        began, states = time.monotonic(), sharding.fetch(progress.states, self._plan.mesh)
+        if jax.process_index() > 0 or (progress.sweeps == self._written and self._is_whole):
             return
-        began, raw = time.monotonic(), record.join(progress.records, axis=1)
+        raw = progress.record()
         counts = {
             "format": _FORMAT,
             "sweeps": progress.sweeps,
-            "effort": progress.effort,
+            "platform": current_device().platform,
+            "effort": progress.efforts,
             "trace": progress.trace,
             "batch_size": len(progress.states[0].status),
-            "label_stride": self._plan.label_stride,
+            "label_stride": progress.label_stride,
+            "watched_labels": progress.watched_labels,
         }
-        arrays = {name: np.asarray(count) for name, count in counts.items()}
-        arrays |= to_fields("settings", self._settings) | _fields(progress.states, raw)
+        arrays = {name: np.asarray(count) for name, count in counts.items() if count is not None}
+        arrays |= to_fields("settings", self._settings) | _fields(states, raw)
         has_draws = raw.draws.num_clusters.size > 0
         posterior = self._to_posterior(progress._replace(records=(raw,))) if has_draws else None
-        finished = progress.sweeps == self._plan.num_sweeps
         try:
-            files.write(self.path, posterior, arrays, priors=finished)
-            self._written, self._failures = progress.sweeps, 0
+            files.write(self.path, posterior, arrays, priors=is_finished)
+            self._written, self._failures, self._is_whole = progress.sweeps, 0, is_last
         except (OSError, RuntimeError) as error:
             # HDF5 reports a full disk as either. Windows refuses while a reader has the file open.
             self._failures += 1

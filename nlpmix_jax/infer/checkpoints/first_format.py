@@ -9,7 +9,7 @@ import pandas as pd
 
 from nlpmix_jax.infer.checkpoints import settings
 from nlpmix_jax.infer.checkpoints.fields import Fields
-from nlpmix_jax.infer.driver import Plan
+from nlpmix_jax.infer.plan import Plan
 from nlpmix_jax.samplers.model import released_rows
 
 _STATE = "labels sizes stats params shared mixing num_live num_sweeps status"

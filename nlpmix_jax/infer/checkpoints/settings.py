@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from nlpmix_jax.infer.checkpoints.fields import Fields, to_fields
-from nlpmix_jax.infer.driver import Plan
+from nlpmix_jax.infer.plan import Plan
 from nlpmix_jax.samplers.model import released_rows
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Params, Rows, Stats, membership
 from nlpmix_jax.numerics.batching import map_first, sum_first, tree_where
+from nlpmix_jax.numerics.deviance import log_gamma_function
 from nlpmix_jax.numerics.draws import categorical_columns
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
@@ -90,14 +90,14 @@ def weigh(
     )
     blank = (state.params, jnp.zeros(sizes.shape))
     params, terms = map_first(span(sizes.sum(axis=1)), in_block, blank, state.params, stats)
-    terms = jnp.where(changed[:, None] & (sizes > 0), terms + gammaln(sizes + 0.0), 0.0)
+    terms = jnp.where(changed[:, None] & (sizes > 0), terms + log_gamma_function(sizes + 0.0), 0.0)
     params = tree_where(changed & (moved.sizes > 0), params, state.params)
     labels, packed, (params, stats) = filled_first(moved.labels, moved.sizes, (params, moved.stats))
     prior = context.model.weights.realize(state.mixing.position)
 
     def log_prior(sizes: Array, count: Array) -> Array:
         joint = context.log_joint(prior, sizes, count, state.mixing.log_u)
-        return joint + gammaln(count_filled(sizes) + 0.0)
+        return joint + log_gamma_function(count_filled(sizes) + 0.0)
 
     counts = jnp.stack([moved.mixing.num_components, state.mixing.num_components])
     new, old = jax.vmap(log_prior)(jnp.stack([packed, state.sizes]), counts)

@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Rows, Stats
 from nlpmix_jax.numerics.batching import tree_where
+from nlpmix_jax.numerics.draws import log_softmax
+from nlpmix_jax.numerics.linalg import row_sums
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, count_labels
 from nlpmix_jax.samplers.dealing import choose_sides
@@ -57,7 +59,7 @@ def pays(model: Model) -> bool:
 
 def regrow(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """One attempt. While warm-up grows there is none, as greedy labels would mislead it."""
-    is_due = jnp.logical_and(context.pace.is_thorough, jnp.logical_not(context.pace.grows))
+    is_due = jnp.logical_and(context.pace.makes("regrow"), jnp.logical_not(context.pace.grows))
     return only_if(is_due, _attempt, noise, state, context)
 
 
@@ -102,7 +104,7 @@ def _pick(noise: Noise, logits: Float[Array, " choices"]) -> Int[Array, ""]:
 
 def _log_victim_chances(sizes: Int[Array, " slots"]) -> Float[Array, " slots"]:
     """Small clusters are the likeliest to go."""
-    return jax.nn.log_softmax(jnp.where(sizes > 0, -0.5 * jnp.log(sizes), -jnp.inf))
+    return log_softmax(jnp.where(sizes > 0, -0.5 * jnp.log(sizes), -jnp.inf))
 
 
 def _death(
@@ -161,7 +163,7 @@ def _anchor(
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The anchor, which is any row of a cluster that dies, and a birth's log chance of it."""
     stays, held = join_shards(model, (stays, held))
-    chances = jax.nn.log_softmax(jnp.where(stays < jnp.inf, -tilt * stays, -jnp.inf))
+    chances = log_softmax(jnp.where(stays < jnp.inf, -tilt * stays, -jnp.inf))
     anchor = _pick(noise, jnp.where(dies, jnp.where(held, 0.0, -jnp.inf), chances))
     return anchor, chances[anchor]
 
@@ -196,7 +198,7 @@ def _births(
         return family.log_guide(noise, base.shared, alone, rows, members[None])[0]
 
     def tally_rows(chunk: Array, rows: Rows, members: Array) -> tuple[tuple, None]:
-        return (family.summarize_overlapping(rows, members), members.sum(axis=1)), None
+        return (family.summarize_overlapping(rows, members), row_sums(members)), None
 
     def combine(first: tuple, second: tuple) -> tuple:
         return family.merge(first[0], second[0]), first[1] + second[1]

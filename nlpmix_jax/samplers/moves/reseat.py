@@ -31,7 +31,7 @@ def pays(model: Model) -> bool:
 
 def reseat(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """One attempt, which keeps the number of clusters."""
-    return only_if(context.pace.is_thorough, _attempt, noise, state, context)
+    return only_if(context.pace.makes("reseat"), _attempt, noise, state, context)
 
 
 def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
@@ -44,9 +44,9 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
         movers = is_chosen & (state.sizes[old] > 1)
         seats = collapsed.log_seats(noise, state, context, rows, old)
         new, sizes, log_chance = collapsed.draw_seats(uniforms[0], seats, state.sizes, old, movers)
-        return (sizes, log_chance), (new, is_chosen)
+        return (sizes, log_chance, jnp.sum(new != old)), (new, is_chosen)
 
-    (sizes, there), (labels, chosen) = map_rows(model, forwards, state.labels)
+    (sizes, there, changes), (labels, chosen) = map_rows(model, forwards, state.labels)
     moved = collapsed.relabel(state, context, labels, sizes)
 
     def backwards(chunk: Array, rows: Rows, columns: tuple[Array, ...]) -> tuple[Array, None]:
@@ -59,5 +59,6 @@ def _attempt(noise: Noise, state: State, context: Context) -> tuple[State, Tally
     back = map_rows(model, backwards, (state.labels, labels, chosen))[0]
     moved, gain, _ = collapsed.weigh(noise, state, moved, context, state.sizes > 0)
     keeps_clusters = ((sizes > 0) == (state.sizes > 0)).all()
-    accepted = keeps_clusters & (gain + back - there + noise.exponential() > 0)
+    # An attempt that moves no row must not count as a find.
+    accepted = keeps_clusters & (changes > 0) & (gain + back - there + noise.exponential() > 0)
     return tree_where(accepted, moved, state), tally(accepted)

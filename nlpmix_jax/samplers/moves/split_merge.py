@@ -60,7 +60,8 @@ def num_attempts(model: Model) -> int:
 
 def split_merge(noise: Noise, state: State, context: Context) -> tuple[State, Tally]:
     """Several attempts in a thorough sweep, and none in any other."""
-    wanted = jnp.where(context.pace.is_thorough, num_attempts(context.model), 0).astype(jnp.int32)
+    is_due = context.pace.makes("split_merge")
+    wanted = jnp.where(is_due, num_attempts(context.model), 0).astype(jnp.int32)
     common = noise.fork()
 
     def until_success(carry: tuple[Array, State, Array, Array]) -> tuple:
@@ -189,15 +190,23 @@ def _first_success(
         params = family.propose(noise, state.shared, stats)
     labels, sizes, (params, stats) = filled_first(
         jnp.where(involved, jnp.where(second, own.pair[1], own.pair[0]), state.labels),
-        state.sizes.at[own.pair].set(keeps * own.sizes[source]),
+        _put_pair(state.sizes, own.pair, keeps * own.sizes[source]),
         (
-            put(state.params, own.pair, params),
-            put(state.stats, own.pair, tree_where(keeps, stats, nothing)),
+            _put_pair(state.params, own.pair, params),
+            _put_pair(state.stats, own.pair, tree_where(keeps, stats, nothing)),
         ),
     )
     mixing = state.mixing._replace(num_components=own.counts[which // _DEALS])
     moved = state._replace(labels=labels, sizes=sizes, stats=stats, params=params, mixing=mixing)
     return moved, first
+
+
+def _put_pair(tree: PyTree, pair: Int[Array, "2"], values: PyTree) -> PyTree:
+    """`put`, elementwise, so that it joins the kernel that reads it."""
+    slots = jnp.arange(len(jax.tree.leaves(tree)[0]))
+    for at in range(2):
+        tree = tree_where(slots == pair[at], take(values, slice(at, at + 1)), tree)
+    return tree
 
 
 def _choose(

@@ -3,7 +3,6 @@
 With FSR's q an empty component is rare, but one with a few rows is not (Stephens 2000).
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 
 from nlpmix_jax.families.base import Params, Rows
 from nlpmix_jax.numerics.batching import put, take, tree_where
-from nlpmix_jax.numerics.draws import log_dirichlet
+from nlpmix_jax.numerics.draws import log_dirichlet, log_softmax
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers.allocation import weighted_log_likelihood
@@ -77,7 +76,7 @@ def weighted_births(
             accepted, tree_where(is_birth, (params, grown, fewer + 1), dead), carry
         ), accepted
 
-    log_shares = jax.nn.log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
+    log_shares = log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
     start = (state.params, log_shares, state.num_live)
     # Each attempt is a pass over the rows, and on many rows few succeed.
     attempts = _ATTEMPTS if model.row_limit <= _FEW_ROWS else 1

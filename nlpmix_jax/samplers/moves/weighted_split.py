@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from nlpmix_jax.families.base import Params, Rows
 from nlpmix_jax.families.repeller import Division, Mask
 from nlpmix_jax.numerics.batching import put, sum_first, take, tree_where
-from nlpmix_jax.numerics.draws import categorical
+from nlpmix_jax.numerics.draws import categorical, log_softmax
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import weighted_log_likelihood
 from nlpmix_jax.samplers.model import Model
@@ -84,7 +84,7 @@ def weighted_split(
         accepted &= new_count <= slots.size
         return tree_where(accepted, (new, new_densities), carry), accepted
 
-    log_weights = jax.nn.log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
+    log_weights = log_softmax(jnp.where(omega.present_slots(state), log_jumps, -jnp.inf))
     start = (state.params, log_weights, state.num_live)
     densities = _log_densities(model, start, state.labels, jnp.zeros(state.labels.shape))[1]
     attempts = jnp.arange(_ATTEMPTS if model.row_limit <= _FEW_ROWS else 1)
@@ -99,7 +99,7 @@ def _log_partner_chances(
     """Of each other component being the one to merge with `first`. The nearest is likeliest."""
     squared = model.repeller.separation(params, present, first[None])[0][0]
     others = present & (np.arange(present.size) != first)
-    return jax.nn.log_softmax(jnp.where(others, -2.0 * jnp.log(squared + 1e-12), -jnp.inf))
+    return log_softmax(jnp.where(others, -2.0 * jnp.log(squared + 1e-12), -jnp.inf))
 
 
 def _log_densities(
