@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nlpmix_jax.posterior.convergence import is_settled, rhat_and_ess
-from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort
+from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort, growing_sweeps
 
 # In the order of `COSTLY_MOVES`.
 Efforts = Int[np.ndarray, " moves"]
@@ -25,7 +25,7 @@ _SHORTEST_WINDOW = 32
 _CUT = 4
 # A K+ that stands still may be about to move, so this many rows a sweep go on being tried.
 _WATCHED_ROWS = 50
-# Every this many sweeps, a move that finds nothing is halved if the chains agree.
+# Every this many sweeps, a move that finds nothing is cut if the chains agree.
 _PERIOD = 16
 # It finds nothing if it was accepted less than once in this many of its latest sweeps.
 _IDLE_SWEEPS = 32
@@ -44,20 +44,22 @@ def next_change(sweep: int, num_warmup: int) -> int:
     """The first later sweep at which the efforts may change."""
     if sweep >= num_warmup:
         return num_warmup + _stage(sweep - num_warmup)
-    marks = (sweep - sweep % _PERIOD + _PERIOD, *_reviews(num_warmup))
+    marks = (sweep - sweep % _PERIOD + _PERIOD, growing_sweeps(num_warmup), *_reviews(num_warmup))
     return min(mark for mark in marks if mark > sweep)
 
 
 def revise(efforts: Efforts, trace: Trace, num_warmup: int, num_rows: int) -> Efforts:
     """The efforts for the sweeps that follow `trace`."""
-    done = trace.shape[-1]
+    done, grown = trace.shape[-1], growing_sweeps(num_warmup)
     if done in _reviews(num_warmup):
         return _review(efforts, trace, num_warmup, num_rows)
-    window = _window(trace, num_warmup, _PERIOD)
-    if done % _PERIOD or window is None or not _agree(window):
+    if done == grown:
+        return np.full_like(efforts, greatest_effort(num_rows))
+    # While they grow, chains are not meant to agree.
+    if done % _PERIOD or not (done < grown or _agree(trace, num_warmup)):
         return efforts
-    halved = np.maximum(efforts // 2, np.minimum(efforts, _least_effort(num_rows)))
-    return np.where(_is_idle(trace), halved, efforts)
+    cut = np.maximum(efforts // _CUT, np.minimum(efforts, _least_effort(num_rows)))
+    return np.where(_is_idle(trace), cut, efforts)
 
 
 def after_warmup(
@@ -107,7 +109,7 @@ def _review(efforts: Efforts, trace: Trace, num_warmup: int, num_rows: int) -> E
     if not expected >= wanted:
         shortfall = min(wanted / expected, FULL_EFFORT) if expected > 0 else FULL_EFFORT
         raised = np.ceil(np.maximum(efforts, 1) * shortfall).astype(efforts.dtype)
-        is_useless = _is_idle(trace) & _agree(window)
+        is_useless = _is_idle(trace) & _agree(trace, num_warmup)
         efforts = np.where(is_useless, efforts, raised)
     elif trace.shape[-1] < num_warmup:
         # The last review makes no cut, as nothing would test it.
@@ -119,11 +121,11 @@ def _least_effort(num_rows: int) -> int:
     return min(math.ceil(FULL_EFFORT * _WATCHED_ROWS / num_rows), FULL_EFFORT // _CUT)
 
 
-def _window(trace: Trace, num_warmup: int, shortest: int = _SHORTEST_WINDOW) -> Trace | None:
+def _window(trace: Trace, num_warmup: int) -> Trace | None:
     """The latest sweeps, if they are enough to judge by."""
     done = trace.shape[-1]
     window = trace[..., done - min(done // 2, num_warmup // 4) :]
-    return None if window.shape[-1] < shortest or np.isnan(window[1]).any() else window
+    return None if window.shape[-1] < _SHORTEST_WINDOW or np.isnan(window[1]).any() else window
 
 
 def _ess_rate(window: Trace) -> float:
@@ -134,7 +136,12 @@ def _ess_rate(window: Trace) -> float:
     return (size - 3 * size / (3 + math.sqrt(size))) / fits.size
 
 
-def _agree(window: Trace) -> bool:
+def _agree(trace: Trace, num_warmup: int) -> bool:
+    """Whether the chains stand together. Early on, a long window would still hold their search."""
+    is_early = trace.shape[-1] <= num_warmup // 4
+    window = trace[..., -_PERIOD:] if is_early else _window(trace, num_warmup)
+    if window is None or np.isnan(window[1]).any():
+        return False
     return is_settled(window[0]) and rhat_and_ess(window[1])[0] < _AGREEING_RHAT
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from nlpmix_jax.numerics.batching import folds_vmap, sum_short
+from nlpmix_jax.numerics.batching import folds_vmap
 from nlpmix_jax.numerics.machine import on_accelerator
 
 Matrices = Float[Array, "*batch p p"]
@@ -30,11 +30,6 @@ _LANES = 32
 _BLOCK = 4
 
 
-def diagonal(matrix: Matrices) -> Float[Array, "*batch p"]:
-    """The diagonal of each matrix."""
-    return sum_short(jnp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0), -1)
-
-
 @jax.jit
 @folds_vmap
 def cholesky(matrix: Matrices) -> Matrices:
@@ -43,18 +38,15 @@ def cholesky(matrix: Matrices) -> Matrices:
         return jnp.sqrt(matrix)
     if on_accelerator():
         return _by_blocks(matrix, is_factor=False, inverts=False)
-    index = np.arange(matrix.shape[-1], dtype=np.int32)[:, None]
-    entries = _batch_last(diagonal(matrix)[..., None])[:, 0]
+    index, start = np.arange(matrix.shape[-1], dtype=np.int32)[:, None], _batch_last(matrix)
 
     def eliminate(step: Array, work: Array) -> Array:
-        column = _slice(work, step, 1)
-        pivot = _resolved(_slice(column, step, 0), _slice(entries, step, 0))
-        column = jnp.where(index == step, pivot, column)
-        column = jnp.where(index >= step, column * lax.rsqrt(pivot), 0.0)
+        pivot, below = _pivot_column(step, work, start)
+        column = jnp.where(index == step, pivot, below) * lax.rsqrt(pivot)
         rest = jnp.where(index > step, work - column[:, None] * column, work)
         return jnp.where(index == step, column[:, None], rest)
 
-    return _by_columns(eliminate, _batch_last(matrix), matrix.shape)
+    return _by_columns(eliminate, start, matrix.shape)
 
 
 @jax.jit
@@ -87,26 +79,35 @@ def whitener(covariance: Matrices) -> Matrices:
         return lax.rsqrt(covariance)
     if on_accelerator():
         return _by_blocks(covariance, is_factor=False, inverts=True)
-    index = np.arange(size, dtype=np.int32)[:, None]
-    entries = _batch_last(diagonal(covariance)[..., None])[:, 0]
+    index, start = np.arange(size, dtype=np.int32)[:, None], _batch_last(covariance)
 
     def eliminate(step: Array, work: Array) -> Array:
-        # The inverse of the unit triangle grows in the columns that elimination clears.
-        row, is_pivot, below = _slice(work, step, 0), index == step, index > step
-        pivot = _resolved(_slice(row, step, 0), _slice(entries, step, 0))
-        column = jnp.where(below, _slice(work, step, 1) / pivot, 0.0)
-        kept = (~(below[:, None] & is_pivot)).astype(work.dtype)
-        return kept * work - column[:, None] * jnp.where(is_pivot, 1.0, row)
+        # The inverse grows in the columns that elimination clears.
+        pivot, below = _pivot_column(step, work, start)
+        scale, is_pivot = lax.rsqrt(pivot), index == step
+        row = jnp.where(is_pivot, 1.0, _slice(work, step, 0)) * scale
+        kept = (~((index > step)[:, None] & is_pivot) & ~is_pivot[:, None]).astype(work.dtype)
+        return kept * work + (is_pivot - below * scale)[:, None] * row
 
-    work = _by_columns(eliminate, _batch_last(covariance), covariance.shape)
-    unit = jnp.where(np.tri(size, k=-1, dtype=bool), work, np.eye(size, dtype=work.dtype))
-    return unit * lax.rsqrt(_resolved(diagonal(work), diagonal(covariance)))[..., None]
+    return jnp.tril(_by_columns(eliminate, start, covariance.shape))
+
+
+def _pivot_column(
+    step: Array, work: Float[Array, "p p batch"], start: Float[Array, "p p batch"]
+) -> tuple[Float[Array, " batch"], Float[Array, "p batch"]]:
+    """The resolved pivot, and its column below it."""
+    column = _slice(work, step, 1)
+    found = _slice(column, step, 0)
+    pivot = _resolved(found, _slice(_slice(start, step, 1), step, 0))
+    is_below = np.arange(len(work), dtype=np.int32)[:, None] > step
+    return pivot, jnp.where(is_below & ~(pivot > found), column, 0.0)
 
 
 def _resolved(pivot: Array, entry: Array) -> Array:
     """A pivot, raised to the rounding error of its diagonal entry if it was lost in that error.
 
-    A cluster far longer than it is wide then stays as thin as the precision can hold.
+    A cluster far longer than it is wide then stays as thin as the precision can hold. What is
+    below such a pivot is rounding error too, and would grow with each column, so callers zero it.
     """
     error = 2.0 * jnp.finfo(pivot.dtype).eps * entry
     return jnp.where((pivot < error) & (pivot > -_ROUNDING_REACH * error), error, pivot)
@@ -188,10 +189,7 @@ def _by_blocks(matrix: Matrices, is_factor: bool, inverts: bool) -> Matrices:
 
 
 def _factor(entries: Triangle, diagonal: list[Array]) -> tuple[Triangle, list[Array]]:
-    """The Cholesky factor, and which pivots were lost in the rounding of the first `diagonal`.
-
-    Below such a pivot is rounding error too, which would grow with each column. It becomes 0.
-    """
+    """The Cholesky factor, and which pivots were lost in the rounding of the first `diagonal`."""
     lower: Triangle = []
     lost: list[Array] = []
     for given, entry in zip(entries, diagonal, strict=True):

@@ -9,7 +9,6 @@ from nlpmix_jax.numerics.batching import materialize, sum_short
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.factorizations import Matrices as Matrices
 from nlpmix_jax.numerics.factorizations import cholesky as cholesky
-from nlpmix_jax.numerics.factorizations import diagonal as diagonal
 from nlpmix_jax.numerics.factorizations import invert_lower as invert_lower
 from nlpmix_jax.numerics.factorizations import whitener as whitener
 from nlpmix_jax.numerics.machine import on_accelerator
@@ -64,6 +63,11 @@ def gram(factor: Matrices) -> Matrices:
 def outer(vector: Vectors) -> Matrices:
     """vector @ vector'."""
     return vector[..., :, None] * vector[..., None, :]
+
+
+def diagonal(matrix: Matrices) -> Vectors:
+    """The diagonal of each matrix."""
+    return sum_short(jnp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0), -1)
 
 
 def log_diagonal_sum(factor: Matrices) -> Float[Array, "*batch"]:

@@ -3,13 +3,16 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 _MEMBERSHIP, _CONTROLLERS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_LONG_COLUMN = 100_000
 
 # For tests: inside `AS_ACCELERATOR(True)`, a CPU runs what an accelerator would. JAX keys its
 # caches of traces and programs on the value.
@@ -32,6 +35,14 @@ def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     quotas = (*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
     return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def map_columns(function: Callable[[np.ndarray], Any], table: np.ndarray) -> list[Any]:
+    """`function` of each column. Those of a long table go side by side, as NumPy lets them."""
+    if len(table) < _LONG_COLUMN:
+        return list(map(function, table.T))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(function, table.T))
 
 
 def current_device() -> Any:

@@ -9,16 +9,27 @@ _SEPARATION = 1e3
 _MOST_VARIANTS = 32
 
 
+def sorted_present(column: Float[np.ndarray, " n"]) -> Float[np.ndarray, " present"]:
+    """The column's values in order, without NaN."""
+    ordered = np.sort(column)
+    return ordered[: np.searchsorted(ordered, np.nan)]
+
+
+def _distinct(ordered: Float[np.ndarray, " n"]) -> Float[np.ndarray, " distinct"]:
+    is_new = ordered[1:] != ordered[:-1]
+    return ordered if is_new.all() else ordered[np.append(True, is_new)]
+
+
 def restore_ties(column: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """The column, with values such as 0.3 and 0.1 + 0.2 made equal. NaN stays."""
-    present = column[~np.isnan(column)]
-    distinct = np.unique(present)
+    present = sorted_present(column)
+    distinct = _distinct(present)
     if distinct.size < 2:
         return column
-    gaps, magnitude = np.diff(distinct), np.median(np.abs(distinct))
+    gaps, magnitude = np.diff(distinct), np.median(np.abs(distinct), overwrite_input=True)
     if distinct[-1] - distinct[0] <= 2.0**-46 * magnitude:
         return np.where(np.isnan(column), np.nan, distinct[0])
-    widths = np.unique(gaps)
+    widths = _distinct(np.sort(gaps))
     narrow = widths[:-1][widths[:-1] < widths[1:] / _SEPARATION]
     # Rounding shows in the last digits. After cancellation, or in float32, it can be much wider,
     # and is then a small multiple of a small power of two.

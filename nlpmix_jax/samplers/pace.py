@@ -9,7 +9,7 @@ about its square root, and a prior that favours equal weights holds it up. So a 
 weight is its size to a power just above 1, and a new cluster must gain a little for each row.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,13 +53,17 @@ def greatest_effort(num_rows: int) -> int:
     return int(np.clip(FULL_EFFORT * _FEW_ROWS // num_rows, FULL_EFFORT // 16, FULL_EFFORT))
 
 
+def growing_sweeps(num_warmup: Any) -> Any:
+    return num_warmup // 16
+
+
 def pace_at(
     sweep: Int[Array, ""], num_warmup: Int[Array, ""] | int, effort: Int[Array, "*moves"] | int
 ) -> Pace:
     """Turns by the golden ratio spread each move's sweeps evenly, whatever the thinning."""
     turn = sweep.astype(np.uint32) * np.uint32(0x9E3779B9)
     due = (turn // np.uint32(2**32 // FULL_EFFORT)).astype(np.int32) < effort
-    grows = sweep < num_warmup // 16
+    grows = sweep < growing_sweeps(num_warmup)
     pace = Pace(due, grows, ~grows & (sweep < num_warmup // 2))
     return pace._replace(is_thorough=due.any(), due=due) if np.ndim(effort) else pace
 

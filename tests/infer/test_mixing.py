@@ -47,9 +47,9 @@ def test_a_count_that_stands_still_goes_on_being_tried():
 
 
 def test_a_move_that_finds_nothing_is_cut_alone_and_only_while_the_chains_agree():
-    easy = trace(1, is_settled=True, sweeps=48, finds=(0, 1, 0))
-    assert revised(64, easy, 5000).tolist() == [32, 64, 32]
-    assert revised(64, trace(1, sweeps=48, finds=(0, 1, 0)), 5000).tolist() == [64] * 3
+    easy = trace(1, is_settled=True, sweeps=96, finds=(0, 1, 0))
+    assert revised(64, easy, 5000).tolist() == [16, 64, 16]
+    assert revised(64, trace(1, sweeps=96, finds=(0, 1, 0)), 5000).tolist() == [64] * 3
     easy[1, 0] += 10
     assert revised(64, easy, 5000).tolist() == [64] * 3
 

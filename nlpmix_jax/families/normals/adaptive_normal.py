@@ -67,7 +67,7 @@ class AdaptiveNormal(HierarchicalNormal):
         values = observed_values(frame, self.loc_covariance is None or self.variance is None)
         # The means' prior is the parent's. Its prior on C0 is not used, so needs no spread.
         parent = self if self.variance is None else self.replace(hyper_rate=1.0)
-        bound = HierarchicalNormal.bind(parent, frame)
+        bound = parent._bind(frame, values)
         settings, typical = typical_variances.bind(
             values, bound.units, self.variance, bound.resolution
         )

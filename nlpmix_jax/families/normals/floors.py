@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.draws import log_gamma, log_gamma_above_one
+from nlpmix_jax.numerics.machine import map_columns
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.numerics.ties import sorted_present
 
 
 def draw_floored_wishart(
@@ -68,7 +70,7 @@ def floored_variance(
 
 def resolutions(values: Float[np.ndarray, "n p"], given: Any) -> Float[np.ndarray, " p"]:
     """The step to which each column is rounded."""
-    found = [_resolution(column) for column in values.T] if given is None else given
+    found = map_columns(_resolution, values) if given is None else given
     step = hyperparameters.per_column("resolution", found, values.shape[1])
     if (step < 0).any():
         raise ValueError(f"resolution must not be negative; got {given}.")
@@ -76,7 +78,7 @@ def resolutions(values: Float[np.ndarray, "n p"], given: Any) -> Float[np.ndarra
 
 
 def _resolution(column: Float[np.ndarray, " n"]) -> float:
-    gaps = np.diff(np.sort(column[~np.isnan(column)]))
+    gaps = np.diff(sorted_present(column))
     if gaps.all() or not gaps.any():
         return 0.0
     return float(np.quantile(gaps[gaps > 0], 0.25, method="lower"))
@@ -84,7 +86,8 @@ def _resolution(column: Float[np.ndarray, " n"]) -> float:
 
 def collinear(values: Float[np.ndarray, "n p"], columns: pd.Index) -> list[Any]:
     """Columns of which one is a linear function of the others, if there are any."""
-    whole = values[~np.isnan(values).any(axis=1)]
+    is_missing = np.isnan(values)
+    whole = values[~is_missing.any(axis=1)] if is_missing.any() else values
     if values.shape[1] < 2 or len(whole) < values.shape[1] + 2:
         return []
     # Directions between random pairs of rows, unlike correlations, ignore outliers and far groups.

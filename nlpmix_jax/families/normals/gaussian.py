@@ -20,7 +20,7 @@ from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import compute_once
-from nlpmix_jax.numerics.machine import on_accelerator
+from nlpmix_jax.numerics.machine import map_columns, on_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.ties import restore_ties
 
@@ -31,8 +31,8 @@ _UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = (16, 8), 4
 _FEW_TERMS = 2**17
 # The least that a guide takes a slot to hold.
 _FEWEST = 0.05
-# With more columns, XLA turns a scatter of outer products into a loop over the rows.
-_SCATTERED_COLUMNS = 8
+# With more columns, a CPU's matrix product beats its scatter of outer products.
+_SCATTERED_COLUMNS = 16
 LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
@@ -67,8 +67,9 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, values: Float[np.ndarray, "n p"]) -> "Units":
         # Centring on the median keeps the digits of the bulk when there is a gross outlier.
-        center = np.nanmedian(values, axis=0)
-        spread = np.sqrt(np.nanmean((values - center) ** 2, axis=0))
+        center = np.array(map_columns(np.nanmedian, values))
+        squares = (values - center) ** 2
+        spread = np.sqrt((np.nanmean if np.isnan(squares).any() else np.mean)(squares, axis=0))
         return cls(center, np.where(spread > 0, spread, 1.0))
 
     @property
@@ -81,15 +82,22 @@ class Units(NamedTuple):
 
 def observed_values(frame: pd.DataFrame, needs_spread: bool) -> Float[np.ndarray, "n p"]:
     """The data, checked for what a prior set from them needs."""
-    values = np.column_stack([restore_ties(column) for column in numeric_values(frame).T])
-    for name, column in zip(frame.columns, values.T, strict=True):
-        present = column[~np.isnan(column)]
-        if present.size == 0:
+    values = numeric_values(frame)
+
+    def survey(column: Float[np.ndarray, " n"]) -> tuple[int, float, float]:
+        own = np.ascontiguousarray(column)
+        if (restored := restore_ties(own)) is not own:
+            column[:] = restored
+        present = restored[~np.isnan(restored)]
+        return present.size, present.min(initial=np.inf), present.max(initial=-np.inf)
+
+    for name, (count, low, high) in zip(frame.columns, map_columns(survey, values), strict=True):
+        if count == 0:
             raise ValueError(f"Column {name!r} has only missing values. Drop it.")
-        if np.abs(present).max() > 1e150:
+        if max(-low, high) > 1e150:
             raise ValueError(f"Column {name!r} has values too large to square. Rescale it.")
-        if needs_spread and np.ptp(present) == 0:
-            cause = "has a single observation" if present.size == 1 else "is constant"
+        if needs_spread and low == high:
+            cause = "has a single observation" if count == 1 else "is constant"
             raise ValueError(
                 f"Column {name!r} {cause}, so the prior cannot take its scale from the data. Drop "
                 "the column, or give the family all its hyperparameters."

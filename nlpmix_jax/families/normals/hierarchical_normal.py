@@ -81,13 +81,15 @@ class HierarchicalNormal(GaussianFamily):
 
     def bind(self, frame: pd.DataFrame) -> Self:
         needs_spread = self.loc_covariance is None or self.hyper_rate is None
-        values = observed_values(frame, needs_spread)
+        return self._bind(frame, observed_values(frame, needs_spread))
+
+    def _bind(self, frame: pd.DataFrame, values: Float[np.ndarray, "n p"]) -> Self:
         size, units = values.shape[1], Units.of(values)
         refuse_collinear(values, frame.columns)
         low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
         center, c0, g0 = ((low + high) / 2, 2.0, 0.2)
         if size > 1:
-            center, c0, g0 = np.nanmedian(values, axis=0), 2.0 + size / 2, size / 2
+            center, c0, g0 = units.center, 2.0 + size / 2, size / 2
 
         def given(name: str, default: Any) -> tuple[str, Any]:
             return name, default if getattr(self, name) is None else getattr(self, name)
