@@ -143,9 +143,12 @@ def test_a_failed_write_leaves_the_old_file(path):
         example().save(path.parent / "absent" / "run.nc")
 
 
-def test_what_a_killed_write_left_is_cleared(path):
-    with netcdf.atomic_file(path):
-        (leftover,) = set(path.parent.iterdir()) - {path}
+def test_what_a_killed_write_left_is_cleared(path, monkeypatch):
+    partials = []
+    with monkeypatch.context() as patch:
+        patch.setattr(netcdf, "_replace", lambda source, _: partials.append(source))
+        example().save(path)
+    (leftover,) = partials
     leftover.write_bytes(b"half a file")
     os.utime(leftover, (0, 0))
     example().save(path)

@@ -1,7 +1,9 @@
 """Saving and loading a posterior. docs/saved-format.md describes the layout."""
 
 import contextlib
+import errno
 import json
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,6 +30,8 @@ from nlpmix_jax.posterior.storage.netcdf import (
 
 FORMAT = 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# Failures that say nothing of the file's contents.
+_SYSTEM_ERRORS = (errno.EACCES, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOENT)
 FilePath = str | os.PathLike[str]
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -124,8 +128,11 @@ def _write_priors(file: Group, posterior: Fit) -> None:
     group = file.create_group("induced_prior")
     for name in ("num_clusters", "num_components"):
         # Not every prior can be computed, and that must not cost the user the draws.
-        with contextlib.suppress(Exception):
+        try:
             pmf = getattr(posterior, f"prior_{name}_pmf")()
+        except Exception as error:
+            logging.getLogger("nlpmix_jax").info("The prior of %s is not saved: %r", name, error)
+        else:
             put_array(group, name, pmf.index, [name])
             put_array(group, f"{name}_pmf", pmf, [name])
 
@@ -195,6 +202,13 @@ def _opened(path: FilePath) -> Iterator[Group]:
     except MemoryError:
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
+            raise
+        if isinstance(error, OSError) and "unable to lock" in str(error).lower():
+            raise ValueError(
+                f"{path} is locked, as it is while another program has it open for writing. Close "
+                "it there, or load a copy."
+            ) from error
         # What is damaged decides which library fails, and how.
         raise ValueError(
             f"{path} is cut short or damaged ({type(error).__name__}: {error}). Copy it again, or "

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import json
 import os
 import re
@@ -111,14 +112,22 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Group]:
             if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
                 leftover.unlink()
     partial = target.with_name(f"{stem}-{secrets.token_hex(4)}.partial")
+    # HDF5 can crash the process when a write fails, as on a full disk. So it writes to memory.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        yield file
     try:
-        with h5netcdf.File(partial, "w") as file:
-            yield file
-        with open(partial, "rb+") as written:
+        with open(partial, "xb") as written:
+            written.write(image.getbuffer())
+            written.flush()
             os.fsync(written.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)
         _replace(partial, target)
+    except OSError as error:
+        # It would name no file, or the partial one.
+        error.filename = error.filename if error.errno is None else os.fspath(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
