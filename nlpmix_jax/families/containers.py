@@ -1,12 +1,19 @@
 """Turning any container of rows into a pandas DataFrame. polars and pyarrow are never imported."""
 
+import contextlib
 import itertools
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+
+# The Arrow types that pandas can compute with. A column of any other is converted.
+_USUAL_ARROW_TYPE = re.compile(
+    r"u?int\d+|float|double|(large_)?string|(decimal(128|256)|timestamp|date|duration).*"
+)
 
 
 def has_names(data: Any) -> bool:
@@ -65,7 +72,7 @@ def _as_row(item: Any) -> Any:
 def _to_pandas(data: Any) -> Any:
     """An Arrow table or column, or a polars column, as pandas holds it. Anything else is kept."""
     if _library(data) == "pyarrow" and hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return _from_arrow_table(data) if hasattr(data, "schema") else _from_arrow(data)
     if _library(data) != "polars" or not hasattr(data, "dtype"):
         return data
     kind, name = type(data.dtype).__name__, data.name or None
@@ -73,8 +80,33 @@ def _to_pandas(data: Any) -> Any:
         # Only an Enum declares its levels. Those of a Categorical are shared by all frames.
         levels = data.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(data.to_list(), levels, kind == "Enum"), name=name)
+    if kind in ("Int128", "UInt128"):
+        return pd.Series(data.to_list(), name=name)
     values = np.asarray(data)
     return pd.Series(values if values.ndim == 1 else data.to_list(), name=name)
+
+
+def _from_arrow_table(table: Any) -> pd.DataFrame:
+    # Only a conversion of the whole table restores the index of one that came from pandas.
+    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+        return table.to_pandas()
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    frame = pd.concat(map(_from_arrow, table.columns), axis=1).set_axis(table.schema.names, axis=1)
+    levels = [name for name in index if isinstance(name, str) and name in frame.columns]
+    return frame.set_index(levels) if levels else frame
+
+
+def _from_arrow(column: Any) -> pd.Series:
+    with contextlib.suppress(NotImplementedError, ValueError):
+        return column.to_pandas()
+    cells = column.to_pylist()
+    if not hasattr(column.type, "index_type"):
+        return pd.Series(cells)
+    # A dictionary's values, unlike pandas categories, may repeat or be null.
+    chunks = getattr(column, "chunks", [column])
+    levels = pd.Index([level for chunk in chunks for level in chunk.dictionary.to_pylist()], object)
+    categories = levels.dropna().unique().infer_objects()
+    return pd.Series(pd.Categorical(cells, categories, column.type.ordered))
 
 
 def _columns(data: Any) -> dict[Any, Any]:
@@ -154,8 +186,12 @@ def _plain(column: pd.Series) -> Any:
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return column.sparse.to_dense().array
-    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
-        return column.array.__arrow_array__().to_pandas().array  # type: ignore[attr-defined]
+    if isinstance(dtype, pd.ArrowDtype) and not _USUAL_ARROW_TYPE.fullmatch(
+        str(dtype.pyarrow_dtype)
+    ):
+        if dtype.pyarrow_dtype == "bool":
+            return column.astype("boolean").array
+        return _from_arrow(column.array.__arrow_array__()).array  # type: ignore[attr-defined]
     if isinstance(dtype, np.dtype) and not dtype.isnative:
         return column.to_numpy().astype(dtype.newbyteorder("="))
     if dtype.kind == "f":
