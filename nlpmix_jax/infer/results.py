@@ -1,5 +1,6 @@
 """From the record of a run to a `Posterior`."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -20,6 +21,7 @@ from nlpmix_jax.numerics.host import in_float64
 from nlpmix_jax.numerics.machine import physical_memory
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.samplers import dormant
 from nlpmix_jax.samplers.weights_prior import Weights
@@ -45,7 +47,7 @@ def to_posterior(
     row = jax.tree.map(lambda leaf: np.array(leaf[..., :1]), plan.model.rows)
     model = plan.model.replace(weights=None, rows=row, repulsion=None)
     remains = dataclasses.replace(plan, model=model, mesh=None, sampler=None)  # type: ignore[arg-type]
-    return Posterior(
+    posterior = Posterior(
         draws=draws,
         components=functools.partial(_components, record, remains),
         live_components=functools.partial(_live_components, record, remains),
@@ -61,6 +63,12 @@ def to_posterior(
             for name, counts in tally._asdict().items()
         },
     )
+    if fingerprint(jax.tree.structure(family)) is None:
+        # Dormant components come from the family's prior, and the user's code may later read
+        # another. Components that do not fit in memory are refused when they are asked for.
+        with contextlib.suppress(ValueError):
+            _ = posterior.components
+    return posterior
 
 
 def _components(record: Record, plan: Plan) -> Components:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Family, Params, Rows, Values
 from nlpmix_jax.families.table import match_columns
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.fingerprints import fingerprint
+from nlpmix_jax.programs.kept import expire_user_code, kept
 
 _MOST_ROWS = 2**12
 _CELLS = 2**17
@@ -39,6 +40,10 @@ class FamilyLikelihood:
         # JAX remembers a NumPy array at the precision of its first use, so float64 needs copies.
         self.family, self.data = copy.deepcopy(family), data
 
+    @functools.cached_property
+    def _has_user_code(self) -> bool:
+        return fingerprint(jax.tree.structure(self.family)) is None
+
     def _encode(self, frame: pd.DataFrame, **row_settings: Any) -> tuple[Rows, np.ndarray]:
         rows = jax.tree.map(np.asarray, self.family.encode(frame, **row_settings))
         return rows, self.family.log_jacobian(frame)
@@ -55,6 +60,8 @@ class FamilyLikelihood:
         **row_settings: Any,
     ) -> Float[np.ndarray, "m rows"]:
         """The log density of every row under every component."""
+        if self._has_user_code:
+            expire_user_code()
         if x is None and not row_settings:
             rows, log_jacobian = self._fitted
         else:
@@ -93,7 +100,7 @@ class FamilyLikelihood:
         """One row from each component."""
         # A family checks row settings on the host, so they cannot be traced.
         draw = self._compiled_draw
-        if row_settings:
+        if row_settings or self._has_user_code:
             draw = jax.jit(functools.partial(self._draw, **row_settings))
         with jax.enable_x64(True):
             return np.asarray(draw(seed, _in_float64(parameters)))

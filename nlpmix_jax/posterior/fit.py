@@ -1,5 +1,6 @@
 """What a run leaves behind. Every answer in this folder is a function of it."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
+from nlpmix_jax.posterior.fitted_prior import TracedPrior, as_fitted
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
 from nlpmix_jax.posterior.partitions.search import best_partition
@@ -47,15 +49,22 @@ class Fit:
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
         self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
-        self._components, self._likelihood, self._weights = components, likelihood, weights
+        self._components, self._likelihood = components, likelihood
+        self._weights = None if weights is None else as_fitted(weights)
         self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
         self._live_components = live_components
         self._partitions: dict[str, np.ndarray] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {
-            name: portable(vars(self)[name]) for name in ("_weights", "_likelihood")
-        }
+        weights = self._weights
+        if isinstance(weights, TracedPrior):
+            # A trace cannot be pickled, so its answers go in its place, where it has any.
+            weights = None
+            for compute in (self.prior_num_clusters_pmf, self.prior_num_components_pmf):
+                with contextlib.suppress(ValueError, NotImplementedError):
+                    compute()
+        state = vars(self) | {"_weights": portable(weights)}
+        state["_likelihood"] = portable(self._likelihood)
         state.pop("likelihood", None)
         state["_components"] = state.pop("components", self._components)
         if not callable(state["_components"]):

@@ -1,37 +1,51 @@
-"""A hash of what a traced function computes, whoever wrote it."""
+"""The fingerprint of what a traced function computes, whoever wrote it."""
 
-import hashlib
+import re
 from typing import Any
 
+import jax
 import numpy as np
 from jax.stages import Traced
 
+from nlpmix_jax.programs.fingerprints import fingerprint
+
+_CUSTOM_CALL = re.compile(r'custom_call @"?([\w.$]+)')
+
+
+def custom_calls(text: str) -> list[str]:
+    """The routines outside XLA that a lowered program calls."""
+    return _CUSTOM_CALL.findall(text)
+
 
 def digest_of(traced: Traced) -> str | None:
-    """Of its lowered text and its constants, or None if one of those cannot be read.
+    """Of its lowered text and its constants, or None if it calls Python or cannot be read.
 
     The text alone would not do: JAX 0.12 leaves large constants out of it.
     """
-    try:
-        constants = _constants(traced.jaxpr, {})
-    except TypeError:
+    text = traced.lower().as_text()
+    if any("callback" in call for call in custom_calls(text)):
         return None
-    return hashlib.sha256(traced.lower().as_text().encode() + constants).hexdigest()
+    constants = _constants(traced.jaxpr, {})
+    return constants and fingerprint((text, constants))
 
 
-def _constants(jaxpr: Any, known: dict[int, bytes]) -> bytes:
+def _constants(jaxpr: Any, known: dict[int, str | None]) -> str | None:
     if id(jaxpr) not in known:
-        total, inner = hashlib.sha256(), getattr(jaxpr, "jaxpr", jaxpr)
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
         atoms = [*(atom for step in inner.eqns for atom in step.invars), *inner.outvars]
         literals = (atom.val for atom in atoms if hasattr(atom, "val"))
-        for value in (*getattr(jaxpr, "consts", ()), *literals):
-            array = np.asarray(value)
-            if array.dtype == object:
-                raise TypeError
-            total.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-        for parameter in (each for step in inner.eqns for each in step.params.values()):
-            for part in parameter if isinstance(parameter, tuple | list) else (parameter,):
-                if hasattr(part, "eqns"):
-                    total.update(_constants(part, known))
-        known[id(jaxpr)] = total.digest()
+        values = list(map(_as_array, (*getattr(jaxpr, "consts", ()), *literals)))
+        nested = [
+            _constants(part, known)
+            for step in inner.eqns
+            for parameter in step.params.values()
+            for part in (parameter if isinstance(parameter, tuple | list) else (parameter,))
+            if hasattr(part, "eqns")
+        ]
+        known[id(jaxpr)] = fingerprint((values, nested)) if all(nested) else None
     return known[id(jaxpr)]
+
+
+def _as_array(value: Any) -> Any:
+    # JAX wraps the constants of a trace in types of its own.
+    return value if isinstance(value, jax.Array) else np.asarray(value)

@@ -1,33 +1,47 @@
 """`jax.jit`, with what it compiles kept for the next process.
 
 A program made of this package's code alone is named by its arguments' types, and is loaded without
-tracing. One that runs the user's code is traced each time, and named by what it lowers to.
+tracing. One that runs the user's code is traced for each call of the library, and named by what it
+lowers to.
 """
 
-import contextlib
 import functools
+import itertools
+import logging
 import pickle
-import re
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.stages import Compiled
+from jax.stages import Compiled, Traced
 from jaxtyping import PyTree
 
 from nlpmix_jax.numerics.machine import current_device
 from nlpmix_jax.numerics.tracing import is_traced
-from nlpmix_jax.programs import identity, store
-from nlpmix_jax.programs.contents import digest_of
+from nlpmix_jax.programs import forks, identity, store
+from nlpmix_jax.programs.captured import forget_stale_constants
+from nlpmix_jax.programs.contents import custom_calls, digest_of
+from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.provenance import compile_watched
 from nlpmix_jax.programs.tuning import hasty_options
 
 # Of one function, in memory. Each holds memory maps, and a process may have only so many.
 _MOST_PROGRAMS = 12
-_CUSTOM_CALL = re.compile(r'custom_call @"?([\w.$]+)')
+# Of one program, that differ only in what the user's code reads.
+_MOST_VARIANTS = 2
 # Importing JAX readies these custom calls. Only lowering readies others, such as LAPACK's.
 _READY_CALLS = ("_lgamma_ffi", "_digamma_ffi", "_threefry2x32_ffi")
+_LOG = logging.getLogger("nlpmix_jax")
+
+_GENERATIONS = itertools.count(1)
+_generation = 0
+
+
+def expire_user_code() -> None:
+    """Have the user's code traced again when it is next run, as what it reads may have changed."""
+    global _generation
+    _generation = next(_GENERATIONS)
 
 
 class Program:
@@ -45,6 +59,8 @@ class Program:
             and jax.process_count() == 1
         )
         self._executable: Compiled | None = None
+        # The executables of earlier traces of the user's code, by digest. `Kept` shares them.
+        self.earlier: dict[str, Compiled] = {}
         # Threads that want the same program wait for one compilation.
         self._lock = threading.RLock()
 
@@ -52,6 +68,7 @@ class Program:
         """Whether it can run without being traced. This loads it, if it is in the cache."""
         with self._lock:
             if self._executable is None:
+                forks.refuse_if_forked()
                 self._executable = self._load(self._name(self._function))
             return self._executable is not None
 
@@ -75,15 +92,23 @@ class Program:
 
     def _compile(self) -> Compiled:
         traced = self._trace()
+        if fingerprint(self._function) is not None or (digest := digest_of(traced)) is None:
+            return self._build(traced)
+        compiled = self.earlier.pop(digest, None)
+        if compiled is None or compiled.out_tree != traced.lower().out_tree:
+            compiled = self._build(traced, digest)
+        self.earlier[digest] = compiled
+        for oldest in list(self.earlier)[:-_MOST_VARIANTS]:
+            self.earlier.pop(oldest, None)
+        return compiled
+
+    def _build(self, traced: Traced, digest: str | None = None) -> Compiled:
         lowered = traced.lower()
         text = lowered.as_text() if self._is_kept() else ""
         name, outputs = self._name(self._function), lowered.out_tree
-        calls = [call for call in _CUSTOM_CALL.findall(text) if not call.endswith(_READY_CALLS)]
-        if not text or any("callback" in call for call in calls):
-            # A callback points at Python objects of this process.
-            name = None
-        elif calls or name is None:
-            digest = digest_of(traced)
+        calls = [call for call in custom_calls(text) if not call.endswith(_READY_CALLS)]
+        if text and (calls or name is None):
+            digest = digest or digest_of(traced)
             name = digest and self._name(digest)
             if loaded := self._load(name, outputs):
                 return loaded
@@ -97,20 +122,27 @@ class Program:
         if name is None or (content := store.read(name)) is None:
             return None
         # Whatever goes wrong here or in saving, as it may on a later JAX, compiling still works.
-        with contextlib.suppress(Exception):
+        try:
             from jax.experimental.serialize_executable import deserialize_and_load
 
             code, saved = pickle.loads(content)
             device, outputs = current_device(), saved if outputs is None else outputs
-            return deserialize_and_load(code, self._inputs, outputs, device.client, [device])
-        return None
+            loaded = deserialize_and_load(code, self._inputs, outputs, device.client, [device])
+        except Exception as error:
+            _LOG.warning("%s is compiled again, as it did not load: %r", self._function[0], error)
+            return None
+        forks.note_start()
+        return loaded
 
     def _save(self, name: str | None, compiled: Compiled, outputs: Any) -> None:
-        if name is not None:
-            with contextlib.suppress(Exception):
-                from jax.experimental.serialize_executable import serialize
+        if name is None:
+            return
+        try:
+            from jax.experimental.serialize_executable import serialize
 
-                store.write(name, pickle.dumps((serialize(compiled)[0], outputs)))
+            store.write(name, pickle.dumps((serialize(compiled)[0], outputs)))
+        except Exception as error:
+            _LOG.warning("%s is not cached for the next process: %r", self._function[0], error)
 
 
 class Kept:
@@ -122,10 +154,13 @@ class Kept:
         functools.update_wrapper(self, function)
         self._is_brief = is_brief
         self._label, self._num_static = f"{function.__module__}.{function.__name__}", num_static
-        # The lowered text would not say which arguments had been dropped.
-        self._jitted = jax.jit(function, static_argnums=range(num_static), keep_unused=True)
-        self._find = functools.lru_cache(_MOST_PROGRAMS)(self._new_program)
+        self._function, self._jitted = function, self._jit(function)
+        self._find = functools.lru_cache(_MOST_PROGRAMS)(_Entry)
         self._lock = threading.Lock()
+
+    def _jit(self, function: Callable[..., PyTree]) -> Any:
+        # The lowered text would not say which arguments had been dropped.
+        return jax.jit(function, static_argnums=range(self._num_static), keep_unused=True)
 
     def __call__(self, *arguments: Any) -> Any:
         dynamic = arguments[self._num_static :]
@@ -141,16 +176,37 @@ class Kept:
         elsewhere = tuple(None if place == here else place for place in places)
         types, static = tuple(map(jax.typeof, leaves)), arguments[: self._num_static]
         with self._lock:
-            return self._find(static, structure, types, elsewhere, identity.settings())
+            entry = self._find(static, structure, types, elsewhere, identity.settings())
+            if entry.program is None or (entry.has_user_code and entry.generation != _generation):
+                entry.generation = _generation
+                entry.program = self._new_program(entry, static, structure, types, elsewhere)
+            return entry.program
 
     def _new_program(
-        self, static: tuple, structure: Any, types: tuple, places: tuple, settings: tuple
+        self, entry: "_Entry", static: tuple, structure: Any, types: tuple, places: tuple
     ) -> Program:
         like = structure.unflatten(
             jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place, weak_type=each.weak_type)
             for each, place in zip(types, places, strict=True)
         )
-        return Program(self._jitted, self._label, static, like, self._is_brief(*static, *like))
+        jitted = self._jitted
+        if entry.has_user_code:
+            forget_stale_constants((static, like))
+            # JAX remembers a trace for as long as the function lives, so this takes a new one.
+            jitted = self._jit(functools.wraps(self._function)(lambda *own: self._function(*own)))
+        program = Program(jitted, self._label, static, like, self._is_brief(*static, *like))
+        program.earlier = entry.earlier
+        return program
+
+
+class _Entry:
+    """What `Kept` holds for one set of static arguments, types and settings."""
+
+    def __init__(self, static: tuple, structure: Any, *rest: Any) -> None:
+        self.has_user_code = fingerprint((static, structure)) is None
+        self.program: Program | None = None
+        self.generation = _generation
+        self.earlier: dict[str, Compiled] = {}
 
 
 def kept(

@@ -18,6 +18,7 @@ _MOST_BYTES = 2**29
 # Only files with these endings are ever deleted, since the user may name a folder that has others.
 _WHOLE, _UNFINISHED = ".nlpmix-program", ".nlpmix-unfinished"
 _CHECKSUM_BYTES = 32
+_LOG = logging.getLogger("nlpmix_jax")
 
 
 def folder() -> Path | None:
@@ -31,8 +32,8 @@ def folder() -> Path | None:
         if _is_private(path.stat()):
             return path
         _report_refusal(path)
-    except (OSError, RuntimeError):
-        pass
+    except (OSError, RuntimeError) as error:
+        _LOG.info("The cache folder is out of reach: %r", error)
     return None
 
 
@@ -50,6 +51,7 @@ def read(name: str) -> bytes | None:
     except OSError:
         return None
     if checksum != _checksum(name, packed):
+        _LOG.info("%s is damaged, and is not read.", path)
         return None
     with contextlib.suppress(OSError):
         _mark_used(path)
@@ -63,7 +65,7 @@ def write(name: str, content: bytes) -> None:
     packed = zlib.compress(content, 1)
     if _CHECKSUM_BYTES + len(packed) > _MOST_BYTES:
         return
-    with contextlib.suppress(OSError):
+    try:
         handle, draft = tempfile.mkstemp(_UNFINISHED, dir=home)
         try:
             with open(handle, "wb") as file:
@@ -73,12 +75,15 @@ def write(name: str, content: bytes) -> None:
         finally:
             Path(draft).unlink(missing_ok=True)
         _evict(home)
+    except OSError as error:
+        # A read-only cache is a choice, so this is no warning.
+        _LOG.info("A program was not written to %s: %r", home, error)
 
 
 @functools.cache
 def _report_refusal(path: Path) -> None:
     # Not a Python warning, which a filter could turn into an error.
-    logging.getLogger("nlpmix_jax").warning(
+    _LOG.warning(
         f"Compiled programs are not kept, since another user can write to {path}. Set {SWITCH} to "
         "a folder of your own, or to off."
     )

@@ -18,7 +18,9 @@ from numpyro.distributions import Distribution, biject_to
 from nlpmix_jax.distributions.shifted import masked_log_prob
 from nlpmix_jax.distributions.weights import MixingWeights, NormIFPP
 from nlpmix_jax.numerics.tracing import depends_on
+from nlpmix_jax.programs.captured import forget_stale_constants
 from nlpmix_jax.programs.contents import digest_of
+from nlpmix_jax.programs.fingerprints import attributes_of, fingerprint, is_library
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.programs.ordering import ordered, restored
 
@@ -53,6 +55,11 @@ class Recipe:
     fingerprint: Any
     sites: Sites = ()
 
+    @property
+    def size(self) -> int:
+        """The length of the hyperparameter vector."""
+        return sum(math.prod(shape) for _, shape in self.sites)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -75,10 +82,10 @@ class WeightsPrior:
     @property
     def size(self) -> int:
         """The length of the hyperparameter vector."""
-        return sum(math.prod(shape) for _, shape in self.recipe.sites)
+        return self.recipe.size
 
     def realize(self, position: Float[Array, " size"]) -> Realized:
-        weights, log_hyperprior, values = _run(self.recipe, self.context, position)
+        weights, log_hyperprior, values = run_recipe(self.recipe, self.context, position)
         log_pmf = weights.num_components_log_pmf() if self.log_pmf is None else self.log_pmf
         return Realized(weights, jnp.asarray(log_pmf), log_hyperprior, values)
 
@@ -91,7 +98,12 @@ class WeightsPrior:
 def weights_prior(weights: Weights) -> WeightsPrior:
     """Check a weights distribution, or a function that returns one, and prepare it for sweeps."""
     if isinstance(weights, MixingWeights):
-        return from_recipe(Recipe(_identity, "distribution"), ordered(weights))
+        if _has_undeclared_attributes(weights):
+            return weights_prior(lambda: weights)
+        recipe, context = Recipe(_identity, "distribution"), ordered(weights)
+        if fingerprint(jax.tree.structure(context)) is None:
+            recipe = _identified(recipe, context)
+        return from_recipe(recipe, context)
     if isinstance(weights, Distribution | type) or not callable(weights):
         raise TypeError(
             "weights must be a StaticMFM, DynamicMFM, NormIFPP or DirichletProcess, or a function "
@@ -99,12 +111,53 @@ def weights_prior(weights: Weights) -> WeightsPrior:
         )
     recipe = Recipe(lambda _: weights(), None)
     recipe = dataclasses.replace(recipe, sites=find_sites(recipe.build, None))
-    # The function may read variables that have changed since its last use, so what identifies it
-    # is the program that it traces to now.
-    position = np.zeros(sum(math.prod(shape) for _, shape in recipe.sites))
-    traced = jax.jit(lambda at: ordered(_run(recipe, None, at))).trace(position)
-    fingerprint = (digest_of(traced) or object(), jax.tree.structure(traced.out_info))
-    return from_recipe(dataclasses.replace(recipe, fingerprint=fingerprint), None)
+    return from_recipe(_identified(recipe, None, weights), None)
+
+
+def behaviour(weights: MixingWeights) -> list[PyTree]:
+    """Values that depend on all that a sweep reads of these weights, wherever they keep it."""
+    law, prior, points = weights.jump_law(), weights.num_components, jnp.arange(1, 4)[:, None]
+    values = [jax.tree.leaves(ordered(weights)), weights.num_components_log_pmf()]
+    values.append(weights.dirichlet_concentration(points))
+    if isinstance(prior, Distribution):
+        values.append(masked_log_prob(prior, points + weights.max_components))
+    if law is not None:
+        values.append(law.log_laplace(points - 2.0))
+    return values
+
+
+def _identified(recipe: Recipe, context: PyTree, code: Any = None) -> Recipe:
+    """The user's code may read values that have since changed, so it goes by its trace."""
+    structures = []
+
+    def read(context: PyTree, position: Float[Array, " size"]) -> PyTree:
+        weights, *rest = run_recipe(recipe, context, position)
+        _refuse_batch(weights)
+        structures.append(jax.tree.structure(ordered(weights)))
+        return behaviour(weights), rest
+
+    forget_stale_constants((code, restored(context)))
+    traced = jax.jit(read).trace(context, np.zeros(recipe.size))
+    name = (digest_of(traced) or object(), *structures, jax.tree.structure(traced.out_info))
+    return dataclasses.replace(recipe, fingerprint=name)
+
+
+def _has_undeclared_attributes(law: Any) -> bool:
+    """Whether a distribution of the user's would lose an attribute on its way through `jit`."""
+    if not isinstance(law, Distribution):
+        return False
+    fields = attributes_of(law)
+    lost = fields.keys() - vars(jax.tree.map(lambda leaf: leaf, law)).keys()
+    is_users = not is_library(type(law).__module__)
+    return (is_users and bool(lost)) or any(map(_has_undeclared_attributes, fields.values()))
+
+
+def _refuse_batch(weights: MixingWeights) -> None:
+    if weights.batch_shape:
+        raise ValueError(
+            f"The weights have batch shape {weights.batch_shape}; their parameters must be "
+            "single numbers. To compare several priors, sample once with each."
+        )
 
 
 def from_recipe(recipe: Recipe, context: PyTree) -> WeightsPrior:
@@ -161,9 +214,10 @@ def _dtype(leaf: Any) -> np.dtype:
     return jnp.result_type(leaf)
 
 
-def _run(
+def run_recipe(
     recipe: Recipe, context: PyTree, position: Float[Array, " size"]
 ) -> tuple[MixingWeights, Float[Array, ""], dict[str, Array]]:
+    """The weights at `position`, the log hyperprior there, and the value of each site."""
     pieces, start = {}, 0
     for name, shape in recipe.sites:
         pieces[name] = position[start : start + math.prod(shape)].reshape(shape)
@@ -200,14 +254,12 @@ def _inspect(
     facts = []
 
     def look(context: PyTree) -> None:
-        position = jnp.zeros(sum(math.prod(shape) for _, shape in recipe.sites))
-        weights = _run(recipe, context, position)[0]
-        if weights.batch_shape:
-            raise ValueError(
-                f"The weights have batch shape {weights.batch_shape}; their parameters must be "
-                "single numbers. To compare several priors, sample once with each."
-            )
-        varies = depends_on(lambda at: _run(recipe, context, at)[0].num_components, position)
+        position = jnp.zeros(recipe.size)
+        weights = run_recipe(recipe, context, position)[0]
+        _refuse_batch(weights)
+        varies = depends_on(
+            lambda at: run_recipe(recipe, context, at)[0].num_components_log_pmf(), position
+        )
         facts.append(
             (
                 weights.max_components,
@@ -227,7 +279,7 @@ def _inspect(
 
 @kept(num_static=1)
 def _outline(recipe: Recipe, context: PyTree, position: Float[Array, " size"]) -> Outline:
-    weights = _run(recipe, context, position)[0]
+    weights = run_recipe(recipe, context, position)[0]
     prior, cap = weights.num_components, weights.max_components
     if not isinstance(prior, Distribution):
         return Outline(weights.num_components_log_pmf(), jnp.zeros(()))

@@ -75,7 +75,8 @@ def test_each_setting_has_programs_of_its_own(setting):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX"),
+        lambda patch: patch.setattr(identity, "_xla_options", lambda: b"others"),
+        lambda patch: patch.setattr(identity, "_DEVICE_FACTS", ("platform",)),
         lambda patch: patch.setattr(np, "__version__", "1.0"),
         lambda patch: patch.setattr(identity, "_processor", lambda: ["another"]),
     ],
@@ -163,6 +164,15 @@ def test_a_damaged_file_is_replaced(damage, home):
     assert is_traced_again()
     damage(*home.iterdir())
     assert is_traced_again() and not is_traced_again()
+
+
+def test_a_failure_to_load_or_to_save_is_logged(home, caplog, monkeypatch):
+    assert is_traced_again()
+    store.write(next(home.iterdir()).stem, b"whole, but no program")
+    monkeypatch.setattr(store, "write", lambda *_: 1 / 0)
+    assert is_traced_again()
+    assert "scale is compiled again, as it did not load: UnpicklingError" in caplog.text
+    assert "scale is not cached for the next process: ZeroDivisionError" in caplog.text
 
 
 def test_a_read_only_cache_is_still_read(monkeypatch):

@@ -60,7 +60,7 @@ class Binomial(counting.CountFamily):
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
     laws_type = BetaLaws
     prior: BinomialPrior
-    _fitted: int | None = None
+    _fitted: str | None = None
 
     def __init__(self, total_count: Any = 1, mean: Any = 0.5, g: float | None = None) -> None:
         self.total_count, self.mean, self.g = total_count, mean, g
@@ -78,7 +78,7 @@ class Binomial(counting.CountFamily):
             g=g,
             columns=tuple(frame.columns),
             prior=BinomialPrior._make((mean * g, (1.0 - mean) * g)),
-            _fitted=counting.fingerprint(values),
+            _fitted=counting.mark_of(values),
         )
 
     def bind_local(self, frame: pd.DataFrame) -> Self:
@@ -90,7 +90,7 @@ class Binomial(counting.CountFamily):
     def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:  # type: ignore[override]
         values = counting.whole_counts(frame)
         if total_count is None:
-            is_fitted = counting.fingerprint(values) == self._fitted
+            is_fitted = counting.has_mark(values, self._fitted)
             total_count = counting.stored_setting("total_count", self.total_count, is_fitted)
         trials = np.where(np.isnan(values), 0.0, _checked_trials(frame, values, total_count)).T
         successes = np.nan_to_num(values).T

@@ -16,6 +16,7 @@ from nlpmix_jax.families.containers import has_names, unmask
 from nlpmix_jax.families.table import as_frame, numeric_values, refuse_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
+from nlpmix_jax.programs.fingerprints import fingerprint
 
 # A log density goes cell by cell once a matrix product would round it by more than this.
 _ROUNDING = 2e-3
@@ -103,9 +104,16 @@ def compact(setting: Float[np.ndarray, "#n #p"]) -> float | Float[np.ndarray, "#
     return setting[:1] if (setting == setting[:1]).all() else setting
 
 
-def fingerprint(values: Float[np.ndarray, "n p"]) -> int:
+def mark_of(values: Float[np.ndarray, "n p"]) -> str | None:
     """Tells the fitted rows from new ones."""
-    return zlib.crc32(np.nan_to_num(values, nan=-1.0).tobytes())
+    return fingerprint(np.nan_to_num(values, nan=-1.0))
+
+
+def has_mark(values: Float[np.ndarray, "n p"], mark: str | int | None) -> bool:
+    """Whether these are the rows of `mark`. A family that an earlier release pickled has a CRC."""
+    if isinstance(mark, int):
+        return mark == zlib.crc32(np.nan_to_num(values, nan=-1.0).tobytes())
+    return mark == mark_of(values)
 
 
 def stored_setting(name: str, setting: Any, is_fitted: bool) -> Any:
@@ -152,11 +160,16 @@ def log_factorial(counts: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return gammaln(counts + 1.0)
 
 
+def finite_logs(logs: Float[Array, "slots cells"]) -> Float[Array, "slots cells"]:
+    """The logs, with a very low number for log 0."""
+    return jnp.maximum(logs, _LOG_ZERO)
+
+
 def linear_terms(
     logs: Float[Array, "slots cells"], counts: Float[Array, "cells n"]
 ) -> Float[Array, "slots n"]:
     """sum(count * log) over the cells."""
-    return linalg.dot(jnp.maximum(logs, _LOG_ZERO), jnp.asarray(counts, logs.dtype))
+    return linalg.dot(finite_logs(logs), jnp.asarray(counts, logs.dtype))
 
 
 def shortfall(

@@ -56,7 +56,7 @@ class Poisson(counting.CountFamily):
     parameter_dims = {"rate": ("column",)}  # noqa: RUF012
     laws_type = GammaLaws
     prior: PoissonPrior
-    _fitted: int | None = None
+    _fitted: str | None = None
 
     def __init__(self, concentration: Any = None, rate: Any = None, *, exposure: Any = 1.0) -> None:
         self.concentration, self.rate, self.exposure = concentration, rate, exposure
@@ -82,13 +82,13 @@ class Poisson(counting.CountFamily):
             exposure=counting.compact(exposure),
             columns=tuple(frame.columns),
             prior=PoissonPrior._make((shape, rate)),
-            _fitted=counting.fingerprint(values),
+            _fitted=counting.mark_of(values),
         )
 
     def encode(self, frame: pd.DataFrame, exposure: Any = None) -> PoissonRows:  # type: ignore[override]
         values = counting.whole_counts(frame)
         if exposure is None:
-            is_fitted = counting.fingerprint(values) == self._fitted
+            is_fitted = counting.has_mark(values, self._fitted)
             exposure = counting.stored_setting("exposure", self.exposure, is_fitted)
         exposure = np.where(np.isnan(values), 0.0, _checked_exposure(frame, values, exposure)).T
         events = np.nan_to_num(values).T

@@ -9,7 +9,7 @@ from numpyro.primitives import Messenger
 from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.kernels.family_mixture import Binding
-from nlpmix_jax.infer.kernels.kernel_state import OTHER_DATA, Identity
+from nlpmix_jax.infer.kernels.kernel_state import OTHER_DATA, Identity, KernelState
 from nlpmix_jax.infer.kernels.program import Call, Message, placeholder, unwrap
 from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.kernels.survey import Survey, ancestors, weights_recipe
@@ -45,8 +45,17 @@ class BuiltIn(Target):
         self._model = assemble(self.data, self.family, self.weights, repulsion=self.repulsion)
         self.sampler = suited(sampler_type, self._model)(split_merge=bool(self.family.can_split))
         self.sampler.check(self._model)
-        fixed = (call.args, call.kwargs, self._model.rows, self.family.prior)
-        self.identity = Identity(digest(fixed))
+        weights = (recipe.sites, self.weights.max_components)
+        fixed = (binding.table, self.family.coords(), self._model.rows, self.family.prior, weights)
+        # The arguments are constants of a compiled loop, so new ones must give it another state.
+        self.identity = Identity((digest(jax.tree.leaves(fixed)), digest(call[1:])))
+
+    def continues(self, state: KernelState) -> bool:
+        # The hash in a state of an earlier release cannot be compared. Any state of the right
+        # shape is a valid start.
+        if isinstance(state.identity.facts, str):
+            return state.sweep.labels.shape[-1] == jax.tree.leaves(self._model.rows)[0].shape[-1]
+        return state.identity.facts[0] == self.identity.facts[0]
 
     def _hyperparameters(self) -> tuple[str, ...]:
         """Check that the model holds nothing but the weights' prior and the mixture."""

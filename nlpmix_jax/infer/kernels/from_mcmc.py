@@ -9,6 +9,7 @@ from numpyro.infer import MCMC
 
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer.kernels.built_in import BuiltIn
+from nlpmix_jax.infer.kernels.digests import CheckedCall
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.kernel_state import raise_if_failed
 from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood, varies_by_row
@@ -24,7 +25,7 @@ from nlpmix_jax.posterior.posterior import Posterior
 _REDRAWN = 400
 
 
-def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
+def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str) -> Posterior:
     """The posterior of a run whose arguments gave `target`."""
     record = mcmc.get_extra_fields(group_by_chain=True)["record"]
     record = record._make([*jax.device_get(record[:-1]), record.watch])
@@ -63,7 +64,7 @@ def to_posterior(mcmc: MCMC, target: Target, sampler: str) -> Posterior:
         shared = {site.name: read(site.name) for site in layout.shared}
         draws |= shared
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in shared.items()}
-        likelihood = ModelLikelihood(target, flat)
+        likelihood = ModelLikelihood(target, checked, flat)
 
     weights = read(target.survey.weights)
     weights /= weights.sum(axis=-1, keepdims=True)

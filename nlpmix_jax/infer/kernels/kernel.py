@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import lax
 from jax.extend.core import take_current_trace
 from jaxtyping import Array, PyTree
@@ -17,9 +16,8 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 
 from nlpmix_jax.distributions.arguments import check_count
-from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer.kernels.built_in import BuiltIn
-from nlpmix_jax.infer.kernels.digests import digest
+from nlpmix_jax.infer.kernels.digests import CheckedCall, leaves_of
 from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.kernel_state import (
@@ -37,6 +35,8 @@ from nlpmix_jax.infer.kernels.updates.first_values import Strategy
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.tracing import is_traced
+from nlpmix_jax.programs.fingerprints import fingerprint
+from nlpmix_jax.programs.forks import refuse_if_forked
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
@@ -51,7 +51,6 @@ if TYPE_CHECKING:
 MAX_LABELLED_ROWS = 4096
 # The arguments of this many finished runs are kept for `Posterior.from_mcmc`.
 _REMEMBERED_RUNS = 16
-_HASHED_TYPES = (np.ndarray, np.number, jax.Array, pd.DataFrame, pd.Series, int, float, str)
 
 
 class Chain:
@@ -115,6 +114,18 @@ class Chain:
         return z | {name: trace[name]["value"] for name in self.target.survey.deterministic}
 
 
+class _Prepared(NamedTuple):
+    """A checked model, and the objects that it was last given."""
+
+    checked: CheckedCall
+    chain: Chain
+    given: list[Any]
+
+
+def _are_same_objects(first: list[Any], second: list[Any]) -> bool:
+    return list(map(id, first)) == list(map(id, second))
+
+
 class MixtureKernel(MCMCKernel):
     """What the three kernels share."""
 
@@ -123,6 +134,10 @@ class MixtureKernel(MCMCKernel):
     # Defaults for a kernel that an earlier release pickled.
     _strategy: Strategy | None = None
     _calls: dict[str, tuple[Any, Any]] = {}  # noqa: RUF012
+    # These are not pickled. The first has the keys of `_calls`.
+    _checked: dict[str, CheckedCall] = {}  # noqa: RUF012
+    # The objects that `sample` has been given as constants, and the digest that they had then.
+    _constants: tuple[tuple[list[Any], str], ...] = ()
 
     def __init__(
         self,
@@ -142,7 +157,7 @@ class MixtureKernel(MCMCKernel):
                 )
             self._strategy = init_strategy
         self._watch = Watch()
-        self._prepared: tuple[Any, Chain] | None = None
+        self._prepared: _Prepared | None = None
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -178,7 +193,8 @@ class MixtureKernel(MCMCKernel):
                 "The model's arguments are traced, so they cannot be checked. Call mcmc.run "
                 "outside jit and vmap; to map over data sets, use nlpmix_jax.samplers."
             )
-        chain = self._chain(model_args, model_kwargs)
+        refuse_if_forked()
+        chain = self._prepare(Call(self._model, tuple(model_args), dict(model_kwargs or {})))
         batch = jax.random.key_data(rng_key).shape[:-1]
         self._arm(self._watch, chain, batch)
         return chain.start(rng_key, np.int32(num_warmup))
@@ -189,20 +205,30 @@ class MixtureKernel(MCMCKernel):
     ) -> KernelState:
         """One sweep of each chain."""
         chain = self._chain(model_args, model_kwargs)
-        if state.identity != chain.target.identity:
+        if not chain.target.continues(state):
             raise ValueError(OTHER_DATA_MESSAGE)
         if state.record.watch is not self._watch:
             self._arm(state.record.watch, chain, state.num_warmup.shape)
         if is_traced((model_args, model_kwargs)):
             return chain.step(Call(self._model, model_args, model_kwargs or {}), state)
+        self._note_constants()
         return chain.compiled_step(state)
 
+    def _note_constants(self) -> None:
+        assert self._prepared is not None
+        checked, _, given = self._prepared
+        others = (each for each in self._constants if not _are_same_objects(each[0], given))
+        self._constants = (*others, (given, checked.arguments))[-_REMEMBERED_RUNS:]
+
     def _arm(self, watch: Watch, chain: Chain, batch: tuple[int, ...]) -> None:
-        target = chain.target
+        assert self._prepared is not None
+        target, checked = chain.target, self._prepared.checked
 
         def note(record: KernelRecord) -> None:
-            recent = list(self._calls.items())[1 - _REMEMBERED_RUNS :]
-            self._calls = dict(recent) | {record.fingerprint(): target.call[1:]}
+            recent, run = list(self._calls.items())[1 - _REMEMBERED_RUNS :], record.fingerprint()
+            self._calls = dict(recent) | {run: target.call[1:]}
+            self._checked = {k: v for k, v in self._checked.items() if k in self._calls}
+            self._checked[run] = checked
 
         watch.weights, watch.splits = target.weights, target.sampler.split_merge
         watch.batch, watch.note = batch[0] if batch else None, note
@@ -235,35 +261,67 @@ class MixtureKernel(MCMCKernel):
             raise ValueError("This MCMC has no draws yet. Call mcmc.run first.")
         is_double = mcmc.last_state.record.log_likelihood.dtype == np.float64
         with jax.enable_x64(is_double):
-            call = self._calls.get(mcmc.get_extra_fields()["record"].fingerprint())
-            # A run that was pickled by an earlier release left its arguments only in the MCMC.
-            target = self._chain(*call or (mcmc._args, mcmc._kwargs)).target
-            return to_posterior(mcmc, target, type(self).__name__.lower())
+            run = mcmc.get_extra_fields()["record"].fingerprint()
+            if (checked := self._checked.get(run)) is None:
+                # A run that was pickled by an earlier release left its arguments only in the MCMC.
+                args, kwargs = self._calls.get(run) or (mcmc._args, mcmc._kwargs)
+                checked = CheckedCall(Call(self._model, tuple(args), dict(kwargs or {})))
+                checked.preserve()
+            call = checked.as_fitted()
+            if self._prepared is not None and self._prepared.chain.target.call is call:
+                target = self._prepared.chain.target
+            else:
+                target = self._target(call)
+            return to_posterior(mcmc, target, checked, type(self).__name__.lower())
 
     def _chain(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Chain:
-        """The chain for these arguments, or if they are traced, for those that `init` last saw."""
-        call = Call(self._model, tuple(args), dict(kwargs or {}))
+        """The chain that `init` prepared, unless these are other arguments and not traced."""
+        call, prepared = Call(self._model, tuple(args), dict(kwargs or {})), self._prepared
         if is_traced(call[1:]):
-            if self._prepared is None:
+            if prepared is None:
                 raise ValueError("Call init, with the data, before sample.")
-            return self._prepared[1]
+            return prepared.chain
+        if prepared is not None:
+            with take_current_trace():
+                if _are_same_objects(prepared.given, leaves_of(call[1:])):
+                    known = (None, prepared.checked.arguments)
+                    is_same = fingerprint(call[1:], code_by_name=True) in known
+                else:
+                    is_same = fingerprint(call[1:]) == prepared.checked.arguments
+            if is_same:
+                return prepared.chain
+        return self._prepare(call)
+
+    def _prepare(self, call: Call) -> Chain:
+        """The chain for this call. The model is checked again only if something has changed."""
         # MCMC calls its kernel inside pmap or jit, but the checks need actual numbers.
         with take_current_trace():
-            leaves = jax.tree.leaves(call[1:], is_leaf=lambda node: isinstance(node, Family))
-            others = [id(leaf) for leaf in leaves if not isinstance(leaf, _HASHED_TYPES)]
-            key = (digest(call[1:]), others, jnp.result_type(float))
-            if self._prepared is None or self._prepared[0] != key:
-                survey = Survey(call)
-                is_built_in = isinstance(survey.sites[survey.mixing].fn, FamilyMixture)
-                target = (BuiltIn if is_built_in else HandWritten)(call, survey, self.sampler_type)
-                self._prepared = (
-                    key,
-                    Chain(target, self._init_clusters, self._strategy, self._watch),
-                )
-        return self._prepared[1]
+            checked, given, last = CheckedCall(call), leaves_of(call[1:]), self._prepared
+            # MCMC knows its compiled loops by the arguments' ids, and not by what the model reads.
+            is_stale = any(
+                _are_same_objects(objects, given) and arguments != checked.arguments
+                for objects, arguments in self._constants
+            )
+            is_same = last is not None and last.checked.matches(checked)
+            if is_stale or (last is not None and not is_same and last.checked.has_changed()):
+                jax.clear_caches()
+                self._constants = ()
+            if last is not None and is_same:
+                self._prepared = last._replace(given=given)
+            else:
+                target = self._target(checked.call)
+                chain = Chain(target, self._init_clusters, self._strategy, self._watch)
+                checked.preserve()
+                self._prepared = _Prepared(checked, chain, given)
+        return self._prepared.chain
+
+    def _target(self, call: Call) -> Target:
+        survey = Survey(call)
+        is_built_in = isinstance(survey.sites[survey.mixing].fn, FamilyMixture)
+        return (BuiltIn if is_built_in else HandWritten)(call, survey, self.sampler_type)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_prepared": None}
+        return vars(self) | {"_prepared": None, "_checked": {}, "_constants": ()}
 
 
 class Telescoping(MixtureKernel):

@@ -13,12 +13,13 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import match_columns, numeric_values
-from nlpmix_jax.infer.kernels.digests import digest
+from nlpmix_jax.infer.kernels.digests import CheckedCall, own_copy
 from nlpmix_jax.infer.kernels.evaluation import Evaluation, RowValues, evaluate
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.program import MISFITS, Call, Site, components_of, size_of
 from nlpmix_jax.infer.kernels.updates.row_latents import place
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.programs.fingerprints import fingerprint
 
 # Components are evaluated this many at a time, so that one compilation serves every call.
 _BLOCK = 256
@@ -48,15 +49,24 @@ class ModelLikelihood:
     so that `x_=` reaches an argument called `x`. A setting for one row serves all.
     """
 
-    def __init__(self, target: HandWritten, shared: dict[str, np.ndarray]) -> None:
+    # A pickle holds the call alone.
+    _checked: CheckedCall | None = None
+
+    def __init__(
+        self, target: HandWritten, checked: CheckedCall, shared: dict[str, np.ndarray]
+    ) -> None:
         """`shared` holds the global sites, by flat (chain, draw) index."""
         self.call, self.layout, self.data = target.call, target.layout, target.data
         self.shared, self.varies_by_row = shared, varies_by_row(target)
+        self._checked = checked
         self.is_double = jnp.result_type(float) == jnp.float64
-        self._compiled: dict[str, tuple[str, Callable[..., Array]]] = {}
+        self._compiled: dict[str, tuple[str | None, Callable[..., Array]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": {}}
+        return vars(self) | {"call": self._as_fitted(), "_checked": None, "_compiled": {}}
+
+    def _as_fitted(self) -> Call:
+        return self.call if self._checked is None else self._checked.as_fitted()
 
     def log_density(
         self,
@@ -105,7 +115,7 @@ class ModelLikelihood:
         if plan.factors:
             raise ValueError(
                 f"Rows cannot be drawn, since the factor {plan.factors[0].name!r} is part of their "
-                "density. Write the outcome as a sample site, or use numpyro.infer.Predictive."
+                "density. Write the outcome as a sample site instead."
             )
         rows = None if self.varies_by_row else 1
         rows = count if row_settings else rows
@@ -124,10 +134,9 @@ class ModelLikelihood:
 
     def _compile(self, job: str, one: Callable[..., Array], constants: Any) -> Callable[..., Array]:
         """`one` mapped over components, reusing the last call's code if its constants match."""
-        key = digest(
-            (constants, [id(leaf) for leaf in jax.tree.leaves(constants) if callable(leaf)])
-        )
-        if job not in self._compiled or self._compiled[job][0] != key:
+        key = fingerprint(constants)
+        if key is None or job not in self._compiled or self._compiled[job][0] != key:
+            self.call = self._as_fitted()
             self._compiled[job] = key, jax.jit(jax.vmap(one))
         return self._compiled[job][1]
 
@@ -174,13 +183,14 @@ class ModelLikelihood:
         signature = inspect.signature(model)
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
-        for name, value in settings.items():
+        # JAX would remember the first contents of an array that is later changed in place.
+        for name, value in own_copy(settings).items():
             name = name if name in signature.parameters else name.removesuffix("_")
             if name not in signature.parameters:
                 raise TypeError(f"The model has no argument {name!r}; it takes {signature}.")
             old, fitted = bound.arguments[name], len(self.layout.rows.mask or self.data)
             if isinstance(old, np.ndarray | jax.Array | pd.Series):
-                value = np.asarray(value)
+                value = np.array(value, subok=True)
                 if value.ndim == old.ndim - 1 and fitted in old.shape:
                     axis = old.shape.index(fitted)
                     value = np.repeat(np.expand_dims(value, axis), count or fitted, axis)

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.distributions.padded_simplex import normalize_jumps
-from nlpmix_jax.infer.kernels.kernel_state import Identity
+from nlpmix_jax.infer.kernels.kernel_state import Identity, KernelState
 from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import Survey
 from nlpmix_jax.infer.kernels.updates.first_values import Strategy, start_hyperparameters
@@ -29,6 +29,10 @@ class Target:
     data: pd.DataFrame
     # Whether every draw's labels are collected, however many the rows.
     keeps_labels = False
+
+    def continues(self, state: KernelState) -> bool:
+        """Whether this state is of the same model and data."""
+        return state.identity == self.identity
 
     def start(
         self, noise: Noise, init_clusters: int, strategy: Strategy | None
