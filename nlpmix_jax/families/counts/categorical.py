@@ -1,20 +1,23 @@
 """Independent categorical columns: latent class analysis (FMG 6.3.2)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockCategorical
 from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.counts import counting, labels
+from nlpmix_jax.families.counts.count_laws import DirichletParams
 from nlpmix_jax.families.counts.labels import Label
 from nlpmix_jax.families.counts.tallies import (
     DirichletFamily,
     DirichletPrior,
+    Tallies,
     TallyRows,
     block_layout,
 )
@@ -22,6 +25,19 @@ from nlpmix_jax.families.table import refuse_cells
 
 # From this many rows on, a column in which no label repeats is taken for an id.
 _IDENTIFIER_ROWS = 10
+# Indicators make a sweep matrix products, but cost rows times levels. Beyond this many levels in
+# a column, rows are held as codes.
+_MOST_INDICATORS = 512
+# Coded rows are compared by their levels modulo this, which only steers starts and proposals.
+_EMBEDDED_LEVELS = 64
+# Each stored component holds a number for each level. A column is refused if it has more levels
+# than the first of these, and more rows times levels than the second.
+_MOST_LEVELS, _MOST_ROWS_BY_LEVELS = 10_000, 10**8
+
+
+class CodedRows(NamedTuple):
+    # The place of each cell's category among those of all columns; their number if it is missing.
+    codes: Int[Array, "p n"]
 
 
 class Categorical(DirichletFamily):
@@ -58,6 +74,7 @@ class Categorical(DirichletFamily):
         size = frame.shape[1]
         concentration = counting.positive_per_column("concentration", self.concentration, size)
         categories = self._read_categories(frame)
+        _refuse_many_levels(categories, len(frame))
         layout = block_layout([len(each) for each in categories.values()])
         family = self.replace(
             concentration=concentration,
@@ -70,10 +87,37 @@ class Categorical(DirichletFamily):
         family._positions(frame)
         return family
 
-    def encode(self, frame: pd.DataFrame) -> TallyRows:  # type: ignore[override]
-        places = self._positions(frame)
+    def encode(self, frame: pd.DataFrame) -> TallyRows | CodedRows:  # type: ignore[override]
+        places, sizes = self._positions(frame), self.layout.sizes
+        # A subclass may read the indicators.
+        if sizes.max() > _MOST_INDICATORS and type(self) is Categorical:
+            codes = np.where(places < 0, sizes.sum(), places + (np.cumsum(sizes) - sizes)[:, None])
+            return CodedRows._make([codes.astype(np.int32)])
         chosen = places[self.layout.index] == self.layout.positions[:, None]
         return TallyRows._make((chosen.astype(np.uint8), np.zeros(len(frame)), None))
+
+    def log_likelihood(self, params: DirichletParams, rows: Any) -> Float[Array, "slots n"]:
+        if not isinstance(rows, CodedRows):
+            return super().log_likelihood(params, rows)
+        logs = jnp.pad(counting.finite_logs(params.log_probability), ((0, 0), (0, 1)))
+        return logs.T[rows.codes].sum(axis=0).T
+
+    def summarize(self, rows: Any, members: Float[Array, "slots n"]) -> Tallies:
+        if not isinstance(rows, CodedRows):
+            return super().summarize(rows, members)
+        empty = jnp.zeros((self.layout.index.size, len(members)), members.dtype)
+        return empty.at[rows.codes].add(members.T, mode="drop").T
+
+    def embed(self, rows: Any) -> Float[Array, "features n"]:
+        if not isinstance(rows, CodedRows):
+            return super().embed(rows)
+        folded = block_layout(np.minimum(self.layout.sizes, _EMBEDDED_LEVELS).tolist())
+        places = jnp.asarray(np.append(self.layout.positions % _EMBEDDED_LEVELS, -1))[rows.codes]
+        places, uniform = places[folded.index], folded.sizes[folded.index, None] ** -0.5
+        return jnp.where(places < 0, uniform, places == folded.positions[:, None])
+
+    def block_totals(self, frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
+        return (self._positions(frame).T >= 0).astype(float)
 
     def coords(self) -> dict[str, list[Any]]:
         cells = [f"{name}={label}" for name in self.columns for label in self.categories[name]]
@@ -145,7 +189,13 @@ class Categorical(DirichletFamily):
 
 def _seen(table: pd.DataFrame) -> list[Label]:
     column = table.iloc[:, 0]
-    found = labels.in_order(column.dropna().unique())
+    try:
+        found = labels.in_order(column.dropna().unique())
+    except TypeError as error:
+        raise TypeError(
+            f"Column {column.name!r} holds lists or records, not labels. Drop it, or give each of "
+            "their parts a column."
+        ) from error
     if fractions := [label for label in found if isinstance(label, float)]:
         problem = (
             "this is a measurement, not a category. Model the column with another family in a "
@@ -161,6 +211,16 @@ def _refuse_identifier(column: pd.Series, found: list[Label]) -> None:
             f"Column {column.name!r} looks like an id: a different value in every row. Drop it or "
             "make it the index. If these are categories, give it the dtype 'category'."
         )
+
+
+def _refuse_many_levels(categories: dict[str, list[Label]], num_rows: int) -> None:
+    for name, found in categories.items():
+        if len(found) > max(_MOST_LEVELS, _MOST_ROWS_BY_LEVELS / num_rows):
+            raise ValueError(
+                f"Column {name!r} has {len(found):,} categories, and the limit is "
+                f"{_MOST_LEVELS:,}: every draw of every component holds a probability for each. "
+                "Merge the rare ones into one, or drop the column if it is an id."
+            )
 
 
 def _checked(name: str, found: list[Label], size: int | None) -> list[Label]:

@@ -68,8 +68,11 @@ class DirichletFamily(counting.CountFamily):
         def divergence(values: Values, totals: ByCluster) -> ByVariable:
             return layout.host_sum(from_pooled(values["probability"], totals[:, layout.index]))
 
-        tallies = np.asarray(self.encode(frame).tallies, float)
-        return Projection(self.block_names, layout.host_sum(tallies.T), divergence)
+        return Projection(self.block_names, self.block_totals(frame), divergence)
+
+    def block_totals(self, frame: pd.DataFrame) -> Float[np.ndarray, "n blocks"]:
+        """How many counts each row has in each block."""
+        return self.layout.host_sum(np.asarray(self.encode(frame).tallies, float).T)
 
     def embed(self, rows: TallyRows) -> Float[Array, "cells n"]:
         # Square roots of proportions give the Hellinger distance. A missing block is uniform.
