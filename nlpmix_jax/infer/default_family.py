@@ -7,7 +7,8 @@ import pandas as pd
 from nlpmix_jax import families
 from nlpmix_jax.families import Family
 from nlpmix_jax.families.normals.floors import collinear
-from nlpmix_jax.families.table import numeric_values
+from nlpmix_jax.families.normals.gaussian import observed_values
+from nlpmix_jax.families.table import holds_numbers, numeric_values
 from nlpmix_jax.infer import choices
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.posterior.summary import DEFAULT_NOTE
@@ -31,7 +32,7 @@ def choose_family(
         return _for_repulsion(frame, begun)
     _refuse_text(numbers)
     if numbers.shape != frame.shape:
-        return _because(families.Product(), "the table has numbers and categories")
+        return _for_mixed(frame, num_chains, num_samples)
     rows, columns = frame.shape
     if columns == 1:
         return _because(families.HierarchicalNormal(), "there is one column")
@@ -40,11 +41,30 @@ def choose_family(
     is_wide = columns >= _WIDE_COLUMNS and rows < columns**2
     if not is_wide and not collinear(numeric_values(frame), frame.columns):
         return _because(families.AdaptiveNormal(), "there are several columns and enough rows")
+    family = _factors(frame.shape, num_chains, num_samples)
+    return _because(family, "the table is wide" if is_wide else "some columns are collinear")
+
+
+def _factors(shape: tuple[int, int], num_chains: int, num_samples: int | None) -> Family:
     # A call that had room for HierarchicalNormal's matrices may go on to read them.
+    rows, columns = shape
     samples = choices.choose_num_samples(rows, num_samples)
     needed = choices.bytes_needed(columns**2 + columns, columns**2, rows, num_chains, samples)
-    family = families.FactorNormal(dense=needed <= physical_memory())
-    return _because(family, "the table is wide" if is_wide else "some columns are collinear")
+    return families.FactorNormal(dense=needed <= physical_memory())
+
+
+def _for_mixed(
+    frame: pd.DataFrame, num_chains: int, num_samples: int | None
+) -> tuple[Family, dict[str, str]]:
+    numbers = frame[[name for name in frame.columns if holds_numbers(frame[name])]]
+    if numbers.empty or not collinear(observed_values(numbers, False), numbers.columns):
+        return _because(families.Product(), "the table has numbers and categories")
+    groups = {
+        "normal": (_factors(numbers.shape, num_chains, num_samples), list(numbers.columns)),
+        "categorical": (families.Categorical(), list(frame.columns.drop(numbers.columns))),
+    }
+    note = "a Product of FactorNormal and Categorical, as some of the numbers are collinear"
+    return families.Product(groups), {DEFAULT_NOTE: f"The default family is {note}."}
 
 
 def _for_repulsion(frame: pd.DataFrame, begun: str | None) -> tuple[Family, dict[str, str]]:

@@ -140,3 +140,12 @@ def test_a_run_begun_under_the_papers_prior_continues_under_it(tmp_path):
     first = nm.sample(y, nm.families.HierarchicalNormal(), num_samples=5, **options)
     longer = nm.sample(y, num_samples=9, **options).draws["precision_rate"]
     np.testing.assert_array_equal(longer[:, :5], first.draws["precision_rate"])
+
+
+def test_collinear_numbers_beside_a_category_take_factors(plan):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
+    frame = frame.assign(c=frame.a - frame.b)
+    alone = plan(frame).model.family
+    parts = dict(plan(frame.assign(kind=pd.Categorical(["x", "y"] * 20))).model.family.parts())
+    np.testing.assert_equal(parts["normal"].settings(), alone.settings())
+    assert parts["categorical"].columns == ("kind",)
