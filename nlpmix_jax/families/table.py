@@ -107,5 +107,6 @@ def refuse_identifiers(frame: pd.DataFrame) -> None:
         if counts_rows or _IDENTIFIER_NAME.search(str(name)):
             raise ValueError(
                 f"Column {name!r} looks like an id: a different whole number in every row. Drop it "
-                "or make it the index. If it is a measurement, pass y.to_numpy()."
+                "or make it the index. If it is a measurement, pass a dict of the columns, or for "
+                "a DataFrame of numbers y.to_numpy()."
             )
