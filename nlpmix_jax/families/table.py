@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -65,6 +66,24 @@ def numeric_values(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
         frame, np.isinf(values), "infinite values cannot be modelled. Fix or drop the row."
     )
     return values
+
+
+def refuse_far_cells(frame: pd.DataFrame, values: Float[np.ndarray, "n p"]) -> None:
+    """Raise at a cell so far from the rest of its column that its squared distance overflows."""
+    # A cluster may be a thousand times narrower than its column.
+    limit = np.sqrt(float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)) / 1e3
+    far = np.zeros(values.shape, bool)
+    for at, column in enumerate(values.T):
+        if (present := column[~np.isnan(column)]).size:
+            gaps = np.abs(column - np.quantile(present, 0.5, method="lower"))
+            if (gaps > 0).any():
+                far[:, at] = gaps / limit > np.quantile(gaps[gaps > 0], 0.5, method="lower")
+    refuse_cells(
+        frame,
+        far,
+        "this is too far from the rest of the column to compute with. If it stands for a missing "
+        "value, replace it with NaN; otherwise take logs, or drop the row.",
+    )
 
 
 def holds_numbers(column: pd.Series) -> bool:

@@ -164,7 +164,7 @@ def test_a_prior_that_a_result_lacks_is_computed_from_the_weights():
 
 
 def test_a_prior_above_the_cap_is_accepted_once_the_cap_is_raised():
-    count = dist.Categorical(logits=np.where(np.arange(8) == 7, 0.0, -np.inf))
+    count = dist.DiscreteUniform(7, 7)
     with pytest.raises(ValueError, match="Raise max_components"):
         weights_prior(nm.StaticMFM(nm.Shifted(count), 1.0, 5))
     assert weights_prior(nm.StaticMFM(nm.Shifted(count), 1.0, 8)).log_pmf[-1] == 0.0
