@@ -88,6 +88,9 @@ def check_posterior(posterior: Fit) -> None:
     kept = counts[:, ::stride]
     require(labels.shape == (*kept.shape, len(posterior.data)), "the labels have the wrong shape")
     require(labels.min() >= 0 and (labels.max(axis=-1) < kept).all(), "a label is out of range")
+    for name, dims in axes.dims.items():
+        are_names = isinstance(dims, tuple | list) and all(isinstance(dim, str) for dim in dims)
+        require(are_names, f"the axes of {name!r} have no names")
     for lead, arrays in ((2, draws), (1, parts.parameters)):
         for name, value in arrays.items():
             shape = value.shape[lead:]
