@@ -103,10 +103,9 @@ def test_a_lambda_reaches_another_process():
     assert float(done.stdout) == pytest.approx(np.exp(-rate), rel=1e-5)
 
 
-def test_weights_that_nothing_can_pickle_do_not_cost_the_draws():
+def test_weights_that_nothing_can_pickle_cost_neither_the_draws_nor_the_prior():
     lock = threading.Lock()
     posterior = normal_posterior(weights=lambda: lock and nm.StaticMFM(3, 1.0))
     copy = pickled(posterior)
     assert_same(copy, posterior)
-    with pytest.raises(ValueError, match="not known to this posterior"):
-        copy.prior_num_components_pmf()
+    assert copy.prior_num_components_pmf().tolist() == [0.0, 0.0, 1.0]
