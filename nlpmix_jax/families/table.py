@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -67,6 +68,24 @@ def numeric_values(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
     return values
 
 
+def refuse_far_cells(frame: pd.DataFrame, values: Float[np.ndarray, "n p"]) -> None:
+    """Raise at a cell so far from the rest of its column that its squared distance overflows."""
+    # A cluster may be a thousand times narrower than its column.
+    limit = np.sqrt(float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)) / 1e3
+    far = np.zeros(values.shape, bool)
+    for at, column in enumerate(values.T):
+        if (present := column[~np.isnan(column)]).size:
+            gaps = np.abs(column - np.quantile(present, 0.5, method="lower"))
+            if (gaps > 0).any():
+                far[:, at] = gaps / limit > np.quantile(gaps[gaps > 0], 0.5, method="lower")
+    refuse_cells(
+        frame,
+        far,
+        "this is too far from the rest of the column to compute with. If it stands for a missing "
+        "value, replace it with NaN; otherwise take logs, or drop the row.",
+    )
+
+
 def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is of measurements, whatever its dtype. Truth values are not."""
     if not types.is_object_dtype(column.dtype):
@@ -107,5 +126,6 @@ def refuse_identifiers(frame: pd.DataFrame) -> None:
         if counts_rows or _IDENTIFIER_NAME.search(str(name)):
             raise ValueError(
                 f"Column {name!r} looks like an id: a different whole number in every row. Drop it "
-                "or make it the index. If it is a measurement, pass y.to_numpy()."
+                "or make it the index. If it is a measurement, pass a dict of the columns, or for "
+                "a DataFrame of numbers y.to_numpy()."
             )
