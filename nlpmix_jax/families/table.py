@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from pandas.api import types
 
 from nlpmix_jax.families.containers import has_names, to_frame
+from nlpmix_jax.numerics.machine import map_columns
 
 _NUMBER = (numbers.Real, np.bool_, Decimal)
 _IDENTIFIER_NAME = re.compile(r"^(.*[\s_.])?(id|ID|Id|index)$|[a-z](Id|ID)$|^Unnamed: \d+$")
@@ -72,12 +73,16 @@ def refuse_far_cells(frame: pd.DataFrame, values: Float[np.ndarray, "n p"]) -> N
     """Raise at a cell so far from the rest of its column that its squared distance overflows."""
     # A cluster may be a thousand times narrower than its column.
     limit = np.sqrt(float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)) / 1e3
-    far = np.zeros(values.shape, bool)
-    for at, column in enumerate(values.T):
-        if (present := column[~np.isnan(column)]).size:
-            gaps = np.abs(column - np.quantile(present, 0.5, method="lower"))
-            if (gaps > 0).any():
-                far[:, at] = gaps / limit > np.quantile(gaps[gaps > 0], 0.5, method="lower")
+
+    def is_far(column: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        column = np.ascontiguousarray(column)
+        present = column[~np.isnan(column)]
+        if present.size == 0 or present.min() == present.max():
+            return np.zeros(column.shape, bool)
+        gaps = np.abs(column - np.quantile(present, 0.5, method="lower", overwrite_input=True))
+        return gaps / limit > np.quantile(gaps[gaps > 0], 0.5, method="lower", overwrite_input=True)
+
+    far = np.transpose(map_columns(is_far, values))
     refuse_cells(
         frame,
         far,

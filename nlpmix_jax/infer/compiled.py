@@ -35,7 +35,7 @@ class Span(NamedTuple):
     num_warmup: int
     thinning: int
     label_stride: int
-    efforts: Int[np.ndarray, " moves"]
+    efforts: Int[Any, " moves"]
 
     def draw_at(self, sweep: int) -> int:
         """How many draws are finished before this sweep."""

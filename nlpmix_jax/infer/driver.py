@@ -134,8 +134,8 @@ class Driver:
                 if first < plan.num_warmup:
                     progress = self._review(progress, reports)
                 else:
-                    draws = copier.submit(_join_copies, reports)
-                    progress = progress._replace(records=(*progress.records, draws))
+                    copy = copier.submit(_join_copies, reports)
+                    progress = progress._replace(records=(*progress.records, copy))
                 yield progress
                 pace = (span.stop - first) / (time.perf_counter() - began)
                 if jax.process_count() > 1:
@@ -212,7 +212,7 @@ class Driver:
     def _advance_arguments(self, batch: int, state: State, span: Span) -> tuple:
         plan = self.plan
         placed = state if plan.mesh is None else sharding.place(state, plan.mesh, sharding.STATE)
-        arguments = (self._model, self._words[batch], placed, Span._make(map(np.int32, span)))
+        arguments = (self._model, self._words[batch], placed, jax.tree.map(np.int32, span))
         return plan.sampler, plan.mesh, self._capacity(state), *arguments
 
     def _first_program(self) -> Program:

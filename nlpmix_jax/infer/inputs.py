@@ -41,7 +41,7 @@ def _is_constant(column: pd.Series) -> bool:
     present = column.dropna().infer_objects()
     if not types.is_numeric_dtype(present.dtype) or types.is_complex_dtype(present.dtype):
         return False
-    return len(present) > 1 and present.nunique() == 1 and np.isfinite(float(present.iloc[0]))
+    return len(present) > 1 and present.min() == present.max() and np.isfinite(float(present.min()))
 
 
 def default_family(frame: pd.DataFrame, real_valued: Callable[[], Family]) -> Family:

@@ -14,12 +14,14 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from nlpmix_jax.families.base import Family, Rows, empty_stats
 from nlpmix_jax.infer.compiled import streams
-from nlpmix_jax.infer.driver import Plan
+from nlpmix_jax.infer.driver import Progress
+from nlpmix_jax.infer.plan import Plan
 from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.host import in_float64
 from nlpmix_jax.numerics.machine import physical_memory
 from nlpmix_jax.posterior.components import Components
+from nlpmix_jax.posterior.diagnostics import watched_sweeps
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.kept import kept
@@ -32,17 +34,26 @@ _DECODED_NUMBERS = 2**20
 
 
 def to_posterior(
-    record: Record, plan: Plan, frame: pd.DataFrame, weights: Weights, attrs: Mapping[str, Any]
+    progress: Progress, plan: Plan, frame: pd.DataFrame, weights: Weights, attrs: Mapping[str, Any]
 ) -> Posterior:
     """The posterior in the data's own units. Its components are assembled on first use."""
-    family, raw = plan.model.family, record.draws
+    family, record = plan.model.family, progress.record()
+    raw, log_jacobian = record.draws, family.log_jacobian(frame).sum()
     draws = {
         "num_clusters": raw.num_clusters,
         "num_components": raw.num_components,
         **in_float64(raw.hyperparameters),
         **family.decode_shared(in_float64(raw.shared)),
-        "data_log_likelihood": in_float64(raw.log_likelihood) + family.log_jacobian(frame).sum(),
+        "data_log_likelihood": in_float64(raw.log_likelihood) + log_jacobian,
     }
+    warmup = None
+    if progress.watched_labels is not None:
+        counts, fits = progress.trace[:2, :, watched_sweeps(plan.num_warmup) - 1]
+        warmup = {
+            "num_clusters": counts.astype(np.int32),
+            "data_log_likelihood": fits + log_jacobian,
+            "allocations": progress.watched_labels,
+        }
     # The result must pickle, so it keeps none of the run's devices or of the weights' functions.
     row = jax.tree.map(lambda leaf: np.array(leaf[..., :1]), plan.model.rows)
     model = plan.model.replace(weights=None, rows=row, repulsion=None)
@@ -52,7 +63,8 @@ def to_posterior(
         components=functools.partial(_components, record, remains),
         live_components=functools.partial(_live_components, record, remains),
         allocations=record.labels,
-        allocation_stride=plan.label_stride,
+        allocation_stride=progress.label_stride,
+        warmup=warmup,
         data=frame,
         family=family,
         weights=weights,

@@ -21,7 +21,7 @@ from nlpmix_jax.infer.driver import Driver, Progress
 from nlpmix_jax.infer.plan import Plan, batch_size, check_device_memory
 from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.numerics.contexts import usual_settings
-from nlpmix_jax.posterior.diagnostics import problem, warn_unless_mixed, watched_sweeps
+from nlpmix_jax.posterior.diagnostics import problem, warn_unless_mixed
 from nlpmix_jax.posterior.fit import PROCESS
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
@@ -129,17 +129,7 @@ def sample(
         def to_posterior(progress: Progress) -> Posterior:
             run = progress.efforts, progress.trace, progress.sweeps, num_warmup, len(frame)
             own = attrs | ({"effort": effort.kept_share(*run)} if chosen.split_merge else {})
-            posterior = results.to_posterior(progress.record(), plan, frame, weights, own)
-            posterior.allocation_stride = progress.label_stride
-            posterior.warmup = None
-            if progress.watched_labels is not None:
-                counts, fits = progress.trace[:2, :, watched_sweeps(num_warmup) - 1]
-                posterior.warmup = {
-                    "num_clusters": counts.astype(np.int32),
-                    "data_log_likelihood": fits + model.family.log_jacobian(frame).sum(),
-                    "allocations": progress.watched_labels,
-                }
-            return posterior
+            return results.to_posterior(progress, plan, frame, weights, own)
 
         saver = None
         if checkpoint is not None:

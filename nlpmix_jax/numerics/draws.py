@@ -128,7 +128,7 @@ def categorical_columns(
         return carry[0] + _by_tier(weight), write_rows(carry[1], weight[None], index)
 
     def walk(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return _pass_slot(*carry, index, row(weights, index), low, high)
+        return _pass_slot(carry, index, row(weights, index), low, high)
 
     count = batch_max(count).astype(jnp.int32)
     peak = lax.fori_loop(1, count, lambda at, top: jnp.maximum(top, row(logits, at)), logits[0])
@@ -169,7 +169,7 @@ def dense_categorical_columns(
         totals = materialize([share.sum(axis=0) for share in _tier_shares(jnp.exp(logits - peak))])
     low, high, rest = _choose_tier(uniforms, totals)
     labels = fold(
-        lambda carry, index, row: _pass_slot(*carry, index, jnp.exp(row - peak), low, high),
+        lambda carry, index, row: _pass_slot(carry, index, jnp.exp(row - peak), low, high),
         (rest, jnp.zeros(uniforms.shape, jnp.int32)),
     )[1]
     return materialize((labels, peak + jnp.log(totals[2])))
@@ -181,14 +181,14 @@ def _tier_shares(weights: Float[Array, "*shape"]) -> list[Float[Array, "*shape"]
 
 
 def _pass_slot(
-    rest: Float[Array, " n"],
-    labels: Int[Array, " n"],
+    carry: tuple[Float[Array, " n"], Int[Array, " n"]],
     index: Int[Array, ""],
     weight: Float[Array, " n"],
     low: Float[Array, " n"],
     high: Float[Array, " n"],
 ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
     """One step of an inverse CDF over the weights of a tier."""
+    rest, labels = carry
     weight = jnp.where((low <= weight) & (weight < high), weight, 0.0)
     return rest - weight, jnp.where((weight > 0.0) & (rest > 0.0), index, labels)
 

@@ -7,6 +7,7 @@ A CPU eliminates a column at a time, with the batch along the axis that XLA vect
 accelerator pays for each launch, so it eliminates four columns in one kernel.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -144,7 +145,7 @@ def _by_blocks(matrix: Matrices, is_factor: bool, inverts: bool) -> Matrices:
         if inverts:
             rows = _substitute(lower, list(eye))
         else:
-            rows = [sum(map(jnp.multiply, row, eye)) for row in lower]
+            rows = [functools.reduce(jnp.add, map(jnp.multiply, row, eye)) for row in lower]
         return lax.optimization_barrier(_as_rows(rows, np.arange(size)[:, None]))
 
     width = size + -size % _BLOCK

@@ -58,18 +58,19 @@ def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, 
 
     if on_accelerator():
         # Each thread derives the key for itself, which saves a launch.
-        return materialize(generate(_follow(*(jnp.full(size, word) for word in words), path), site))
+        return materialize(generate(_follow(words, path, size), site))
     return compute_once(generate, _derive(words, path), site)
 
 
 def _derive(words: Words, path: Path) -> UInt32[Array, "2"]:
     """The key of a fork. The cipher needs keys distinct, not random, so a cheap bijection does."""
     # Both lanes compute both words, which makes this one kernel.
-    left, right = _follow(*(jnp.broadcast_to(word, (2,)) for word in words), path)
+    left, right = _follow(words, path, 2)
     return jnp.where(np.array([True, False]), left, right)
 
 
-def _follow(left: Words, right: Words, path: Path) -> tuple[Words, Words]:
+def _follow(words: Words, path: Path, lanes: int) -> tuple[Words, Words]:
+    left, right = (jnp.broadcast_to(word, (lanes,)) for word in words)
     for fork, index in path:
         left = left + fork
         right = (right ^ _scramble(left)) + jnp.asarray(index).astype(jnp.uint32)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -37,7 +38,7 @@ class ConvergenceWarning(UserWarning):
     """The chains of a run have not mixed."""
 
 
-def watched_sweeps(num_warmup: int) -> int:
+def watched_sweeps(num_warmup: Any) -> Any:
     """After how many sweeps a run notes where its chains stand: halfway through the exact ones."""
     return 3 * num_warmup // 4
 

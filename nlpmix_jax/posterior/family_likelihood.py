@@ -105,5 +105,9 @@ class FamilyLikelihood:
         with jax.enable_x64(True):
             return np.asarray(draw(seed, _in_float64(parameters)))
 
+    def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "FamilyLikelihood":
+        """Itself, since a family's components hold all that it reads."""
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         return {"family": self.family, "data": self.data}

@@ -45,6 +45,7 @@ class Fit:
         prior_pmfs: Mapping[str, pd.Series] | None = None,
         sample_stats: Mapping[str, Int[np.ndarray, "chain draw"]] | None = None,
         live_components: Callable[[], Components] | None = None,
+        warmup: dict[str, np.ndarray] | None = None,
     ) -> None:
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
@@ -52,7 +53,7 @@ class Fit:
         self._components, self._likelihood = components, likelihood
         self._weights = None if weights is None else as_fitted(weights)
         self._axes, self._prior_pmfs = axes, dict(prior_pmfs or {})
-        self._live_components = live_components
+        self._live_components, self.warmup = live_components, warmup
         self._partitions: dict[str, np.ndarray] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,8 +73,8 @@ class Fit:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.1 have neither.
-        vars(self).update({"sample_stats": {}, "_live_components": None} | state)
+        # Older pickles lack these.
+        vars(self).update({"sample_stats": {}, "_live_components": None, "warmup": None} | state)
 
     @functools.cached_property
     def axes(self) -> Axes:

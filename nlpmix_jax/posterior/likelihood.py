@@ -31,3 +31,6 @@ class Likelihood(Protocol):
         **row_settings: Any,
     ) -> Float[np.ndarray, "rows columns"]:
         """One row from each component."""
+
+    def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "Likelihood":
+        """The same law, for a posterior of these flat (chain, draw) indices alone."""

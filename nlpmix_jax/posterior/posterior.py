@@ -34,8 +34,6 @@ class Posterior(Fit):
             chains: `num_clusters`, `data_log_likelihood` and some rows' `allocations`. Or None.
     """
 
-    warmup: Any = None
-
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Posterior":
         """The posterior of a finished `numpyro.infer.MCMC` run with a kernel of this library."""

@@ -19,12 +19,11 @@ from jaxtyping import PyTree
 
 from nlpmix_jax.numerics.machine import current_device
 from nlpmix_jax.numerics.tracing import is_traced
-from nlpmix_jax.programs import forks, identity, store
+from nlpmix_jax.programs import forks, identity, store, tuning
 from nlpmix_jax.programs.captured import forget_stale_constants
 from nlpmix_jax.programs.contents import custom_calls, digest_of
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.provenance import compile_watched
-from nlpmix_jax.programs.tuning import hasty_options
 
 # Of one function, in memory. Each holds memory maps, and a process may have only so many.
 _MOST_PROGRAMS = 12
@@ -48,7 +47,7 @@ class Program:
     """A function for one set of static arguments, types and settings."""
 
     def __init__(self, jitted: Any, label: str, static: tuple, like: tuple, is_brief: bool) -> None:
-        self._options = hasty_options() if is_brief else {}
+        self._options = tuning.options(is_brief)
         self._trace = functools.partial(jitted.trace, *static, *like)
         self._types, self._inputs = jax.tree.flatten((like, {}))
         self._function = (label, static, self._inputs)

@@ -12,7 +12,7 @@ from nlpmix_jax.numerics.machine import current_device, usable_cores
 
 # XLA's options come and go. On a CPU, JAX 0.12 lacks the first and gains nothing from the rest.
 _RELEASE = "0.10."
-GPU_OPTIONS = {
+GPU_OPTIONS: dict[str, Any] = {
     # Loops and branches join the CUDA graphs, so the host need not read each condition.
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
     "xla_gpu_graph_min_graph_size": 1,
@@ -26,7 +26,8 @@ def options(is_brief: bool) -> dict[str, Any]:
 
     XLA_FLAGS prevail.
     """
-    device, chosen = current_device(), {}
+    device = current_device()
+    chosen: dict[str, Any] = {}
     if device.platform == "gpu" and "cuda" in device.client.platform_version.lower():
         chosen = {name: value for name, value in GPU_OPTIONS.items() if _is_known(device, name)}
     elif device.platform == "cpu" and is_brief and jaxlib.__version__.startswith(_RELEASE):
@@ -51,7 +52,3 @@ def _is_known(device: Any, name: str) -> bool:
         logging.getLogger("nlpmix_jax").info("XLA refuses the option %s: %s", name, error)
         return False
     return True
-
-
-def hasty_options():
-    return options(True)

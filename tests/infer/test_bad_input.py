@@ -36,6 +36,7 @@ def with_cell(value):
         (GOOD.assign(wave=1j), "'wave' has dtype complex"),
         ([[1.0, "x"], [2.0, "y"]], "'y1' is not numeric"),
         (with_cell(np.inf), "Row 7, column 'b' holds inf"),
+        (with_cell(1e20), r"Row 7, column 'b' holds 1e\+20"),
         (pd.DataFrame({"c": [4.0] * 30}), "'c' is constant"),
         (GOOD.assign(c=np.nan), "'c' has only missing"),
         (GOOD.iloc[:1], "single observation"),

@@ -68,6 +68,12 @@ def test_a_plain_attribute_of_a_prior_on_k(is_function):
         np.testing.assert_allclose(np.exp(prior.log_pmf), geometric(q), rtol=1e-5)
 
 
+def test_an_induced_prior_reads_a_plain_attribute():
+    for q in 0.1, 0.9:
+        found = nm.priors.num_components_pmf(nm.StaticMFM(Mine(q), 1.0, CAP))
+        np.testing.assert_allclose(found, geometric(q))
+
+
 def test_a_plain_attribute_may_hold_a_hyperparameter():
     prior = weights_prior(
         lambda: nm.StaticMFM(Mine(numpyro.sample("q", dist.Beta(1, 1))), 1.0, CAP)

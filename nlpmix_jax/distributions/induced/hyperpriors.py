@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from nlpmix_jax.distributions.induced.cases import AnyWeights, Cases, case_fields, check_weights
 from nlpmix_jax.numerics.host import in_float64
+from nlpmix_jax.programs.fingerprints import fingerprint
 
 _MAX_DIMENSIONS = 3
 _MAX_NODES = 3_000_000
@@ -41,6 +42,9 @@ def log_average(
         if callable(weights) and not isinstance(weights, Distribution | type):
             return _integrate(weights, log_total, rare)
         check_weights(weights)
+        if fingerprint(weights) is None:
+            # The user's code may read attributes and globals that `jit` would not see.
+            return _integrate(lambda: weights, log_total, rare)
         row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _case_fields(in_float64(weights)))
         return log_total(_as_cases(row, np.zeros(1)))
 

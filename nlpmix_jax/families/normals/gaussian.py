@@ -17,7 +17,7 @@ from nlpmix_jax.families.base import Family, Values
 from nlpmix_jax.families.core import summarize_filled
 from nlpmix_jax.families.normals.divergences import normal_divergence
 from nlpmix_jax.families.projection import Projection
-from nlpmix_jax.families.table import numeric_values
+from nlpmix_jax.families.table import numeric_values, refuse_far_cells
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import compute_once
 from nlpmix_jax.numerics.machine import map_columns, on_accelerator
@@ -83,6 +83,7 @@ class Units(NamedTuple):
 def observed_values(frame: pd.DataFrame, needs_spread: bool) -> Float[np.ndarray, "n p"]:
     """The data, checked for what a prior set from them needs."""
     values = numeric_values(frame)
+    refuse_far_cells(frame, values)
 
     def survey(column: Float[np.ndarray, " n"]) -> tuple[int, float, float]:
         own = np.ascontiguousarray(column)
@@ -275,7 +276,8 @@ def mahalanobis(
         padded = jnp.concatenate([rows.values, jnp.ones_like(rows.values[:1])])
         squares = linalg.dot(jnp.concatenate([params.whitener, offsets], axis=-1), padded) ** 2
         # A CPU would not vectorise the sum.
-        distance = squares.sum(axis=1) if on_accelerator() else sum(jnp.unstack(squares, axis=1))
+        terms = [squares.sum(axis=1)] if on_accelerator() else jnp.unstack(squares, axis=1)
+        distance = functools.reduce(jnp.add, terms)
     else:
         white = linalg.dot(params.whitener, rows.values - params.loc[..., None])
         distance = jnp.sum(white**2, axis=1)

@@ -1,12 +1,15 @@
 """Checkpoints of format 1, which held hashes of their settings and leaves by position."""
 
 import hashlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from nlpmix_jax.families import Family, Product
+from nlpmix_jax.families.counts.categorical import CodedRows
 from nlpmix_jax.infer.checkpoints import settings
 from nlpmix_jax.infer.checkpoints.fields import Fields
 from nlpmix_jax.infer.plan import Plan
@@ -23,7 +26,7 @@ def first_difference(saved: Fields, plan: Plan, frame: pd.DataFrame, sampler: st
     """The first setting whose hash differs."""
     model, family = plan.model, plan.model.family
     static = [getattr(family, name) for name in family.static_fields]
-    leaves = jax.tree.leaves((family, released_rows(model)))
+    leaves = jax.tree.leaves((family, _as_indicators(family, released_rows(model))))
     table = pd.util.hash_pandas_object(frame, index=False).to_numpy()
     kind = "Repulsive" if model.repulsion is not None and sampler == "telescoping" else sampler
     # The options did not change the target, and their defaults have changed since.
@@ -62,6 +65,18 @@ def name_leaves(saved: Fields, names: list[str], batches: int) -> Fields:
     ordered = [name for field in fields for name in names if f"{name}.".startswith(f"{field}.")]
     leaves = [saved[f"leaf_{at}"] for at in range(sum(name.startswith("leaf_") for name in saved))]
     return dict(zip(ordered, leaves, strict=True))
+
+
+def _as_indicators(family: Family, rows: Any) -> Any:
+    """The rows as the first release held them."""
+    if isinstance(family, Product):
+        return tuple(map(_as_indicators, family.prior, rows))
+    if not isinstance(rows, CodedRows):
+        return rows
+    cells, count = len(family.prior.concentration), rows.codes.shape[-1]
+    indicators = np.zeros((cells + 1, count), np.uint8)
+    indicators[rows.codes, np.arange(count)] = 1
+    return indicators[:-1], np.zeros(count, jnp.result_type(float))
 
 
 def _digest(*parts: object) -> np.ndarray:

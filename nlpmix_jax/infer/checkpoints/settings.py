@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from nlpmix_jax.families.counts.categorical import CodedRows
 from nlpmix_jax.infer.checkpoints.fields import Fields, to_fields
 from nlpmix_jax.infer.plan import Plan
 from nlpmix_jax.samplers.model import released_rows
@@ -30,7 +31,7 @@ def describe(plan: Plan, frame: pd.DataFrame, sampler: str) -> Fields:
         **{f"family.{name}": _text(getattr(family, name)) for name in family.static_fields},
         **to_fields("family.prior", family.prior),
         # Settings such as a Binomial's trials show only in the encoded rows.
-        **to_fields("family.rows", jax.tree.map(_checksum, released_rows(model))),
+        **to_fields("family.rows", jax.tree.map(_checksum, _without_codes(released_rows(model)))),
         "repulsion": getattr(model.repulsion, "kind", "none"),
         "weights.hyperparameters": _text(model.weights.recipe.sites),
         # A Dirichlet process probes like a DynamicMFM of fixed K.
@@ -88,6 +89,15 @@ def probe(weights: WeightsPrior) -> Float[Array, " size"]:
 
     offsets = jnp.array([-1.3, 0.2, 1.7])[:, None] + 0.1 * jnp.arange(weights.size)
     return jax.vmap(at)(offsets).ravel()
+
+
+def _without_codes(rows: Any) -> Any:
+    """Earlier releases held these as indicators. The data and the layout determine them."""
+    return jax.tree.map(
+        lambda part: None if isinstance(part, CodedRows) else part,
+        rows,
+        is_leaf=lambda part: isinstance(part, CodedRows),
+    )
 
 
 def _checksum(rows: np.ndarray) -> Float[np.ndarray, " 1"]:

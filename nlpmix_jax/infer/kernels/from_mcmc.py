@@ -15,7 +15,7 @@ from nlpmix_jax.infer.kernels.kernel_state import raise_if_failed
 from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood, varies_by_row
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.posterior.components import Components
-from nlpmix_jax.posterior.diagnostics import warn_unless_mixed
+from nlpmix_jax.posterior.diagnostics import warn_unless_mixed, watched_sweeps
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.fit import PROCESS
 from nlpmix_jax.posterior.likelihood import Likelihood
@@ -43,6 +43,7 @@ def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str)
     present = np.arange(target.weights.max_components) < counts[..., None]
     draws = {name: read(name) for name, _ in target.weights.recipe.sites}
     log_likelihood = record.log_likelihood.astype(np.float64)
+    warmup = _watched(mcmc, len(counts))
     attrs = {"sampler": sampler, "num_warmup": mcmc.num_warmup, "thinning": mcmc.thinning}
     attrs |= {"weights": PROCESS} if target.weights.is_process else {}
     family: Family | None = None
@@ -51,7 +52,10 @@ def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str)
         family, prefix = target.family, target.survey.mixing
         parameters = {name: read(f"{prefix}_{name}")[present] for name in family.parameter_dims}
         draws |= {name: read(f"{prefix}_{name}") for name in family.shared_dims}
-        log_likelihood += family.log_jacobian(data).sum()
+        log_jacobian = family.log_jacobian(data).sum()
+        log_likelihood += log_jacobian
+        if warmup is not None:
+            warmup["data_log_likelihood"] = warmup["data_log_likelihood"] + log_jacobian
         attrs |= {} if target.repulsion is None else {"repulsion": target.repulsion.kind}
         likelihood = FamilyLikelihood(family, data)
     else:
@@ -85,9 +89,22 @@ def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str)
         likelihood=likelihood,
         weights=functools.partial(target.weights.recipe.build, None),
         attrs=attrs,
+        warmup=warmup,
     )
     warn_unless_mixed(posterior)
     return posterior
+
+
+def _watched(mcmc: MCMC, chains: int) -> dict[str, np.ndarray] | None:
+    """Where the chains stood late in warm-up, if they had one."""
+    state = mcmc.last_state
+    if state.warmup is None or watched_sweeps(np.min(state.num_warmup)) == 0:
+        return None
+    lead = np.ndim(state.num_warmup)
+    return {
+        name: np.asarray(value).reshape(chains, *value.shape[lead:])
+        for name, value in state.warmup.items()
+    }
 
 
 def _parameters(target: Target) -> list[str]:

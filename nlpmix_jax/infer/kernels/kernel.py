@@ -32,9 +32,11 @@ from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import Survey
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.infer.kernels.updates.first_values import Strategy
+from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.tracing import is_traced
+from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.forks import refuse_if_forked
 from nlpmix_jax.samplers.conditional import ConditionalSampler
@@ -73,7 +75,7 @@ class Chain:
         log_jumps = jnp.log(jnp.maximum(state.sizes, 1).astype(jnp.result_type(float)))
         draw = report(state, target.model(extra, target.call), log_jumps, jnp.zeros(()))
         fields = self._report(noise, target.call, state, extra, draw, self.watch)
-        return KernelState(*fields, num_warmup, key, target.identity)
+        return KernelState(*fields, num_warmup, key, target.identity, self._watched(draw))
 
     def step(self, call: Call, old: KernelState) -> KernelState:
         """One sweep. The key stays as it is, and the count of sweeps picks the stream."""
@@ -82,7 +84,16 @@ class Chain:
         noise = Noise.from_key(old.rng_key).fork(old.sweep.num_sweeps)
         state, extra, draw = self.target.sweep(noise, old.sweep, old.extra, old.num_warmup, call)
         fields = self._report(noise, call, state, extra, draw, old.record.watch)
-        return KernelState(*fields, old.num_warmup, old.rng_key, old.identity)
+        is_watched = state.num_sweeps == watched_sweeps(old.num_warmup)
+        warmup = old.warmup and tree_where(is_watched, self._watched(draw), old.warmup)
+        return KernelState(*fields, old.num_warmup, old.rng_key, old.identity, warmup)
+
+    def _watched(self, draw: Draw) -> dict[str, Array]:
+        return {
+            "num_clusters": draw.num_clusters,
+            "data_log_likelihood": draw.log_likelihood.astype(jnp.result_type(float)),
+            "allocations": draw.labels[watched_rows(len(self.target.data))].astype(jnp.int32),
+        }
 
     def _report(
         self, noise: Noise, call: Call, state: State, extra: PyTree, draw: Draw, watch: Watch

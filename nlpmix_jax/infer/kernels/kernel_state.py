@@ -130,6 +130,8 @@ class KernelState(NamedTuple):
     num_warmup: Int[Array, ""]
     rng_key: Array
     identity: Identity
+    # What becomes `Posterior.warmup`. Older pickles have none.
+    warmup: dict[str, Array] | None = None
 
     def __getitem__(self, index: Any) -> Any:
         # `MCMC` tries this for an entry of `extra_fields` that is not an attribute.

@@ -65,6 +65,13 @@ class ModelLikelihood:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"call": self._as_fitted(), "_checked": None, "_compiled": {}}
 
+    def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "ModelLikelihood":
+        """The same law, for a posterior of these flat (chain, draw) indices alone."""
+        part = object.__new__(ModelLikelihood)
+        vars(part).update(vars(self), _compiled={})
+        part.shared = {name: values[draws] for name, values in self.shared.items()}
+        return part
+
     def _as_fitted(self) -> Call:
         return self.call if self._checked is None else self._checked.as_fitted()
 

@@ -105,6 +105,9 @@ def _write_posterior(file: Group, posterior: Fit) -> None:
     if posterior.sample_stats:
         _write_draws(file.create_group("sample_stats"), posterior.sample_stats, Axes({}, {}))
 
+    if posterior.warmup is not None:
+        _write_arrays(file.create_group("warmup"), posterior.warmup, ("chain",), Axes({}, {}))
+
     group = file.create_group("components")
     put_array(group, "counts", components.counts, ["chain", "draw"])
     put_array(group, "weights", components.weights, ["component"])
@@ -177,6 +180,7 @@ def _read_posterior(file: Group, kind: type[AnyFit]) -> AnyFit:
         axes=Axes(described("model", "dims"), described("model", "coords")),
         prior_pmfs=priors,
         sample_stats=get_named(file["sample_stats"]) if "sample_stats" in file.groups else None,
+        warmup=get_named(file["warmup"]) if "warmup" in file.groups else None,
     )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nlpmix_jax.posterior.diagnostics import watched_rows
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.storage.netcdf import Group
 
@@ -17,6 +18,7 @@ from nlpmix_jax.posterior.storage.netcdf import Group
 _GROUPS = (
     "posterior",
     "sample_stats",
+    "warmup",
     "components",
     "allocations",
     "observed_data",
@@ -88,6 +90,11 @@ def check_posterior(posterior: Fit) -> None:
     kept = counts[:, ::stride]
     require(labels.shape == (*kept.shape, len(posterior.data)), "the labels have the wrong shape")
     require(labels.min() >= 0 and (labels.max(axis=-1) < kept).all(), "a label is out of range")
+    if posterior.warmup is not None:
+        shapes = dict.fromkeys(("num_clusters", "data_log_likelihood"), counts.shape[:1])
+        shapes["allocations"] = (len(counts), watched_rows(len(posterior.data)).size)
+        found = {name: value.shape for name, value in posterior.warmup.items()}
+        require(found == shapes, "its notes of warm-up have the wrong shapes")
     for name, dims in axes.dims.items():
         are_names = isinstance(dims, tuple | list) and all(isinstance(dim, str) for dim in dims)
         require(are_names, f"the axes of {name!r} have no names")
