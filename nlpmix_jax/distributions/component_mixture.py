@@ -1,5 +1,6 @@
 """A mixture of any NumPyro distribution, whose weights may be padded with zeros."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from nlpmix_jax.distributions.wrappers import is_masked, mask_of
 from nlpmix_jax.numerics.contexts import usual_settings
 
 
@@ -28,6 +30,11 @@ class _AnyComponent(constraints.Constraint):
 
     def __call__(self, value: ArrayLike) -> Bool[Array, "*batch"]:
         return jnp.any(self.base(jnp.expand_dims(value, -1 - self.event_dim)), axis=-1)
+
+    def feasible_like(self, prototype: ArrayLike) -> Array:
+        """A value in the first component's support, which NumPyro puts in a masked one's place."""
+        axis = -1 - self.event_dim
+        return jnp.take(_feasible(self.base, jnp.expand_dims(prototype, axis)), 0, axis)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return (self.base,), (("base",), {"_dimensions": self._dimensions})
@@ -91,9 +98,14 @@ class ComponentMixture(Distribution):
         return jnp.take_along_axis(jnp.asarray(values), labels, len(shape)).squeeze(len(shape))
 
     @usual_settings()
-    @validate_sample
     def log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
+        # A cell that the components mask may hold anything, so it is not validated.
+        return self._log_prob(value) if is_masked(self.components) else self._validated(value)
+
+    def _log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
         return mix(self.weights, component_log_probs(self.components, value))
+
+    _validated = validate_sample(_log_prob)
 
     @property
     def mean(self) -> Array:
@@ -118,10 +130,25 @@ def component_log_probs(components: Distribution, value: ArrayLike) -> Float[Arr
     assert support is not None
     if not _has_bounds(support):
         return jnp.asarray(components.log_prob(value))
+    inside = support(value)
+    # Outside a support the density's gradient may be NaN, which a later `where` would let through.
+    with contextlib.suppress(NotImplementedError):
+        feasible = _feasible(support, value)
+        if is_masked(components):
+            shape = jnp.broadcast_shapes(feasible.shape, components.shape())
+            inside = support(value := jnp.where(mask_of(components, shape), value, feasible))
+        value = jnp.where(jnp.expand_dims(inside, range(-support.event_dim, 0)), value, feasible)
     with warnings.catch_warnings():
         # A value need only lie in the support of one component.
         warnings.filterwarnings("ignore", "Out-of-support values")
-        return jnp.where(support(value), components.log_prob(value), -jnp.inf)
+        return jnp.where(inside, components.log_prob(value), -jnp.inf)
+
+
+def _feasible(support: constraints.Constraint, value: Array) -> Array:
+    """A point in each component's support, broadcast with `value`."""
+    shape = jnp.shape(support(value)) + value.shape[value.ndim - support.event_dim :]
+    feasible = jnp.asarray(support.feasible_like(jnp.broadcast_to(value, shape)))
+    return jax.lax.stop_gradient(feasible.astype(value.dtype) if support.is_discrete else feasible)
 
 
 def mix(

@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers, plate, sample
+from numpyro.infer.reparam import CircularReparam
 
 import nlpmix_jax as nm
 from nlpmix_jax.infer.kernels import rules
@@ -15,6 +16,7 @@ from tests.support.kernels import run
 CAP = 4
 Y = np.array([0.3, -1.2, 2.5, 0.9, 1.1])
 IID = "independent and identically distributed"
+ONE_LAW = "one distribution that includes the factor"
 MIXING = "used, unchanged, as the mixture's weights"
 
 
@@ -74,6 +76,17 @@ def factor_in_plate():
         loc = sample("loc", dist.Normal())
         numpyro.factor("tilt", loc)
     observe(weights(), loc)
+
+
+def ridge():
+    loc = slots()
+    numpyro.factor("ridge", -jnp.sum(loc**2))
+    observe(weights(), loc)
+
+
+def angles():
+    law = dist.VonMises(slots(law=dist.VonMises(0.0, 0.1)), 2.0)
+    sample("y", nm.ComponentMixture(weights(), law), obs=Y)
 
 
 def ordered_vector():
@@ -202,8 +215,13 @@ REFUSED = {
     "tempered weights": (tempered_weights, f"'y' mixes by a function.*{MIXING}"),
     "floored weights": (floored_weights, f"'y' mixes by a function.*{MIXING}"),
     "shared hyperparameter": (shared_hyperparameter, "'alpha' feeds both.*'loc'.*nothing else"),
-    "factor": (factor_on_slots, f"'apart' ties the slots.*{IID}"),
-    "factor in plate": (factor_in_plate, f"'tilt' is an observation or a factor.*{IID}"),
+    "factor": (factor_on_slots, "'apart' adds to the prior of 'loc'.*MOMNormal"),
+    "factor in plate": (factor_in_plate, f"'tilt' is an observation or a factor.*{ONE_LAW}"),
+    "factor on all slots alike": (ridge, f"'ridge' adds to the prior of 'loc'.*{ONE_LAW}"),
+    "circular": (
+        handlers.reparam(angles, {"loc": CircularReparam()}),
+        "Leave out.*CircularReparam",
+    ),
     "global after slots": (global_after_slots, f"'shift' ties the slots.*{IID}"),
     "ordered vector": (ordered_vector, "'loc' is outside the component plate.*plate of size"),
     "sorted": (lambda: observe(weights(), jnp.sort(slots())), f"'y'.*reads other slots.*{IID}"),
@@ -246,7 +264,10 @@ REFUSED = {
     "fixed k": (repelled(lambda w: CAP), "'loc' has a fixed k.*weights themselves"),
     "other weights": (repelled(lambda w: w[::-1]), "'loc' does not take 'w' itself"),
     "computed observations": (shifted_observations, "'y' has observations computed from"),
-    "scale": (under(handlers.scale(scale=2.0)), "'y' is scaled.*not supported"),
+    "scale": (
+        under(handlers.scale(scale=2.0)),
+        "'y' is scaled.*row weights.*not supported.*repeat",
+    ),
     "subsample": (subsampled, "'obs' is a plate that subsamples"),
     "broadcast rows": (lambda: observe(weights(), slots(), obs=Y[:, None]), "'y'.*counted once"),
     "NaN": (lambda: observe(weights(), slots(), obs=WITH_NAN), "'y' has NaN or inf in row 2"),
@@ -305,11 +326,8 @@ def wide_format():
             sample("y", dist.Normal(loc[z]), obs=table)
 
 
-def weighted_rows():
-    w, loc = weights(), slots()
-    with plate("obs", len(Y)):
-        law = dist.Normal(loc[sample("z", dist.Categorical(w))])
-        numpyro.factor("y", np.arange(1, 6) * law.log_prob(Y))
+def repeated_rows():
+    observe(weights(), slots(), obs=np.repeat(Y, np.arange(1, 6)))
 
 
 def masked_outcome_and_flat_prior():
@@ -359,7 +377,8 @@ REWRITES = {
     rules.IID_SLOTS: REPELLED,
     rules.IN_PLATE: plain,
     rules.OWN_ROW: wide_format,
-    rules.UNSCALED: weighted_rows,
+    rules.UNSCALED: repeated_rows,
+    rules.NO_SLOT_FACTOR: angles,
     rules.MASKS: masked_outcome_and_flat_prior,
     rules.CONTINUOUS: summed_out,
     rules.SEPARATE: own_hyperparameters,

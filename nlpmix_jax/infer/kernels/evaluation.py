@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.primitives import Messenger
 
 from nlpmix_jax.distributions.component_mixture import component_log_probs
+from nlpmix_jax.distributions.wrappers import is_masked, mask_of, unwrap
 from nlpmix_jax.infer.kernels.program import (
     Call,
     Layout,
@@ -17,12 +18,9 @@ from nlpmix_jax.infer.kernels.program import (
     RowSite,
     Site,
     components_of,
-    is_masked,
-    mask_of,
     mixing_weights,
     placeholder,
     split_by_site,
-    unwrap,
 )
 from nlpmix_jax.numerics.noise import Noise
 

@@ -1,21 +1,21 @@
 """A user's model, the part that each of its sites plays, and ways to read a site."""
 
-import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
 from numpyro.primitives import Messenger
 
 from nlpmix_jax.distributions.component_mixture import ComponentMixture
 from nlpmix_jax.distributions.weights import MixingWeights
+from nlpmix_jax.distributions.wrappers import unwrap
 
 Message = dict[str, Any]
 # What a model raises when its shapes or dtypes do not suit the way it is run.
@@ -115,33 +115,6 @@ class Layout:
     rows: RowPlan = RowPlan()
     # The slot sites that have a repulsive prior.
     repelled: tuple[str, ...] = ()
-
-
-def _layers(fn: Any) -> Iterator[Any]:
-    yield fn
-    while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
-        yield (fn := fn.base_dist)
-
-
-def unwrap(fn: Any) -> Any:
-    """The distribution inside any `expand`, `to_event` and `mask`."""
-    return list(_layers(fn))[-1]
-
-
-def is_masked(fn: Distribution) -> bool:
-    return any(isinstance(layer, dist.MaskedDistribution) for layer in _layers(fn))
-
-
-def mask_of(fn: Distribution, shape: tuple[int, ...]) -> Bool[Array, "*shape"]:
-    """Which entries of a value of this shape count."""
-    mask = jnp.ones(shape, bool)
-    for layer in _layers(fn):
-        if isinstance(layer, dist.MaskedDistribution):
-            # NumPyro does not give the mask out, but it shows in the density of a stand-in.
-            twin, zeros = copy.copy(layer), jnp.zeros(layer.shape())
-            twin.base_dist = dist.Normal(zeros).to_event(layer.event_dim)
-            mask &= jnp.expand_dims(twin.log_prob(zeros) != 0, range(-layer.event_dim, 0))
-    return mask
 
 
 def mixing_weights(law: Distribution) -> Float[Array, "*rows slots"] | None:

@@ -43,6 +43,12 @@ IID_SLOTS = Rule(
     "give all the slots one prior, and let a row read only its own. Order the clusters afterwards "
     "with relabel(), or keep them apart with MOMNormal(weights, ...)",
 )
+NO_SLOT_FACTOR = Rule(
+    "empty slots are drawn from the slots' prior, so no factor or observation may add to it",
+    "draw the site from one distribution that includes the factor. Leave out a reparameteriser "
+    "that adds one, such as CircularReparam: VonMises needs none. For a factor that orders or "
+    "separates the slots, use relabel() afterwards, or MOMNormal(weights, ...)",
+)
 IN_PLATE = Rule(
     "component parameters must be drawn in a plate of size max_components, outside the rows' plate",
     "draw them under numpyro.plate('component', max_components)",
@@ -52,8 +58,9 @@ OWN_ROW = Rule(
     "lay repeated measurements out as (visits, rows), in an inner plate under handlers.mask",
 )
 UNSCALED = Rule(
-    "scales and subsampling are not supported",
-    "pass all the rows. To weight one, draw its class and add the weighted log density as a factor",
+    "row weights, other scales and subsampling are not supported",
+    "pass all the rows, unscaled. Where the weights are whole counts, repeat each row that many "
+    "times, with np.repeat",
 )
 MASKS = Rule(
     "a mask must be fixed data, and must hide all that depends on a latent value that it hides",

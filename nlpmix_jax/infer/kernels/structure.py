@@ -13,6 +13,7 @@ from numpyro.primitives import Messenger
 
 from nlpmix_jax.distributions.component_mixture import component_log_probs
 from nlpmix_jax.distributions.repulsive.points import RepulsivePoints
+from nlpmix_jax.distributions.wrappers import mask_of, unwrap
 from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.program import (
     Call,
@@ -22,10 +23,8 @@ from nlpmix_jax.infer.kernels.program import (
     RowSite,
     Site,
     components_of,
-    mask_of,
     mixing_weights,
     placeholder,
-    unwrap,
 )
 from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.kernels.survey import Survey, ancestors
@@ -242,7 +241,9 @@ def with_plates(survey: Survey, structure: Structure, plates: tuple[str, ...]) -
             problem = f"is in the component plate and feeds {survey.weights!r}"
             refuse(name, problem, rules.SEPARATE)
         if frames and not site.is_latent:
-            refuse(name, "is an observation or a factor in the component plate", rules.IID_SLOTS)
+            refuse(
+                name, "is an observation or a factor in the component plate", rules.NO_SLOT_FACTOR
+            )
         if frames and name in structure.in_rows:
             refuse(name, "has a value for each row and slot", rules.IN_PLATE)
         if name not in survey.latent() or name in structure.hyperparameters + structure.in_rows:
@@ -256,6 +257,8 @@ def with_plates(survey: Survey, structure: Structure, plates: tuple[str, ...]) -
     may_read = structure.in_rows if layout.rows.classes else (survey.mixing,)
     for name, parents in structure.parents.items():
         if (tied := sorted(parents & in_slots)) and name not in (*in_slots, *may_read):
+            if not survey.sites[name].is_latent:
+                refuse(name, f"adds to the prior of {tied[0]!r}", rules.NO_SLOT_FACTOR)
             problem = f"ties the slots together, since it depends on {tied[0]!r}"
             refuse(name, problem, rules.IID_SLOTS)
     if not slot:

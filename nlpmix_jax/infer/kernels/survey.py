@@ -11,6 +11,7 @@ from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from nlpmix_jax.distributions.weights import MixingWeights
+from nlpmix_jax.distributions.wrappers import is_masked, unwrap
 from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
 from nlpmix_jax.infer.kernels.program import (
@@ -18,10 +19,8 @@ from nlpmix_jax.infer.kernels.program import (
     Message,
     build_weights,
     free_shape,
-    is_masked,
     mixing_weights,
     placeholder,
-    unwrap,
 )
 from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.results import RESERVED_NAMES
