@@ -1,11 +1,11 @@
 """The support of mixture weights whose number is random."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import biject_to, constraints, transforms
 
 
 class PaddedSimplex(constraints.ParameterFreeConstraint):
@@ -27,13 +27,39 @@ class PaddedSimplex(constraints.ParameterFreeConstraint):
 padded_simplex = PaddedSimplex()
 
 
-@biject_to.register(PaddedSimplex)
-def _refuse_gradient_methods(constraint: PaddedSimplex) -> NoReturn:
+def _refuse_gradient_methods(*_: Any) -> NoReturn:
     raise NotImplementedError(
         "These weights have a random number of components, which NUTS and SVI would silently fix "
         "at max_components. Use nlpmix_jax.Telescoping, Conditional or Marginal as the kernel, or "
         "give num_components as an int."
     )
+
+
+@jax.custom_jvp
+def _normalize(weights: Float[Array, "*batch slots"]) -> Float[Array, "*batch slots"]:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+_normalize.defjvp(_refuse_gradient_methods)
+
+
+class _RoundTrip(transforms.ParameterFreeTransform):
+    """Takes weights there and back, as `render_model` does with a draw of every site.
+
+    There is no unconstrained form, so it refuses a shape, a Jacobian and a derivative.
+    """
+
+    domain = codomain = padded_simplex
+    inverse_shape = log_abs_det_jacobian = _refuse_gradient_methods
+
+    def __call__(self, x: Any) -> Float[Array, "*batch slots"]:
+        return _normalize(jnp.asarray(x))
+
+    def _inverse(self, y: Any) -> Float[Array, "*batch slots"]:
+        return y
+
+
+biject_to.register(PaddedSimplex, lambda _: _RoundTrip())
 
 
 def normalize_jumps(

@@ -202,7 +202,7 @@ def test_gradients_through_the_quadrature(make):
 def test_gradient_methods_refuse_a_random_count():
     assert StaticMFM(3, 1.0).support is constraints.simplex
     with pytest.raises(NotImplementedError, match="Telescoping, Conditional or Marginal"):
-        biject_to(StaticMFM(count(), 1.0).support)
+        biject_to(StaticMFM(count(), 1.0).support).inverse_shape((100,))
 
 
 def test_points_outside_the_support():
