@@ -20,7 +20,12 @@ if TYPE_CHECKING:
 
 
 def to_arviz(
-    posterior: Fit, log_likelihood: bool, predictive: bool, thinning: int, seed: Any
+    posterior: Fit,
+    log_likelihood: bool,
+    predictive: bool,
+    thinning: int,
+    seed: Any,
+    for_plots: bool = False,
 ) -> Any:
     """The label-free draws and the data, and on request what is of the size draws x rows."""
     import xarray as xr
@@ -49,9 +54,20 @@ def to_arviz(
         cells = _cells(as_rows(posterior, values.reshape(-1, data.shape[1])), labels)
         values = cells.reshape(*values.shape[:2], *shape)
         groups["posterior_predictive"] = draws_dataset({"y": values}, Axes({"y": dims}, coords))
+    if posterior.family is None or posterior.family.is_discrete is not False:
+        _counts_as_integers(groups)
     if labels:
         groups["observed_data"].attrs["labels"] = json.dumps(labels)
-    return bundle(groups)
+    return bundle(groups, for_plots)
+
+
+def _counts_as_integers(groups: dict[str, xr.Dataset]) -> None:
+    """ArviZ tells discrete data by their dtype."""
+    tables = [groups[name] for name in ("observed_data", "posterior_predictive") if name in groups]
+    values = [table["y"].to_numpy() for table in tables]
+    if all(((each == each.round()) & (np.abs(each) <= 2**53)).all() for each in values):
+        for table in tables:
+            table["y"] = table["y"].astype(np.int64)
 
 
 def _cells(table: pd.DataFrame, labels: dict[str, list[str]]) -> np.ndarray:
@@ -82,11 +98,27 @@ def draws_dataset(draws: Mapping[str, np.ndarray], axes: Axes) -> xr.Dataset:
     return xr.Dataset(variables, coords, {"inference_library": "nlpmix_jax"})
 
 
-def bundle(groups: dict[str, xr.Dataset]) -> Any:
+def _plottable(group: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1 keeps the name `column` for itself, and neither version bins a constant integer."""
+    group = group.rename({"column": "data_column"} if "column" in group.dims else {})
+    if "observation" in group.dims:
+        return group
+    constants = {
+        name: value.astype(np.float64)
+        for name, value in group.data_vars.items()
+        if value.dtype.kind in "iu"
+        and (value.min(("chain", "draw")) == value.max(("chain", "draw"))).any()
+    }
+    return group.assign(constants)
+
+
+def bundle(groups: dict[str, xr.Dataset], for_plots: bool = False) -> Any:
     """The container that the installed ArviZ works with."""
     import arviz as az
     import xarray as xr
 
+    if for_plots:
+        groups = {name: _plottable(group) for name, group in groups.items()}
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)  # type: ignore[arg-type]
     return xr.DataTree.from_dict(groups)

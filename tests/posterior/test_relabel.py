@@ -61,3 +61,25 @@ def test_chains_are_pooled_if_one_has_few_such_draws():
     assert found.probability == pytest.approx(65 / 120)
     with pytest.raises(ValueError, match="No draw has 5 clusters"):
         posterior.relabel(5)
+
+
+@pytest.mark.parametrize(
+    ("peaks", "spoil"),
+    [
+        ((0, 8), lambda locs: locs % 24),
+        ((0.3, 8), lambda locs: locs % 24),
+        ((0, 8, 16), lambda locs: locs % 24),
+        ((8, 16), lambda locs: locs * np.random.default_rng(0).choice([-1, 1], locs.shape)),
+    ],
+    ids=["midnight", "seldom wraps", "three peaks", "either sign"],
+)
+def test_far_values_that_mean_the_same_stay_in_one_cluster(peaks, spoil):
+    sizes = (40, 30, 20)[: len(peaks)]
+    posterior = normal_posterior(np.c_[list(peaks)], sizes, draws=200)
+    expected = posterior.relabel().draws["loc"][:, ::2]
+    locs = posterior.components.parameters["loc"]
+    locs[:] = spoil(locs)
+    found = posterior.relabel()
+    assert (found.method, found.non_permutation_rate) == ("allocations", 0)
+    np.testing.assert_allclose(*np.cos(np.array([found.draws["loc"], expected]) * np.pi / 12))
+    assert posterior.partition("map").equals(posterior.partition())

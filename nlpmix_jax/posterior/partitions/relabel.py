@@ -12,7 +12,13 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import spaced
-from nlpmix_jax.posterior.partitions.label_matching import Features, Names, match_labels
+from nlpmix_jax.posterior.partitions.label_matching import (
+    Features,
+    Names,
+    count_votes,
+    match_labels,
+    match_rows,
+)
 from nlpmix_jax.posterior.partitions.partition_draws import Labels
 from nlpmix_jax.posterior.to_arviz import bundle, draws_dataset
 
@@ -31,7 +37,9 @@ class Relabeled:
         non_permutation_rate: the share of those in which two clusters had the same nearest centre.
             A large one says that the clusters are not well told apart.
         method: "clustering" if those draws were dropped, as in FMG; "assignment" if they were
-            over a tenth, and were given their best one-to-one labelling instead.
+            over a tenth, and were given their best one-to-one labelling instead; "allocations" if
+            the parameters gave one set of rows several names, as an angle does that wraps around.
+            The draws whose allocations are stored were then labelled by their rows.
     """
 
     num_clusters: int
@@ -41,11 +49,11 @@ class Relabeled:
     draws: dict[str, np.ndarray] = dataclasses.field(repr=False)
     axes: Axes = dataclasses.field(repr=False)
 
-    def to_arviz(self) -> Any:
-        """The draws with a `cluster` dimension, in the data's units and column names."""
+    def to_arviz(self, *, for_plots: bool = False) -> Any:
+        """The draws with a `cluster` dimension. `for_plots` is as in `Posterior.to_arviz`."""
         dataset = draws_dataset(self.draws, self.axes)
         dataset.attrs.update(non_permutation_rate=self.non_permutation_rate, method=self.method)
-        return bundle({"posterior": dataset})
+        return bundle({"posterior": dataset}, for_plots)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +61,7 @@ class _Identified:
     draws: Int[np.ndarray, " draws"]
     names: Names
     non_permutation_rate: float
+    method: str
 
 
 def relabel(posterior: Fit, num_clusters: int | None) -> Relabeled:
@@ -78,7 +87,7 @@ def relabel(posterior: Fit, num_clusters: int | None) -> Relabeled:
         num_clusters=k,
         probability=float(np.mean(counts == k)),
         non_permutation_rate=found.non_permutation_rate,
-        method="assignment" if found.non_permutation_rate > _MOST_DROPPED else "clustering",
+        method=found.method,
         draws={name: value[positions] for name, value in values.items()},
         axes=Axes(dims, posterior.axes.coords),
     )
@@ -105,11 +114,17 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
         raise ValueError(f"No draw has {k} clusters; they have {np.unique(counts).tolist()}.")
     positions = posterior.components.starts.ravel()[draws, None] + np.arange(k)
     names, is_permutation = match_labels(_points(posterior, positions))
-    rate = float(np.mean(~is_permutation))
-    if rate <= _MOST_DROPPED:
+    rate, method = float(np.mean(~is_permutation)), "assignment"
+    stored, labels = _stored(posterior, draws)
+    if (renamed := match_rows(labels, names[stored])) is not None:
+        draws, positions = draws[stored], positions[stored]
+        (names, is_permutation), method = renamed, "allocations"
+        rate = float(np.mean(~is_permutation))
+    elif rate <= _MOST_DROPPED:
         draws, names, positions = (part[is_permutation] for part in (draws, names, positions))
+        method = "clustering"
     sizes = np.bincount(names.ravel(), posterior.components.sizes[positions].ravel())
-    return _Identified(draws, _numbering(posterior, draws, names, sizes)[names], rate)
+    return _Identified(draws, _numbering(posterior, draws, names, sizes)[names], rate, method)
 
 
 def _points(posterior: Fit, positions: Int[np.ndarray, "draws k"]) -> Features:
@@ -123,17 +138,22 @@ def _points(posterior: Fit, positions: Int[np.ndarray, "draws k"]) -> Features:
     return np.concatenate(features, axis=-1, dtype=np.float64)
 
 
+def _stored(
+    posterior: Fit, draws: Int[np.ndarray, " draws"]
+) -> tuple[Int[np.ndarray, " stored"], list[Labels]]:
+    """The places in `draws` of those whose allocations are stored, and the allocations."""
+    chains, steps = np.divmod(draws, posterior.draws["num_clusters"].shape[1])
+    places, skipped = np.divmod(steps, posterior.allocation_stride)
+    stored = np.flatnonzero((skipped == 0) & (places < posterior.allocations.shape[1]))
+    return stored, [posterior.allocations[chains[at], places[at]] for at in stored]
+
+
 def _votes(
     posterior: Fit, draws: Int[np.ndarray, " draws"], names: Names
 ) -> Int[np.ndarray, "n k"]:
     """How often each row is in each named cluster, among the draws whose allocations are stored."""
-    _, kept, n = posterior.allocations.shape
-    chains, steps = np.divmod(draws, posterior.draws["num_clusters"].shape[1])
-    places, skipped = np.divmod(steps, posterior.allocation_stride)
-    votes, offsets = np.zeros(n * names.shape[1], np.int32), np.arange(n) * names.shape[1]
-    for draw in np.flatnonzero((skipped == 0) & (places < kept)):
-        votes[offsets + names[draw][posterior.allocations[chains[draw], places[draw]]]] += 1
-    return votes.reshape(n, -1)
+    stored, labels = _stored(posterior, draws)
+    return count_votes(labels, names[stored], posterior.allocations.shape[2])
 
 
 def _numbering(
