@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax.families.table import numeric_values
+from nlpmix_jax.posterior.densities import Settings, log_terms
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import check_level, spaced
 from nlpmix_jax.posterior.partitions.assessment import Overlap
 from nlpmix_jax.posterior.separation import discriminants
@@ -52,7 +54,8 @@ def num_components(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
 
 
 def _count(posterior: Posterior, name: str, ax: Axes | None) -> Axes:
-    ax, pmf = _axes(ax), getattr(posterior, f"{name}_pmf")()
+    _check_posterior(posterior)
+    pmf, ax = getattr(posterior, f"{name}_pmf")(), _axes(ax)
     last = max(int((pmf.cumsum() >= 0.995).idxmax()) + 1, 6)
     ax.bar(pmf.index[:last], pmf.to_numpy()[:last], label="posterior")
     with contextlib.suppress(ValueError):
@@ -66,6 +69,7 @@ def _count(posterior: Posterior, name: str, ax: Axes | None) -> Axes:
 
 def trace(posterior: Posterior, name: str = "num_clusters", *, ax: Axes | None = None) -> Axes:
     """Each chain's path of one scalar of `posterior.draws`."""
+    _check_posterior(posterior)
     scalars = [key for key, value in posterior.draws.items() if value.ndim == 2]
     if name not in scalars:
         raise ValueError(f"name must be one of {scalars}; got {name!r}.")
@@ -92,6 +96,7 @@ def density(
     **row_settings: Any,
 ) -> Axes:
     """The marginal density of a column, by default the first, with its band, over the data."""
+    _check_posterior(posterior)
     (column,) = _columns(posterior, None if column is None else [column], 1)
     observed = posterior.data[column].dropna()
     is_continuous = _is_continuous(posterior, column)
@@ -106,7 +111,7 @@ def density(
         grid = shares.index.to_numpy()
     # The other columns are given as missing, which integrates them out.
     rows = pd.DataFrame({column: grid}).reindex(columns=posterior.data.columns)
-    mean, lower, upper = posterior.density(rows, level=level, **row_settings).to_numpy().T
+    mean, lower, upper = _curve(posterior, rows, level, row_settings).to_numpy().T
     ax, band = _axes(ax), f"{100 * level:g}% band"
     if is_continuous:
         bins = int(np.clip(3 * math.sqrt(len(values)), 10, 100))
@@ -123,6 +128,31 @@ def density(
     ax.set(xlabel=_plain(column), ylabel="density" if is_continuous else "probability")
     ax.legend(frameon=False)
     return ax
+
+
+def _curve(
+    posterior: Posterior, grid: pd.DataFrame, level: float, settings: Settings
+) -> pd.DataFrame:
+    """The density on a grid that the caller never sees, so errors must not speak of its rows."""
+    check_level(level)
+    try:
+        return posterior.density(grid, level=level, **settings)
+    except ValueError as error:
+        if posterior.family is not None:
+            raise
+        cause = error
+    # Whatever fails on the fitted rows too has nothing to do with the grid.
+    log_terms(posterior, np.arange(1), None, {})
+    if grid.shape[1] > 1:
+        raise ValueError(
+            "A hand-written model cannot integrate its other columns out. Draw a histogram of this "
+            "column of posterior.predictive() instead."
+        ) from cause
+    raise ValueError(
+        "This model's density depends on a row's covariates, so a curve needs one row's value of "
+        "each. Pass them as keywords named after the model's arguments, as in "
+        "plots.density(posterior, dose=2.0) or X=X[0]. Write x_= for an argument called x."
+    ) from cause
 
 
 def _is_continuous(posterior: Posterior, column: str) -> bool:
@@ -161,6 +191,7 @@ def clusters(
     the two directions that best separate the clusters, and no ellipses are drawn. The directions
     are fitted to these rows, so with many columns the clusters look further apart than they are.
     """
+    _check_posterior(posterior)
     names = _columns(posterior, columns, posterior.data.shape[1] if project else 2)
     labels = posterior.partition().to_numpy()
     shown = _sample(len(labels), _MOST_POINTS)
@@ -208,6 +239,7 @@ def _ellipses(posterior: Posterior, columns: list[str], ax: Axes) -> None:
 
 def coclustering(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
     """The probability that two rows share a cluster, for at most 600 rows in order of cluster."""
+    _check_posterior(posterior)
     labels = posterior.partition().to_numpy()
     order = np.lexsort((posterior.uncertainty().to_numpy(), labels))
     rows, ax = order[spaced(len(order), _MOST_HEAT_ROWS)], _axes(ax)
@@ -234,6 +266,7 @@ def profiles(
     The default is the first parameter that is not a spread. A location of several columns is shown
     in their standard deviations from their means, so that they can share an axis.
     """
+    _check_posterior(posterior)
     tail = (1 - check_level(level)) / 2
     values, axes = posterior.axes.diagonals(posterior.components.parameters)
     name = locations_first(posterior, values)[0] if parameter is None else parameter
@@ -262,6 +295,11 @@ def profiles(
 
 def model_probabilities(selection: Any, *, ax: Axes | None = None) -> Axes:
     """The probability of each model of a `Selection` as a bar, and under the local prior a mark."""
+    if not hasattr(selection, "table"):
+        raise TypeError(
+            f"This plot takes what nlpmix_jax.select returns; got {type(selection).__name__}. For "
+            "a Posterior, use plots.num_clusters."
+        )
     table, ax = selection.table, _axes(ax)
     models = list(dict.fromkeys(table.sort_values(["k", "model"])["model"]))
     peers = table.groupby("k")["model"]
@@ -276,6 +314,18 @@ def model_probabilities(selection: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="number of components", ylabel="posterior probability", ylim=(0, 1.05))
     ax.set_xticks(sorted(set(table["k"])))
     return _legend(ax)
+
+
+def _check_posterior(given: Any) -> None:
+    if isinstance(given, Fit):
+        return
+    advice = {
+        "Mode": "A Mode holds no draws and no data. Colour your own scatter plot by mode.labels, "
+        "or plot nlpmix_jax.sample(y, weights=StaticMFM(k, 1.0)).",
+        "Selection": "Pass selection.posterior(), or use plots.model_probabilities.",
+        "MCMC": "Pass Posterior.from_mcmc(mcmc).",
+    }.get(kind := type(given).__name__, "Pass what nlpmix_jax.sample returns.")
+    raise TypeError(f"This plot takes a Posterior; got {kind}. {advice}")
 
 
 def _axes(ax: Axes | None) -> Axes:

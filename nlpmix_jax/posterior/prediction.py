@@ -44,8 +44,20 @@ def predict_proba(posterior: Fit, x: Any, settings: Settings) -> pd.DataFrame:
 
 def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settings) -> pd.DataFrame:
     """Independent rows from the posterior predictive law, each from a draw of its own."""
-    num_rows = len(posterior.data) if num_rows is None else num_rows
-    check_count("num_rows", num_rows)
+    if num_rows is not None:
+        return _new_rows(posterior, check_count("num_rows", num_rows), seed, settings)
+    # Only the likelihood knows which axis of a setting runs over the rows, if any does.
+    lengths = [length for value in settings.values() for length in np.shape(value) if length]
+    errors = []
+    for count in dict.fromkeys([len(posterior.data), *lengths]):
+        try:
+            return _new_rows(posterior, count, seed, settings)
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0 if len(posterior.data) in lengths or not lengths else 1]
+
+
+def _new_rows(posterior: Fit, num_rows: int, seed: Any, settings: Settings) -> pd.DataFrame:
     _check_rows_fit(posterior, num_rows)
     rng, weights = _generator(seed), posterior.components.weights.astype(np.float64)
     picks = rng.choice(len(weights), num_rows, p=weights / weights.sum())

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from numpyro.infer import MCMC
 
 import nlpmix_jax as nm
 from nlpmix_jax.posterior import plots
@@ -76,3 +77,21 @@ def test_model_probabilities():
     bars = sorted((round(bar.get_center()[0]), bar.get_height()) for bar in ax.patches)
     assert bars == [(1, 0.1), (2, 0.2), (2, 0.7)]
     assert len({bar.get_x() for bar in ax.patches}) == 3
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"model_probabilities"}))
+def test_another_result_is_told_how_to_get_a_posterior(name):
+    others = {
+        r"mode\.labels": nm.Mode(*[None] * 7),
+        r"selection\.posterior\(\)": nm.Selection(None, {}, None, "bridge"),
+        "from_mcmc": MCMC(nm.Telescoping(print), num_warmup=1, num_samples=1),
+        r"nlpmix_jax\.sample": np.zeros(3),
+    }
+    for advice, other in others.items():
+        with pytest.raises(TypeError, match=f"takes a Posterior.*{advice}"):
+            getattr(plots, name)(other)
+
+
+def test_a_posterior_has_no_model_probabilities(posterior):
+    with pytest.raises(TypeError, match=r"select returns.*plots\.num_clusters"):
+        plots.model_probabilities(posterior)
