@@ -1,13 +1,27 @@
-"""Small NumPy routines for the work that is done in float64, outside compiled code."""
+"""The work that is done in float64 whatever the sampler's precision: where, and small routines."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from nlpmix_jax.numerics.machine import current_device
+
 # Products of smaller numbers than exp of this may have lost terms to underflow.
 LOG_TINY = -600.0
+_PLATFORMS_WITH_FLOAT64 = ("cpu", "gpu")
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Compute in float64: on the default device if it has that, and otherwise on the CPU."""
+    with jax.enable_x64(True), contextlib.ExitStack() as stack:
+        if current_device().platform not in _PLATFORMS_WITH_FLOAT64:
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 def in_float64(tree: PyTree) -> PyTree:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.numerics.tracing import is_traced
 
 BLOCK = 256
@@ -42,7 +43,7 @@ def blocks(rows: np.ndarray) -> list[np.ndarray]:
 def in_blocks(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
     """A compiled function of the rows of matrices, applied under any leading axes in float64."""
     batch, flat = arrays[0].shape[:-1], [array.reshape(-1, array.shape[-1]) for array in arrays]
-    with jax.enable_x64(True):
+    with double_precision():
         pieces = [function(*each) for each in zip(*map(blocks, flat), strict=True)]
     joined = np.concatenate(jax.device_get(pieces))[: len(flat[0])]
     return joined.reshape(batch + joined.shape[1:])

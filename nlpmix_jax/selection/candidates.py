@@ -35,16 +35,25 @@ def read_counts(k: Any) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def read_candidates(
-    frame: pd.DataFrame, family: Any, counts: tuple[int, ...], repulsion: Any, concentration: Any
-) -> list[Candidate]:
-    """Bind each family. One component is one model, whether its covariance is shared or not."""
+def read_families(frame: pd.DataFrame, family: Any) -> list[Family]:
+    """The families to compare."""
     if family is None:
         both: Any = [Normal("shared"), Normal()]
         family = inputs.default_family(frame, lambda: both)
     given = list(family) if isinstance(family, list | tuple) else [family]
     if not given:
         raise ValueError("family is an empty list. Give at least one, or None for the default.")
+    return [inputs.check_family(each) for each in given]
+
+
+def read_candidates(
+    frame: pd.DataFrame,
+    given: list[Family],
+    counts: tuple[int, ...],
+    repulsion: Any,
+    concentration: Any,
+) -> list[Candidate]:
+    """Bind each family. One component is one model, whether its covariance is shared or not."""
     if not isinstance(concentration, list | tuple):
         concentration = [concentration] * len(given)
     if len(concentration) != len(given):
@@ -52,7 +61,7 @@ def read_candidates(
             f"concentration must be one number, or one for each of the {len(given)} families; got "
             f"{concentration}."
         )
-    _check_comparable([inputs.check_family(each) for each in given])
+    _check_comparable(given)
     candidates: list[Candidate] = []
     seen: Counter[str] = Counter()
     for each, q in zip(given, concentration, strict=True):

@@ -18,10 +18,17 @@ from nlpmix_jax.numerics.contexts import in_this_context, usual_settings
 from nlpmix_jax.numerics.machine import usable_cores
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection import em, evidence
-from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_candidates, read_counts
+from nlpmix_jax.selection.candidates import (
+    Candidate,
+    log_model_prior,
+    read_candidates,
+    read_counts,
+    read_families,
+)
 from nlpmix_jax.selection.criteria import criteria
 from nlpmix_jax.selection.estimators import Estimate
 from nlpmix_jax.selection.evidence import EvidencePlan
+from nlpmix_jax.selection.finite_mixtures import DEFAULT_REPULSION, choose_repulsion
 from nlpmix_jax.selection.ranking import Selection
 
 _RESTARTS_PER_COMPONENT = 4
@@ -36,7 +43,7 @@ def select(
     family: Family | Sequence[Family] | None = None,
     *,
     k: Iterable[int] = range(1, 7),
-    repulsion: str | None = "mom",
+    repulsion: str | None = DEFAULT_REPULSION,
     concentration: float | Sequence[float] | None = None,
     method: str | None = None,
     model_prior: Any = None,
@@ -53,7 +60,8 @@ def select(
         family: one family or a list to compare. By default `Normal` with a shared and with
             separate covariances, or `Categorical` if every column is a `category`.
         k: the numbers of components to compare.
-        repulsion: "mom", "emom" or "hellinger". None gives the local prior, with FSR's g^L.
+        repulsion: "mom", "emom" or "hellinger". None gives the local prior, with FSR's g^L, and
+            is the default if no family takes a repulsion.
         concentration: of the Dirichlet prior on the weights (FSR's q): one number, or one for
             each family. By default FSR's, which depends on the family.
         method: how the local evidence is estimated: "bridge" (the default), "chib" or "ecp".
@@ -78,13 +86,10 @@ def select(
     )
     evidence.check_plan(plan, counts[-1])
     with usual_settings():
-        candidates = read_candidates(
-            inputs.read_data(y, drop_constants=family is None),
-            family,
-            counts,
-            repulsion,
-            concentration,
-        )
+        frame = inputs.read_data(y, drop_constants=family is None)
+        families = read_families(frame, family)
+        repulsion = choose_repulsion(repulsion, families)
+        candidates = read_candidates(frame, families, counts, repulsion, concentration)
         for candidate in candidates:
             evidence.check_feasible(plan, candidate.mixtures)
         log_prior = log_model_prior(

@@ -20,6 +20,7 @@ from nlpmix_jax.families.counts.count_laws import move_on_simplex
 from nlpmix_jax.families.repulsion import Repulsion
 from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.blocks import Blocks
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.selection.finite_mixtures import (
     Mixtures,
@@ -124,7 +125,7 @@ def maximize(
     starts = mixtures.pad(starting_points(rng, mixtures, k, count))
     points = [take(starts, index) for index in range(count)]
     points = [point._replace(log_weights=np.maximum(point.log_weights, -200)) for point in points]
-    with jax.enable_x64(True):
+    with double_precision():
         objective = on_device(Objective.of(mixtures, k, prior))
         fits = ranked(
             [f for at in range(0, count, _WIDTH) for f in stretch(points[at : at + _WIDTH])]

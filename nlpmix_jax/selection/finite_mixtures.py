@@ -26,11 +26,27 @@ from nlpmix_jax.families.repulsion import (
     default_concentration,
 )
 from nlpmix_jax.infer.inputs import check_family
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.programs.kept import kept
 
 # How many draws one call evaluates, and how many densities it holds at a time.
 _CALL_SIZE = 256
 _WORKING_SIZE = 2**16
+
+
+class _Default(str):
+    """A default that can be told from the same word, given."""
+
+
+DEFAULT_REPULSION: str = _Default("mom")
+
+
+def choose_repulsion(repulsion: Any, families: list[Any]) -> Any:
+    """What was asked for. The default is MOM, or the local prior if no family can repel."""
+    if repulsion is not DEFAULT_REPULSION:
+        return repulsion
+    repels = any(type(check_family(each)).repeller is not Family.repeller for each in families)
+    return "mom" if repels else None
 
 
 class Point(NamedTuple):
@@ -83,12 +99,12 @@ class Mixtures:
 
     @functools.cached_property
     def embedding(self) -> Float[np.ndarray, "n features"]:
-        with jax.enable_x64(True):
+        with double_precision():
             return np.ascontiguousarray(np.asarray(_embed(*on_device((self.family, self.rows)))).T)
 
     def summarize(self, labels: Int[np.ndarray, "count n"], k: int) -> Stats:
         """The stats of each labelling, with missing cells read as central values."""
-        with jax.enable_x64(True):
+        with double_precision():
             data = on_device((self.family, self.rows))
             each = [_summarize(self.slots, *data, own) for own in labels]
         return jax.tree.map(lambda *leaves: np.stack(leaves)[:, :k], *jax.device_get(each))
@@ -133,7 +149,7 @@ class Mixtures:
         *batch, k = point.log_weights.shape
         flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :]), self.pad(point))
         count, pieces = len(flat.log_weights), []
-        with jax.enable_x64(True):
+        with double_precision():
             data = on_device((self.family, self.repulsion, self.rows))
             for start in range(0, count, _CALL_SIZE):
                 index = np.minimum(np.arange(start, start + _CALL_SIZE), count - 1)

@@ -17,7 +17,7 @@ from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection.em import maximize
-from nlpmix_jax.selection.finite_mixtures import Mixtures
+from nlpmix_jax.selection.finite_mixtures import DEFAULT_REPULSION, Mixtures, choose_repulsion
 
 # The squared gradient, in units of the complete data's standard errors, that counts as 0.
 _STATIONARY = 1e-6
@@ -75,7 +75,7 @@ def mode(
     family: Family | None = None,
     *,
     k: int,
-    repulsion: str | None = "mom",
+    repulsion: str | None = DEFAULT_REPULSION,
     concentration: float | None = None,
     mle: bool = False,
     num_restarts: int = 32,
@@ -87,7 +87,8 @@ def mode(
         y: a list, array, Series or DataFrame, a row an observation.
         family: `Normal` by default, or `Categorical` if every column is a `category`.
         k: the number of components.
-        repulsion: "mom", "emom" or "hellinger"; None for the local prior.
+        repulsion: "mom", "emom" or "hellinger"; None for the local prior, which is the default
+            for a family that takes no repulsion.
         concentration: of the Dirichlet prior on the weights (FSR's q), at least 1.
         mle: ignore every prior and maximise the likelihood. Fits in which a component has
             collapsed are discarded.
@@ -104,7 +105,8 @@ def mode(
     frame = inputs.read_data(y, drop_constants=family is None)
     family = inputs.default_family(frame, Normal) if family is None else family
     with usual_settings():
-        mixtures = Mixtures.of(frame, family, None if mle else repulsion, concentration, k)
+        repulsion = None if mle else choose_repulsion(repulsion, [family])
+        mixtures = Mixtures.of(frame, family, repulsion, concentration, k)
         return find_mode(rng, mixtures, k, mle, num_restarts)
 
 

@@ -149,6 +149,6 @@ def test_unusable_laws_are_refused(family, error, message):
 
 def test_what_a_users_family_cannot_do_is_named():
     with pytest.raises(ValueError, match=r"got Exponential.*repulsion=None"):
-        nm.select(WAITS, Exponential())
+        nm.select(WAITS, Exponential(), repulsion="mom")
     with pytest.raises(ValueError, match="Set is_discrete"):
         nm.select(pd.DataFrame(WAITS), [Exponential(), Normal()], repulsion=None)

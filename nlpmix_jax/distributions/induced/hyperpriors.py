@@ -12,7 +12,7 @@ from numpyro.primitives import Messenger
 from scipy.special import logsumexp
 
 from nlpmix_jax.distributions.induced.cases import AnyWeights, Cases, case_fields, check_weights
-from nlpmix_jax.numerics.host import in_float64
+from nlpmix_jax.numerics.host import double_precision, in_float64
 
 _MAX_DIMENSIONS = 3
 _MAX_NODES = 3_000_000
@@ -37,7 +37,7 @@ def log_average(
         log_total: the log of the weighted sum of the quantity over some cases.
         rare: whether the far tails of the hyperprior may hold most of the answer.
     """
-    with jax.enable_x64(True), np.errstate(divide="ignore", under="ignore"):
+    with double_precision(), np.errstate(divide="ignore", under="ignore"):
         if callable(weights) and not isinstance(weights, Distribution | type):
             return _integrate(weights, log_total, rare)
         check_weights(weights)

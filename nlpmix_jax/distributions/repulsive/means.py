@@ -123,9 +123,21 @@ def _standard_mom(noise: Noise, k: int, p: int, present: Present) -> Points:
         matrix = jnp.diag(noise.normal((k,))) + jnp.diag(below, -1) + jnp.diag(below, 1)
         return jax.random.permutation(noise.key(), jnp.linalg.eigvalsh(matrix))[:, None]
     if p == 2:
-        # Ginibre (1965): the eigenvalues of a complex Normal matrix.
-        values = jnp.linalg.eigvals(lax.complex(noise.normal((k, k)), noise.normal((k, k))))
-        return jax.random.permutation(noise.key(), jnp.stack([values.real, values.imag], axis=-1))
+        matrix, key = lax.complex(noise.normal((k, k)), noise.normal((k, k))), noise.key()
+
+        def ginibre() -> Points:
+            """Ginibre (1965): the eigenvalues of a complex Normal matrix."""
+            values = jnp.linalg.eigvals(matrix)
+            return jax.random.permutation(key, jnp.stack([values.real, values.imag], axis=-1))
+
+        # A TPU has no `eigvals`.
+        return lax.platform_dependent(
+            tpu=lambda: _mom_by_chain(noise.fork(), k, p), default=ginibre
+        )
+    return _mom_by_chain(noise, k, p)
+
+
+def _mom_by_chain(noise: Noise, k: int, p: int) -> Points:
     # The penalty is homogeneous, so the centre and the size are exact and only the shape is not.
     variance = 1.0 + (k - 1) / p
     shape = noise.normal((k, p)) if k == 2 else _chain(noise, pairs.log_mom, k, p, variance)
@@ -166,8 +178,8 @@ class MOMNormal(_RepulsiveNormal):
     `k` may be the weights drawn in a model. The event then has `max_components` rows: the first K
     repel each other, with the constant C_K, and the rest are independent draws from N(loc, V).
 
-    For an int k, draws are exact for p <= 2 or k <= 2. Other draws come from a Markov chain of
-    60 + 15 k sweeps.
+    For an int k, draws are exact for p <= 2 or k <= 2. Other draws, and those for p = 2 on a TPU,
+    come from a Markov chain of 60 + 15 k sweeps.
     """
 
     _log_penalty = staticmethod(pairs.log_mom)

@@ -7,6 +7,7 @@ log prior and log likelihood must be the same both ways. Likewise a row's densit
 when other rows' classes and latents change.
 """
 
+import contextlib
 import dataclasses
 import gc
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from nlpmix_jax.infer.kernels.program import MISFITS, Call, Layout, components_o
 from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.kernels.structure import Structure, with_plates
 from nlpmix_jax.infer.kernels.survey import Survey
+from nlpmix_jax.numerics.host import double_precision
 
 # One probe for each entry. Every other slot is made "wild", with values this many times larger,
 # because a dependence between slots may show only when one of them is as large as the data.
@@ -164,7 +166,7 @@ def _check(call: Call, layout: Layout, structure: Structure) -> tuple[Layout, Pr
         own = call._replace(args=_copied(call.args), kwargs=_copied(call.kwargs))
         compiled: Any = jax.jit(lambda point, own=own: _measure(own, layout, point))
         try:
-            with jax.enable_x64(is_double or jax.enable_x64.value):
+            with double_precision() if is_double else contextlib.nullcontext():
                 return _judge(compiled, layout, structure, count, 1e-7 if is_double else 1e-4)
         except (TypeError, ValueError) as error:
             # The model hard-codes float32, or closes over an array that JAX has seen as one.
