@@ -1,6 +1,7 @@
 """A model that writes out its components' priors, ready to be swept."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -118,12 +119,30 @@ class HandWritten(Target):
     def sweep(
         self, noise: Noise, state: State, extra: Globals, num_warmup: Int[Array, ""], call: Call
     ) -> tuple[State, Globals, Draw]:
-        sweep, num_warmup, count = (
-            batch_max(state.num_sweeps),
-            batch_max(num_warmup),
-            len(self.data),
-        )
+        sweep, num_warmup = batch_max(state.num_sweeps), batch_max(num_warmup)
+        pace = self._pace(sweep, num_warmup)
+        moving = state.num_live if self.layout.repelled else count_filled(state.sizes)
+        at = Conditional(self.model(extra, call), state.params, state.labels, moving)
+        params, extra, is_lost = refine(noise.fork(), at, sweep, num_warmup, pace.is_thorough)
+        state = state._replace(params=params, status=flag(state.status, is_lost, BAD_DENSITY))
+        given = extra
+        if self.layout.has_edges:
+            # Two clusters that meet at an edge fit as well as their union, and seldom merge.
+            given = extra._replace(
+                cluster_cost=jnp.where(pace.drains, 2.0 * math.log(len(self.data)), 0.0)
+            )
+        state, draw = self.sampler.sweep(noise, state, self.model(given, call), pace)
+        status = flag(state.status, ~jnp.isfinite(draw.log_likelihood), BAD_DENSITY)
+        return state._replace(status=status), extra, draw
+
+    def _pace(self, sweep: Int[Array, ""], num_warmup: Int[Array, ""]) -> Pace:
+        count = len(self.data)
         effort = greatest_effort(count)
+        if self.layout.has_edges:
+            # An attempt is costly. Most proposals leave a row out, so growing takes longer too.
+            later, grows = max(effort // _SPLIT_PERIODS[1], 1), sweep < num_warmup // 6
+            pace = pace_at(sweep, num_warmup, jnp.where(sweep < num_warmup // 2, effort, later))
+            return pace._replace(grows=grows, drains=pace.drains & ~grows)
         period = int(np.clip(2 * size_of(self.layout.slot), *_SPLIT_PERIODS))
         later = max(effort // period, 1)
         stage, growths = 16 * sweep // jnp.maximum(num_warmup, 1), 1
@@ -133,14 +152,7 @@ class HandWritten(Target):
         pace = pace_at(sweep, num_warmup, jnp.where(is_early, effort, later))
         grows = is_early & (stage % 2 == 0) & (stage < 2 * growths)
         grown = int(np.clip(count // 10, pace.grown, _GROWN))
-        pace = Pace(pace.is_thorough, grows, pace.drains & ~grows, grown)
-        moving = state.num_live if self.layout.repelled else count_filled(state.sizes)
-        at = Conditional(self.model(extra, call), state.params, state.labels, moving)
-        params, extra, is_lost = refine(noise.fork(), at, sweep, num_warmup, pace.is_thorough)
-        state = state._replace(params=params, status=flag(state.status, is_lost, BAD_DENSITY))
-        state, draw = self.sampler.sweep(noise, state, self.model(extra, call), pace)
-        status = flag(state.status, ~jnp.isfinite(draw.log_likelihood), BAD_DENSITY)
-        return state._replace(status=status), extra, draw
+        return Pace(pace.is_thorough, grows, pace.drains & ~grows, grown)
 
     def component_values(
         self, noise: Noise, draw: Draw, weights: Float[Array, " slots"], extra: Globals, call: Call

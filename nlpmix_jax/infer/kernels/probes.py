@@ -273,7 +273,7 @@ def _check_observations(layout: Layout, structure: Structure, probe: Probe) -> N
     for name, (values, is_seen, in_support) in probe.observations.items():
         is_bad = (is_seen & ~np.isfinite(values)).any(axis=1)
         refuse_rows(name, is_bad, "NaN or inf", rules.VALID_DATA)
-        if structure.has_fixed_support:
+        if not structure.in_support:
             refuse_rows(name, ~in_support, "a value outside the support", rules.VALID_DATA)
     for site in layout.rows.observed + layout.rows.factors:
         is_left = ~probe.is_counted & (probe.row_terms[site.name] != 0)

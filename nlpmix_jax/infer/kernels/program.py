@@ -115,6 +115,8 @@ class Layout:
     rows: RowPlan = RowPlan()
     # The slot sites that have a repulsive prior.
     repelled: tuple[str, ...] = ()
+    # Whether splits and merges are those of `hard_edges.py`. A state is valid either way.
+    has_edges: bool = dataclasses.field(default=False, compare=False)
 
 
 def mixing_weights(law: Distribution) -> Float[Array, "*rows slots"] | None:

@@ -13,7 +13,7 @@ from nlpmix_jax.families.repeller import Mask, Repeller
 from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.evaluation import Evaluation, RowValues, evaluate
 from nlpmix_jax.infer.kernels.program import Call, Layout, Site, size_of, split_by_site
-from nlpmix_jax.infer.kernels.updates import row_latents
+from nlpmix_jax.infer.kernels.updates import hard_edges, row_latents
 from nlpmix_jax.infer.kernels.updates.slot_repeller import SlotRepeller
 from nlpmix_jax.numerics import newton
 from nlpmix_jax.numerics.batching import tree_where
@@ -52,6 +52,8 @@ class Globals(NamedTuple):
     # In the coordinates of `row_latents.py`, with their slice widths.
     latents: Float[Array, "n latents"] | None = None
     latent_widths: Float[Array, " latents"] | None = None
+    # What a cluster costs in a split or merge, in nats. Only a sweep of warm-up is given one.
+    cluster_cost: Float[Array, ""] | None = None
 
 
 class SlotFamily(Family):
@@ -173,22 +175,44 @@ class SlotFamily(Family):
         members, guides = stats.astype(jnp.result_type(float)), self.prior.guides
         homes, pulls = jnp.split(dot(members, jnp.hstack([guides.homes, guides.pulls])), 2, axis=1)
         sizes = members.sum(axis=1, keepdims=True)
+        if self.layout.has_edges:
+            # Derivatives do not see an edge, so the pulls lead past it.
+            pulls = jnp.zeros_like(pulls)
         # The first few rows of a side say little, so their pull is damped.
         return homes / jnp.maximum(sizes, 1.0) + pulls / (sizes + 1.0)
 
     def log_guide(
         self, noise: Noise, shared: Any, stats: Members, rows: Array, members: Any = None
     ) -> Float[Array, "slots n"]:
+        if self.layout.has_edges:
+            points = self.embed(jnp.arange(stats.shape[1]))
+            return hard_edges.log_guide(points, stats, points[:, rows])
         return super().log_guide(noise, shared, stats, rows)[:, rows]
 
     def approximate(self, stats: Members) -> newton.Approximation:
-        """Each slot's conditional law, by Laplace's method. It does not read the present params."""
+        """A Normal law near each slot's conditional one. It does not read the present params."""
 
         def one(start: Vector, members: Array) -> newton.Approximation:
             spreads = self.prior.guides.slot_spreads
+            if self.layout.has_edges:
+                spreads = jnp.clip(self.prior.slot_widths, spreads / 16, spreads / 4)
+                return self.fit_to_edges(start, members, spreads)
             return newton.fit(lambda slot: self.log_density(slot, members), start, spreads)
 
         return jax.vmap(one)(self.estimate(None, (), stats), stats)
+
+    def fit_to_edges(
+        self, start: Vector, members: Bool[Array, " n"], spreads: Vector
+    ) -> newton.Approximation:
+        """A Normal law near one slot's conditional one, found without derivatives."""
+
+        def score(slot: Vector) -> tuple[Array, Array]:
+            fits = self.place(slot).fits
+            is_held = jnp.isfinite(fits)
+            total = self.log_density(slot, None) + jnp.sum(fits, where=members & is_held)
+            return jnp.sum(members & ~is_held, dtype=fits.dtype), total
+
+        return hard_edges.fit(score, start, spreads)
 
     def propose(self, noise: Noise, shared: Any, stats: Members) -> SlotVectors:
         if self.prior.guides is None:
@@ -204,6 +228,8 @@ class SlotFamily(Family):
         # Far out, an overflow can give +inf, as it does in NumPyro's InverseGamma.
         density = jnp.where(jnp.isfinite(density), density, -jnp.inf)
         excess = density - self.approximate(stats).log_prob(params)
+        if self.prior.cluster_cost is not None:
+            excess -= self.prior.cluster_cost
         # A NaN proposal is left as it is: it refuses the move in both directions.
         return jnp.where(stats.any(axis=1), excess, 0.0)
 

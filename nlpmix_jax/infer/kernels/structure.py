@@ -25,9 +25,11 @@ from nlpmix_jax.infer.kernels.program import (
     components_of,
     mixing_weights,
     placeholder,
+    size_of,
 )
 from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.kernels.survey import Survey, ancestors
+from nlpmix_jax.infer.kernels.updates.hard_edges import LARGEST_SLOT
 
 Parents = dict[str, frozenset[str]]
 
@@ -42,7 +44,8 @@ class Structure(NamedTuple):
     hyperparameters: tuple[str, ...]
     # The sites whose densities make up a row's.
     in_rows: tuple[str, ...]
-    has_fixed_support: bool
+    # The latent sites that the support of the rows' observations depends on.
+    in_support: frozenset[str]
     has_fixed_count: bool
 
 
@@ -159,8 +162,8 @@ def read_structure(call: Call, survey: Survey) -> Structure:
     plates = tuple(frame.name for frame in survey.sites[mixing].frames)
     layout = Layout(weights, mixing, survey.max_components, (), row_plates=plates, rows=plan)
     layout = dataclasses.replace(layout, repelled=tuple(repelled))
-    is_fixed = not any(reads["supports"].get(name) for name in in_rows)
-    return Structure(layout, parents, hyperparameters, in_rows, is_fixed, _has_fixed_count(survey))
+    bounds = frozenset().union(*(reads["supports"].get(name, ()) for name in in_rows))
+    return Structure(layout, parents, hyperparameters, in_rows, bounds, _has_fixed_count(survey))
 
 
 def _refuse_unmovable(name: str, fn: Any) -> None:
@@ -270,4 +273,5 @@ def with_plates(survey: Survey, structure: Structure, plates: tuple[str, ...]) -
         slot=tuple(slot),
         component_plates=plates,
         in_likelihood=tuple(site.name for site in shared if site.name in read),
+        has_edges=bool(structure.in_support & in_slots) and size_of(tuple(slot)) <= LARGEST_SLOT,
     )

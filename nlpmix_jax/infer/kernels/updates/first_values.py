@@ -87,6 +87,10 @@ def start_slots(noise: Noise, family: SlotFamily, state: State) -> tuple[SlotVec
     members = jax.nn.one_hot(state.labels, state.sizes.size, axis=0)
     scores = dot(members, jnp.clip(fits, -1e25, 1e25).T)
     params, widths = candidates[jnp.argmax(scores, axis=1)], _spread(candidates)
+    if family.layout.has_edges:
+        # None of the draws need hold all of a cluster's rows.
+        fitted = jax.vmap(family.fit_to_edges, (0, 0, None))(params, members > 0, widths / 4)
+        params = jnp.where(state.sizes[:, None] > 0, fitted.centre, params)
     if family.layout.repelled:
         # Two components at one point have density 0.
         params += 0.01 * widths * noise.normal(params.shape)
