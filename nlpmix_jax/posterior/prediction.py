@@ -47,7 +47,7 @@ def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settin
     if num_rows is not None:
         return _new_rows(posterior, check_count("num_rows", num_rows), seed, settings)
     # Only the likelihood knows which axis of a setting runs over the rows, if any does.
-    lengths = [length for value in settings.values() for length in np.shape(value) if length]
+    lengths = [length for value in settings.values() for length in _shape(value) if length]
     errors = []
     for count in dict.fromkeys([len(posterior.data), *lengths]):
         try:
@@ -55,6 +55,11 @@ def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settin
         except ValueError as error:
             errors.append(error)
     raise errors[0 if len(posterior.data) in lengths or not lengths else 1]
+
+
+def _shape(setting: Any) -> tuple[int, ...]:
+    """That of an array or a table. A list may be ragged, so only its length counts."""
+    return (len(setting),) if isinstance(setting, list | tuple) else getattr(setting, "shape", ())
 
 
 def _new_rows(posterior: Fit, num_rows: int, seed: Any, settings: Settings) -> pd.DataFrame:

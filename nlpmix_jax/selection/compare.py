@@ -182,7 +182,7 @@ def _warn_of_doubts(table: pd.DataFrame, score: np.ndarray, plan: EvidencePlan) 
     if len(doubted):
         models = "; ".join(f"{row.model} with k = {row.k}" for row in doubted.itertuples())
         advice = (
-            "Raise num_warmup and num_samples"
+            "Raise num_warmup and num_samples, or num_chains if few chains found the best mode"
             if plan.method == "bridge"
             else "Use the default method"
         )
