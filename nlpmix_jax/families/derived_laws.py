@@ -16,6 +16,7 @@ from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.core import Core, Params, Rows, Stats, Values
 from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import take
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.numerics.packing import BLOCK, Packing, blocks, in_blocks
 from nlpmix_jax.numerics.tracing import is_traced
 
@@ -57,7 +58,7 @@ class DerivedLaws(Laws):
                 "describe. With that family, nlpmix_jax.sample gives P(K | y)."
             )
         laws = type(self)(family, jax.tree.map(lambda x: np.array(x[..., :_CHECKED_ROWS]), rows))
-        with jax.enable_x64(True):
+        with double_precision():
             gaps = jax.device_get(jax.jit(laws._gaps)(jax.random.key(0)))
         for method, gap in gaps.items():
             if not gap < 1e-5:
@@ -80,7 +81,7 @@ class DerivedLaws(Laws):
         return law
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
-        with jax.enable_x64(True):
+        with double_precision():
             return self._values.pack(self.family.decode(params))
 
     def log_density(
@@ -109,7 +110,7 @@ class DerivedLaws(Laws):
     def sample(self, rng: np.random.Generator, law: Any) -> Params:
         words = rng.integers(2**32, size=(*law.shape[:-1], 2), dtype=np.uint32)
         values = self._values.unpack(in_blocks(self._draws, words, law))
-        with jax.enable_x64(True):
+        with double_precision():
             return jax.device_get(self.family.restore(values))
 
     def num_parameters(self) -> tuple[int, int]:
@@ -127,7 +128,7 @@ class DerivedLaws(Laws):
             axes = jnp.concatenate([jnp.eye(start.size), -jnp.eye(start.size)])
             return jax.vmap(jax.vmap(probe))(start + _PROBES[:, None, None] * axes)
 
-        with jax.enable_x64(True):
+        with double_precision():
             heights, places = jax.device_get(jax.jit(outwards)(jax.random.key(0)))
         with np.errstate(invalid="ignore"):
             rises, steps = np.diff(heights, axis=0), abs(np.diff(places, axis=0)).sum(axis=-1)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Family, Params, Rows, Values
 from nlpmix_jax.families.table import match_columns
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.kept import expire_user_code, kept
 
@@ -72,7 +73,7 @@ class FamilyLikelihood:
         # Missing cells cost a matrix for each component and row, so wide data get smaller blocks.
         height = max(_CELLS // width // max(self.data.shape[1] // 8, 1) ** 2, 1)
         result = np.empty((count, n))
-        with jax.enable_x64(True):
+        with double_precision():
             params = self.family.restore(_in_float64(parameters))
             for left in range(0, n, width):
                 some_rows = _window(rows, left, width, -1)
@@ -102,7 +103,7 @@ class FamilyLikelihood:
         draw = self._compiled_draw
         if row_settings or self._has_user_code:
             draw = jax.jit(functools.partial(self._draw, **row_settings))
-        with jax.enable_x64(True):
+        with double_precision():
             return np.asarray(draw(seed, _in_float64(parameters)))
 
     def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "FamilyLikelihood":

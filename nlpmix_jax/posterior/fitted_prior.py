@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution, constraints
 from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.distributions.weights import MixingWeights
 from nlpmix_jax.numerics.contexts import usual_settings
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.programs.captured import snapshot
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.samplers.weights_prior import Recipe, Weights, find_sites, run_recipe
@@ -51,7 +52,7 @@ class TracedPrior:
             jumps = law.jump_law() if shapes is None else None
             return log_hyperprior, law.num_components_log_pmf(), shapes, jumps
 
-        with jax.enable_x64(True):
+        with double_precision():
             recipe = Recipe(build, None, find_sites(build, None))
             self.size = recipe.size
             traced, like = jax.make_jaxpr(read, return_shape=True)(np.zeros(self.size))

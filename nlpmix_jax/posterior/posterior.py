@@ -110,7 +110,10 @@ class Posterior(Fit):
     def predictive(
         self, num_rows: int | None = None, *, seed: Any = 0, **row_settings: Any
     ) -> pd.DataFrame:
-        """New rows from the posterior predictive law; by default as many as were fitted."""
+        """New rows from the posterior predictive law; by default as many as were fitted.
+
+        If `row_settings` are for some other number of rows, that is the default.
+        """
         return prediction.predictive(self, num_rows, seed, row_settings)
 
     def loo(self, *, thinning: int = 1) -> Any:
@@ -147,6 +150,7 @@ class Posterior(Fit):
         posterior_predictive: bool = False,
         thinning: int = 1,
         seed: Any = 0,
+        for_plots: bool = False,
     ) -> Any:
         """The label-free draws and the data: an InferenceData on ArviZ 0.x, a DataTree on 1.x.
 
@@ -157,8 +161,10 @@ class Posterior(Fit):
             log_likelihood: add that of every row in every draw, which `arviz.loo` needs.
             posterior_predictive: add a data set replicated from each draw, using `seed`.
             thinning: keep one draw in this many, in every group.
+            for_plots: suit ArviZ's plots. The dimension `column`, a name that ArviZ 1 keeps for
+                itself, becomes `data_column`, and a count that never changes becomes a float.
         """
-        return to_arviz(self, log_likelihood, posterior_predictive, thinning, seed)
+        return to_arviz(self, log_likelihood, posterior_predictive, thinning, seed, for_plots)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `load`, xarray and ArviZ open. The write is atomic."""

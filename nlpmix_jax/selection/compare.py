@@ -13,15 +13,22 @@ from tqdm.auto import tqdm
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Family
-from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer import inputs, placement
 from nlpmix_jax.numerics.contexts import in_this_context, usual_settings
 from nlpmix_jax.numerics.machine import usable_cores
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.selection import em, evidence
-from nlpmix_jax.selection.candidates import Candidate, log_model_prior, read_candidates, read_counts
+from nlpmix_jax.selection.candidates import (
+    Candidate,
+    log_model_prior,
+    read_candidates,
+    read_counts,
+    read_families,
+)
 from nlpmix_jax.selection.criteria import criteria
 from nlpmix_jax.selection.estimators import Estimate
 from nlpmix_jax.selection.evidence import EvidencePlan
+from nlpmix_jax.selection.finite_mixtures import DEFAULT_REPULSION, choose_repulsion
 from nlpmix_jax.selection.ranking import Selection
 
 _RESTARTS_PER_COMPONENT = 4
@@ -36,7 +43,7 @@ def select(
     family: Family | Sequence[Family] | None = None,
     *,
     k: Iterable[int] = range(1, 7),
-    repulsion: str | None = "mom",
+    repulsion: str | None = DEFAULT_REPULSION,
     concentration: float | Sequence[float] | None = None,
     method: str | None = None,
     model_prior: Any = None,
@@ -53,7 +60,8 @@ def select(
         family: one family or a list to compare. By default `Normal` with a shared and with
             separate covariances, or `Categorical` if every column is a `category`.
         k: the numbers of components to compare.
-        repulsion: "mom", "emom" or "hellinger". None gives the local prior, with FSR's g^L.
+        repulsion: "mom", "emom" or "hellinger". None gives the local prior, with FSR's g^L, and
+            is the default if no family takes a repulsion.
         concentration: of the Dirichlet prior on the weights (FSR's q): one number, or one for
             each family. By default FSR's, which depends on the family.
         method: how the local evidence is estimated: "bridge" (the default), "chib" or "ecp".
@@ -77,14 +85,12 @@ def select(
         check_count("num_samples", num_samples),
     )
     evidence.check_plan(plan, counts[-1])
-    with usual_settings():
-        candidates = read_candidates(
-            inputs.read_data(y, drop_constants=family is None),
-            family,
-            counts,
-            repulsion,
-            concentration,
-        )
+    frame = inputs.read_data(y, drop_constants=family is None)
+    device = placement.choose_device(frame.shape, plan.num_chains)
+    with usual_settings(), placement.running_on(device):
+        families = read_families(frame, family)
+        repulsion = choose_repulsion(repulsion, families)
+        candidates = read_candidates(frame, families, counts, repulsion, concentration)
         for candidate in candidates:
             evidence.check_feasible(plan, candidate.mixtures)
         log_prior = log_model_prior(
@@ -114,7 +120,8 @@ def select(
         for is_mle in (False, True)
         if is_mle or plan.method == "ecp" or k in candidate.counts
     ]
-    results = _run(work, tasks, progress_bar)
+    with placement.running_on(device):
+        results = _run(work, tasks, progress_bar)
     table = pd.concat(
         [_rows(candidate, place, plan, results) for place, candidate in enumerate(candidates)],
         ignore_index=True,
@@ -124,7 +131,8 @@ def select(
     score = table["log_evidence"].to_numpy() + log_prior
     _warn_of_doubts(table, score, plan)
     table = table.iloc[np.argsort(-score, kind="stable")].reset_index(drop=True)
-    return Selection(table, {c.label: c.mixtures for c in candidates}, repulsion, plan.method)
+    models = {each.label: each.mixtures for each in candidates}
+    return Selection(table, models, repulsion, plan.method, placement.describe(device))
 
 
 def _run(work: Callable[[Task], Any], tasks: list[Task], progress_bar: bool) -> dict[Task, Any]:
@@ -177,7 +185,7 @@ def _warn_of_doubts(table: pd.DataFrame, score: np.ndarray, plan: EvidencePlan) 
     if len(doubted):
         models = "; ".join(f"{row.model} with k = {row.k}" for row in doubted.itertuples())
         advice = (
-            "Raise num_warmup and num_samples"
+            "Raise num_warmup and num_samples, or num_chains if few chains found the best mode"
             if plan.method == "bridge"
             else "Use the default method"
         )

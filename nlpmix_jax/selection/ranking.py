@@ -8,7 +8,7 @@ import pandas as pd
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.weights import StaticMFM
-from nlpmix_jax.infer import inputs
+from nlpmix_jax.infer import inputs, placement
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.selection.finite_mixtures import Mixtures
 from nlpmix_jax.selection.modes import Mode, find_mode
@@ -32,13 +32,22 @@ class Selection:
             - `log_likelihood`, `num_parameters`, `aic`, `bic`, `icl`, `sbic`: at the MLE. The
               criteria are on the scale of the log likelihood, so larger is better.
         repulsion, method: as used.
+        device: where it ran, such as "cpu".
     """
 
+    # Older pickles do not say.
+    device: str | None = None
+
     def __init__(
-        self, table: pd.DataFrame, models: dict[str, Mixtures], repulsion: str | None, method: str
+        self,
+        table: pd.DataFrame,
+        models: dict[str, Mixtures],
+        repulsion: str | None,
+        method: str,
+        device: str | None = None,
     ) -> None:
         self.table, self.repulsion, self.method = table, repulsion, method
-        self._models = models
+        self._models, self.device = models, device
 
     @property
     def best(self) -> pd.Series:
@@ -70,8 +79,10 @@ class Selection:
         """`nlpmix_jax.mode` of the most probable model that has this `k` and `model` label."""
         mixtures, k = self._find(k, model)
         rng = np.random.default_rng(inputs.seed_sequence(seed))
-        with usual_settings():
-            return find_mode(rng, mixtures, k, mle, check_count("num_restarts", num_restarts))
+        num_restarts = check_count("num_restarts", num_restarts)
+        device = placement.choose_device(mixtures.frame.shape, num_restarts)
+        with usual_settings(), placement.running_on(device):
+            return find_mode(rng, mixtures, k, mle, num_restarts)
 
     def _find(self, k: int | None, model: str | None) -> tuple[Mixtures, int]:
         k = None if k is None else check_count("k", k)

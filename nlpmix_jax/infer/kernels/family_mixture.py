@@ -60,16 +60,34 @@ class FamilyMixture(Distribution):
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*batch n"]:
         family, frame = self.binding.family, self.binding.frame
         values = {name: jnp.asarray(each) for name, each in self.values.items()}
-        if frame is not None and value is self.binding.table:
-            # The family's own likelihood integrates missing cells out.
+        table = self.binding.table
+
+        def of_fitted_rows() -> Array:
+            """The family's own likelihood integrates missing cells out."""
+            assert frame is not None
             params, rows = family.restore(values), family.encode(frame)
             terms = family.log_likelihood(*jax.tree.map(jnp.asarray, (params, rows)))
             return mix(self.weights, terms.T) + family.log_jacobian(frame)
 
-        def under(one: Values) -> Any:
-            return family.distribution({name: v[None] for name, v in one.items()}).log_prob(value)
+        def of(rows: ArrayLike) -> Array:
+            def under(one: Values) -> Any:
+                return family.distribution({name: v[None] for name, v in one.items()}).log_prob(
+                    rows
+                )
 
-        return mix(self.weights, jax.vmap(under, out_axes=-1)(values))
+            return mix(self.weights, jax.vmap(under, out_axes=-1)(values))
+
+        if value is table:
+            return of_fitted_rows()
+        if table is None or jnp.shape(value)[-2:] != table.shape or not np.isnan(table).any():
+            return of(value)
+        # A mask or a handler passes on a copy of the table, in which some rows may be replaced.
+        is_fitted = jnp.where(np.isnan(table), jnp.isnan(value), value == table).all(axis=-1)
+        # Where a density is unused or 0, as at a mask's filler, its gradient must stay finite.
+        is_possible = jnp.isfinite(found := jax.lax.stop_gradient(of(value)))
+        complete = pd.DataFrame(table).fillna(pd.DataFrame(table).min()).fillna(0).to_numpy()
+        others = of(jnp.where((is_possible & ~is_fitted)[..., None], value, complete))
+        return jnp.where(is_fitted, of_fitted_rows(), jnp.where(is_possible, others, found))
 
 
 class Repelled(Distribution):

@@ -91,8 +91,8 @@ class ModelLikelihood:
         if plan.latent and not plan.is_gaussian:
             raise ValueError(
                 f"This needs a row's density with {plan.latent[0].name!r} integrated out, which is "
-                "known only if that site is Normal given the rest. For one given its draws, "
-                "use arviz.from_numpyro(mcmc, log_likelihood=True)."
+                "known only if that site is Normal given the rest. Write that density into the "
+                "model, such as a negative binomial for a Poisson count with a Gamma rate."
             )
 
         def one(values: SiteValues) -> Array:

@@ -13,6 +13,7 @@ from numpyro.primitives import Messenger
 
 from nlpmix_jax.distributions.component_mixture import component_log_probs
 from nlpmix_jax.distributions.repulsive.points import RepulsivePoints
+from nlpmix_jax.distributions.wrappers import mask_of, unwrap
 from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.program import (
     Call,
@@ -22,13 +23,13 @@ from nlpmix_jax.infer.kernels.program import (
     RowSite,
     Site,
     components_of,
-    mask_of,
     mixing_weights,
     placeholder,
-    unwrap,
+    size_of,
 )
 from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.kernels.survey import Survey, ancestors
+from nlpmix_jax.infer.kernels.updates.hard_edges import LARGEST_SLOT
 
 Parents = dict[str, frozenset[str]]
 
@@ -43,7 +44,8 @@ class Structure(NamedTuple):
     hyperparameters: tuple[str, ...]
     # The sites whose densities make up a row's.
     in_rows: tuple[str, ...]
-    has_fixed_support: bool
+    # The latent sites that the support of the rows' observations depends on.
+    in_support: frozenset[str]
     has_fixed_count: bool
 
 
@@ -160,8 +162,8 @@ def read_structure(call: Call, survey: Survey) -> Structure:
     plates = tuple(frame.name for frame in survey.sites[mixing].frames)
     layout = Layout(weights, mixing, survey.max_components, (), row_plates=plates, rows=plan)
     layout = dataclasses.replace(layout, repelled=tuple(repelled))
-    is_fixed = not any(reads["supports"].get(name) for name in in_rows)
-    return Structure(layout, parents, hyperparameters, in_rows, is_fixed, _has_fixed_count(survey))
+    bounds = frozenset().union(*(reads["supports"].get(name, ()) for name in in_rows))
+    return Structure(layout, parents, hyperparameters, in_rows, bounds, _has_fixed_count(survey))
 
 
 def _refuse_unmovable(name: str, fn: Any) -> None:
@@ -242,7 +244,9 @@ def with_plates(survey: Survey, structure: Structure, plates: tuple[str, ...]) -
             problem = f"is in the component plate and feeds {survey.weights!r}"
             refuse(name, problem, rules.SEPARATE)
         if frames and not site.is_latent:
-            refuse(name, "is an observation or a factor in the component plate", rules.IID_SLOTS)
+            refuse(
+                name, "is an observation or a factor in the component plate", rules.NO_SLOT_FACTOR
+            )
         if frames and name in structure.in_rows:
             refuse(name, "has a value for each row and slot", rules.IN_PLATE)
         if name not in survey.latent() or name in structure.hyperparameters + structure.in_rows:
@@ -256,6 +260,8 @@ def with_plates(survey: Survey, structure: Structure, plates: tuple[str, ...]) -
     may_read = structure.in_rows if layout.rows.classes else (survey.mixing,)
     for name, parents in structure.parents.items():
         if (tied := sorted(parents & in_slots)) and name not in (*in_slots, *may_read):
+            if not survey.sites[name].is_latent:
+                refuse(name, f"adds to the prior of {tied[0]!r}", rules.NO_SLOT_FACTOR)
             problem = f"ties the slots together, since it depends on {tied[0]!r}"
             refuse(name, problem, rules.IID_SLOTS)
     if not slot:
@@ -267,4 +273,5 @@ def with_plates(survey: Survey, structure: Structure, plates: tuple[str, ...]) -
         slot=tuple(slot),
         component_plates=plates,
         in_likelihood=tuple(site.name for site in shared if site.name in read),
+        has_edges=bool(structure.in_support & in_slots) and size_of(tuple(slot)) <= LARGEST_SLOT,
     )

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
 from nlpmix_jax.numerics.contexts import usual_settings
+from nlpmix_jax.numerics.host import double_precision
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
@@ -148,7 +148,7 @@ def _read_posterior(file: Group, kind: type[AnyFit]) -> AnyFit:
     try:
         family = described("model", "family")
         # What `bind` accepts can depend on the precision, and the run may have had float64.
-        with jax.enable_x64(True), usual_settings():
+        with double_precision(), usual_settings():
             family = None if family is None else family.bind(data)
     except ForeignFamily:
         family = None
