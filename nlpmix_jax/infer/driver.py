@@ -23,7 +23,7 @@ from nlpmix_jax.numerics.machine import on_accelerator, usable_cores
 from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
 from nlpmix_jax.programs.kept import Program
 from nlpmix_jax.samplers import check
-from nlpmix_jax.samplers.pace import COSTLY_MOVES, greatest_effort
+from nlpmix_jax.samplers.pace import COSTLY_MOVES
 from nlpmix_jax.samplers.state import Draw, State, has_room, with_slots
 
 # A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
@@ -106,7 +106,7 @@ class Driver:
     def from_states(self, sweeps: int, states: tuple[State, ...], draws: Record) -> Progress:
         """A run with nothing known yet of how well it mixes."""
         plan, moves = self.plan, len(COSTLY_MOVES)
-        efforts = np.full(moves, greatest_effort(plan.model.num_rows))
+        efforts = effort.initial(sweeps, plan.num_warmup, plan.model.num_rows)
         trace = np.full((2 + moves, len(plan.words), min(sweeps, plan.num_warmup)), np.nan)
         return Progress(sweeps, states, (draws,), plan.label_stride, efforts, trace)
 

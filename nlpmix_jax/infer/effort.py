@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nlpmix_jax.posterior.convergence import is_settled, rhat_and_ess
-from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort, growing_sweeps
+from nlpmix_jax.samplers.pace import COSTLY_MOVES, FULL_EFFORT, greatest_effort, growing_sweeps
 
 # In the order of `COSTLY_MOVES`.
 Efforts = Int[np.ndarray, " moves"]
@@ -23,6 +23,7 @@ Trace = Float[np.ndarray, "2+moves chain sweep"]
 _WANTED_ESS, _ESS_A_CHAIN = 1000, (150, 250)
 _SHORTEST_WINDOW = 32
 _CUT = 4
+_MANY_ROWS = 2048
 # A K+ that stands still may be about to move, so this many rows a sweep go on being tried.
 _WATCHED_ROWS = 50
 # Every this many sweeps, a move that finds nothing is cut if the chains agree.
@@ -40,6 +41,15 @@ def default_num_samples(num_rows: int) -> int:
     return int(np.clip(round(5e6 / num_rows, -3), 1000, 10000))
 
 
+def initial(sweep: int, num_warmup: int, num_rows: int) -> Efforts:
+    """The efforts of a run that knows nothing yet of how it mixes."""
+    most = greatest_effort(num_rows)
+    # Growing needs only a dozen splits, and on many rows each attempt is dear.
+    if sweep < growing_sweeps(num_warmup) and num_rows > _MANY_ROWS:
+        most = min(most, FULL_EFFORT // _CUT)
+    return np.full(len(COSTLY_MOVES), most)
+
+
 def next_change(sweep: int, num_warmup: int) -> int:
     """The first later sweep at which the efforts may change."""
     if sweep >= num_warmup:
@@ -50,13 +60,12 @@ def next_change(sweep: int, num_warmup: int) -> int:
 
 def revise(efforts: Efforts, trace: Trace, num_warmup: int, num_rows: int) -> Efforts:
     """The efforts for the sweeps that follow `trace`."""
-    done, grown = trace.shape[-1], growing_sweeps(num_warmup)
+    done = trace.shape[-1]
+    if done == growing_sweeps(num_warmup):
+        return initial(done, num_warmup, num_rows)
     if done in _reviews(num_warmup):
         return _review(efforts, trace, num_warmup, num_rows)
-    if done == grown:
-        return np.full_like(efforts, greatest_effort(num_rows))
-    # While they grow, chains are not meant to agree.
-    if done % _PERIOD or not (done < grown or _agree(trace, num_warmup)):
+    if done % _PERIOD or done < growing_sweeps(num_warmup) or not _agree(trace, num_warmup):
         return efforts
     cut = np.maximum(efforts // _CUT, np.minimum(efforts, _least_effort(num_rows)))
     return np.where(_is_idle(trace), cut, efforts)

@@ -15,6 +15,7 @@ import pytest
 import nlpmix_jax as nm
 from nlpmix_jax.infer import driver, record
 from nlpmix_jax.posterior.storage import files
+from nlpmix_jax.samplers.pace import FULL_EFFORT
 from tests.support import released_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
@@ -111,12 +112,15 @@ def test_a_run_resumed_between_reviews_of_its_effort_equals_an_unbroken_one(tmp_
     # Two clear groups, so that the effort falls.
     y = np.random.default_rng(0).normal(20.0 * (np.arange(82) % 2))
     path, longer = tmp_path / "run.nc", functools.partial(run, y=y, num_warmup=400)
+    efforts = []
     for sweeps in (130, 330):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             interrupt_after(sweeps, patch)
             longer(checkpoint=path)
+        efforts.append(files.read_extra(path)["effort"].max())
+    assert min(efforts) < FULL_EFFORT
     resumed, whole = longer(checkpoint=path), longer()
-    assert resumed.attrs["effort"] == whole.attrs["effort"] < 1
+    assert resumed.attrs["effort"] == whole.attrs["effort"]
     assert_identical(resumed, whole)
 
 

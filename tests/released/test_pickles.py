@@ -1,5 +1,7 @@
 """What the first release pickled, in tests/support/released_runs.py, opens and works."""
 
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,14 @@ from tests.support.released_pickles import opened
 
 Y = nm.datasets.galaxy().to_numpy().ravel()
 pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forget_unpickled_keys():
+    """JAX 0.10 caches an unpickled key's type, which `jax.random.poisson` then does not know."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 def normal_terms(weights, parameters):
