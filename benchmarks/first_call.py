@@ -1,4 +1,4 @@
-"""The wait for a first answer: in a first process, in a second, and beside an earlier commit.
+"""The wait for a first answer: in a first process, in a second, and with a target ESS.
 
 python -m benchmarks.first_call [--against COMMIT] [--wide FOLDER NAME] [--quick] [--write]
 """
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import measure, mixing, pages, workloads
 
-HEADER = ["Work", "Against", "nlpmix_jax", "That", "Ratio", "Aim"]
+HEADER = ["Work", "Against", "nlpmix_jax", "That", "Ratio"]
 
 
 def wait(run):
@@ -17,46 +17,54 @@ def wait(run):
     return run.cold - run.wall
 
 
-def compared(work, against, ours, theirs, aim):
-    return [work, against, f"{ours:.1f} s", f"{theirs:.1f} s", f"**{ours / theirs:.2f}**", aim]
+def compared(work, against, ours, theirs):
+    return [work, against, f"{ours:.1f} s", f"{theirs:.1f} s", f"**{ours / theirs:.2f}**"]
 
 
 def small_jobs(folder, commit, wide, lengths):
     def run(data, cache, tree=measure.ROOT):
         return wait(measure.run_python("printed", data, lengths, cache=folder / cache, tree=tree))
 
-    mixing.check_out(commit, folder)
     iris, fewer = run(["iris"], "iris"), run(["iris less three"], "iris")
     work = "Iris less three rows, a second process: the wait"
-    yield compared(work, "Iris in the first process", fewer, iris, "0.1")
+    yield compared(work, "Iris in the first process", fewer, iris)
+    for name in () if lengths else ("iris", "thyroid"):
+        target, usual = (
+            measure.run_python("warm_calls", name, options, cache=folder / "iris").wall
+            for options in ({"target_ess": 400}, {})
+        )
+        yield compared(f"{name.title()}, warm, `target_ess=400`", "the default call", target, usual)
+    if commit is None:
+        return
+    mixing.check_out(commit, folder)
     against = f"commit {commit[:7]}"
     before = run(["iris"], "unused", folder)
-    yield compared("Iris, the first call ever: the wait", against, iris, before, "0.67")
+    yield compared("Iris, the first call ever: the wait", against, iris, before)
     now, before = run(wide, "wide"), run(wide, "unused", folder)
-    yield compared(f"{wide[-1]}, the first call ever: the wait", against, now, before, "0.67")
+    yield compared(f"{wide[-1]}, the first call ever: the wait", against, now, before)
 
 
 def many_sizes(lengths):
     count = measure.run_python("sweep_compilations", lengths).values
-    yield ["20 data sets of 100 to 200 rows: compilations of the sweep", "", count, "", "", "3"]
+    yield ["20 data sets of 100 to 200 rows: compilations of the sweep", "", count, "", ""]
 
 
 def large_job(folder, lengths):
     peer = None
     if not lengths and measure.is_installed("mclust"):
         peer = measure.run_r("mclust", workloads.eight_clusters(10000, 12)).process_wall
-    for time, aim in ("first", "3x faster"), ("second", "6x faster"):
+    for time in "first", "second":
         run = measure.run_python("whole_process", "simulation", lengths, cache=folder / "large")
         work = f"N = 10000, r = 12, the whole process, {time} time ({run.values} clusters)"
         theirs = (
             [f"{peer:.1f} s", f"**{peer / run.process_wall:.1f}x**"] if peer else ["not run", ""]
         )
-        yield [work, "mclust's default", f"{run.process_wall:.1f} s", *theirs, aim]
+        yield [work, "mclust's default", f"{run.process_wall:.1f} s", *theirs]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--against", default=mixing.RELEASED, metavar="COMMIT")
+    parser.add_argument("--against", metavar="COMMIT", help="also time its first calls")
     parser.add_argument(
         "--wide", nargs=2, metavar=("FOLDER", "NAME"), help="a labelled set, for simulated 43 by 12"
     )

@@ -55,11 +55,36 @@ def hierarchical(name, chains, draws):
 
 
 def simulation(n, columns, draws, cap):
-    """The papers' sweeps, under FMG's priors."""
+    return sampling(workloads.eight_clusters(n, columns), 4, draws, max_components=cap)
+
+
+def default_calls(n, columns, count):
+    """Default runs on several data sets of one shape, after a call that compiles."""
     import nlpmix_jax as nm
 
-    options = {"family": nm.families.HierarchicalNormal(), "split_merge": False}
-    return sampling(workloads.eight_clusters(n, columns), 4, draws, max_components=cap, **options)
+    def run(seed):
+        y = workloads.eight_clusters(n, columns, seed)
+        posterior, wall, cpu = timed(lambda: nm.sample(y, seed=seed, progress_bar=False))
+        chains, draws = posterior.draws["num_clusters"].shape
+        return chains * (1000 + draws), wall, cpu
+
+    cold = run(0)[1]
+    sweeps, walls, cpus = np.transpose([run(seed) for seed in range(count)])
+    totals = {"sweeps": sweeps.sum(), "wall": walls.sum(), "cpu": cpus.sum()}
+    return totals | {"cold": cold, "values": sweeps / walls}
+
+
+def warm_calls(name, options):
+    """The mean seconds of a warm call, over three seeds."""
+    import nlpmix_jax as nm
+
+    def run(seed):
+        return nm.sample(getattr(nm.datasets, name)(), seed=seed, progress_bar=False, **options)
+
+    run(0)
+    seconds = [timed(lambda seed=seed: run(seed))[1:] for seed in range(3)]
+    wall, cpu = np.mean(seconds, axis=0)
+    return {"wall": wall, "cpu": cpu, "values": seconds}
 
 
 def printed(data, lengths):

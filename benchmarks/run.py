@@ -44,27 +44,27 @@ def process_seconds(run):
     return run.process_wall
 
 
-def row(work, against, target, score, first, second):
+def row(work, against, score, first, second):
     if second is None:
-        return f"| {work} | {against} | {score(first):,.4g} | not installed | | {target} |"
+        return f"| {work} | {against} | {score(first):,.4g} | not installed | |"
     mine, theirs = score(first), score(second)
     top, bottom = (theirs, mine) if score is process_seconds else (mine, theirs)
     ratio = f"{top / bottom:.1f}x" if bottom else "peer frozen"
     figures = " | ".join(f"{value:,.{0 if value >= 100 else 1}f}" for value in (mine, theirs))
-    return f"| {work} | {against} | {figures} | **{ratio}** | {target} |"
+    return f"| {work} | {against} | {figures} | **{ratio}** |"
 
 
 def antman():
-    for rate, shape, cap, target, draws in (
-        (10, 0.143, 50, "10x", 200000),
-        (100, 0.01, 200, "10x", 50000),
+    for rate, shape, cap, draws in (
+        (10, 0.143, 50, 200000),
+        (100, 0.01, 200, 50000),
     ):
         name = f"Galaxy, (Lambda, gamma) = ({rate}, {shape})"
         first = ours(name, "norm_ifpp", float(rate), shape, cap)
         second = peer(f"{name}: AntMAN", "AntMAN", nm.datasets.galaxy(), rate, shape, draws)
         if rate == 10:
-            yield row(f"{name}, sweeps/s", "AntMAN's C++ core", "1x", sweep_rate, first, second)
-        yield row(f"{name}, ESS of K+/s", "AntMAN's C++ core", target, ess_rate, first, second)
+            yield row(f"{name}, sweeps/s", "AntMAN's C++ core", sweep_rate, first, second)
+        yield row(f"{name}, ESS of K+/s", "AntMAN's C++ core", ess_rate, first, second)
 
 
 def telescope():
@@ -72,33 +72,37 @@ def telescope():
         label = f"{name.title()}, FMG's priors"
         first = ours(label, "hierarchical", name, chains, draws)
         second = peer(f"{label}: telescope", "telescope", getattr(nm.datasets, name)(), 20000)
-        yield row(f"{label}, ESS of K+/s", "telescope", "100x", ess_rate, first, second)
+        yield row(f"{label}, ESS of K+/s", "telescope", ess_rate, first, second)
 
 
 def bayesm():
     label = "N = 4000, r = 8"
-    first = ours(label, "simulation", 4000, 8, 4000, 100)
+    first = ours(label, "default_calls", 4000, 8, 3)
     second = peer(f"{label}: bayesm", "bayesm", workloads.eight_clusters(4000, 8), 8, 3000)
-    yield row(f"{label}, the papers' sweeps/s", "bayesm at k = 8", "12x", sweep_rate, first, second)
+    yield row(
+        f"{label}, three data sets, sweeps/s with warm-up",
+        "bayesm at k = 8",
+        sweep_rate,
+        first,
+        second,
+    )
 
 
 def cap():
     large, small = (
         ours(f"N = 4000, r = 8, cap {cap}", "simulation", 4000, 8, 1000, cap) for cap in (1000, 30)
     )
-    yield row(
-        "N = 4000, r = 8, cap 1000, sweeps/s", "itself at cap 30", "1x", sweep_rate, large, small
-    )
+    yield row("N = 4000, r = 8, cap 1000, sweeps/s", "itself at cap 30", sweep_rate, large, small)
 
 
 def nuts():
     label = "Galaxy, K = 5"
     first, second = ours(label, "fixed_components"), ours(f"{label}: NUTS", "nuts_warm")
-    yield row(f"{label}, ESS of the log likelihood/s", "NUTS", "10x", ess_rate, first, second)
+    yield row(f"{label}, ESS of the log likelihood/s", "NUTS", ess_rate, first, second)
     first = ours("`nm.sample(galaxy)`", "whole_process", "galaxy")
     second = ours("Galaxy, K = 5, 4 x 2000 steps: NUTS", "nuts_whole_process")
     work = "`nm.sample(galaxy)`, seconds for the whole process"
-    yield row(work, "NUTS, K = 5", "1x", process_seconds, first, second)
+    yield row(work, "NUTS, K = 5", process_seconds, first, second)
 
 
 def scale():
@@ -158,8 +162,8 @@ def main():
     lines = [
         f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, "
         f"{np.dtype(jax.numpy.result_type(float))}.\n",
-        "| Work | Against | nlpmix_jax | Peer | Speed-up | Aim |",
-        "|---|---|---|---|---|---|",
+        "| Work | Against | nlpmix_jax | Peer | Speed-up |",
+        "|---|---|---|---|---|",
     ]
     print(*lines, sep="\n")
     for name in filter(COMPARISONS.__contains__, chosen):

@@ -1,4 +1,4 @@
-"""Whether two inputs are the same: the one test behind every cache that docs/caches.md lists."""
+"""Whether two inputs are the same: the one test behind every cache in docs/architecture.md."""
 
 import copyreg
 import dataclasses
