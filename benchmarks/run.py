@@ -79,13 +79,7 @@ def bayesm():
     label = "N = 4000, r = 8"
     first = ours(label, "default_calls", 4000, 8, 3)
     second = peer(f"{label}: bayesm", "bayesm", workloads.eight_clusters(4000, 8), 8, 3000)
-    yield row(
-        f"{label}, three data sets, sweeps/s with warm-up",
-        "bayesm at k = 8",
-        sweep_rate,
-        first,
-        second,
-    )
+    yield row(f"{label}, default sweeps/s", "bayesm at k = 8", sweep_rate, first, second)
 
 
 def cap():

@@ -48,7 +48,7 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
 def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, " size"]:
     dtype = jnp.result_type(float)
 
-    def generate(key: Words | tuple[Words, Words], site: Words) -> Array:
+    def generate(key: Words, site: Words) -> Array:
         high, low = threefry((key[0], key[1]), (site, lax.iota(jnp.uint32, size)))
         if dtype == jnp.float32:
             # 46 bits, so that a draw near 0 has all its digits and can decide a rare event.
@@ -56,26 +56,20 @@ def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, 
             return jnp.minimum((coarse + (fine + 0.5) * 2.0**-23) * 2.0**-23, 1.0 - 2.0**-24)
         return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
 
-    if on_accelerator():
-        # Each thread derives the key for itself, which saves a launch.
-        return materialize(generate(_follow(words, path, size), site))
-    return compute_once(generate, _derive(words, path), site)
+    return materialize(compute_once(generate, _derive(words, path), site))
 
 
 def _derive(words: Words, path: Path) -> UInt32[Array, "2"]:
     """The key of a fork. The cipher needs keys distinct, not random, so a cheap bijection does."""
-    # Both lanes compute both words, which makes this one kernel.
-    left, right = _follow(words, path, 2)
-    return jnp.where(np.array([True, False]), left, right)
-
-
-def _follow(words: Words, path: Path, lanes: int) -> tuple[Words, Words]:
-    left, right = (jnp.broadcast_to(word, (lanes,)) for word in words)
+    # Both lanes compute both words, which makes this one kernel. XLA would move a broadcast along
+    # this chain one operation a pass, and report that it is stuck in a loop.
+    is_first, swapped = np.array([True, False]), words[::-1]
+    left, right = jnp.where(is_first, words, swapped), jnp.where(is_first, swapped, words)
     for fork, index in path:
         left = left + fork
         right = (right ^ _scramble(left)) + jnp.asarray(index).astype(jnp.uint32)
         left = left + _scramble(right)
-    return left, right
+    return jnp.where(is_first, left, right)
 
 
 def _scramble(word: Words) -> Words:
@@ -105,7 +99,7 @@ class Noise:
         return Noise(self._words, (*self._path, (self._next_site(), index)))
 
     def rooted_fork(self, index: ArrayLike = 0) -> Noise:
-        """`fork`, with its key derived now. XLA's simplifier complains of a long line of forks."""
+        """`fork`, with its key derived now. Every draw would otherwise follow the whole line."""
         return Noise(_derive(self._words, self.fork(index)._path))
 
     def replay(self) -> Noise:

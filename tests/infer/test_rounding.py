@@ -1,5 +1,7 @@
 """Similar data share a program. The exact tests of each sampler run on padded rows."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -33,7 +35,8 @@ def test_similar_data_share_a_sweep_and_get_their_own_rows(counts, most, options
     traced, sweep = set(), TelescopingSampler.sweep
 
     def counted(self, noise, state, *rest):
-        traced.add(str(jax.tree.map(jax.typeof, (state, *rest))))
+        # Code outside the package is traced for each fit, so only the types tell programs apart.
+        traced.add(re.sub(r"0x\w+", "", str(jax.tree.map(jax.typeof, (state, *rest)))))
         return sweep(self, noise, state, *rest)
 
     # A class of its own, so that no earlier test has left a program for it.

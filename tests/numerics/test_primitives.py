@@ -57,6 +57,18 @@ def test_calls_and_forks_give_independent_uniforms(epsilon):
     assert np.abs(np.corrcoef(series) - np.eye(10)).max() < 4.8 / np.sqrt(series.shape[1])
 
 
+def test_a_long_line_of_forks_compiles_in_silence(capfd):
+    def run(words, index):
+        noise = Noise(words)
+        for _ in range(12):
+            noise = noise.fork(index)
+        return noise.uniform((3,))
+
+    found = jax.jit(jax.vmap(run, (0, None)))(np.stack([WORDS, WORDS + 1]), 5)
+    assert np.unique(found).size == 6
+    assert capfd.readouterr().err == ""
+
+
 def test_log_gamma_follows_its_law_at_every_shape(epsilon, device):
     shapes = np.array([2e-4, 0.01, 0.5, 1.0, 1.01, 3.0, 80.0, 1e6])
 
