@@ -77,3 +77,12 @@ def test_groups_are_found_among_many_levels():
     labels = posterior.partition().to_numpy()
     np.testing.assert_array_equal(labels != labels[0], group)
     assert (posterior.predict_proba(frame).to_numpy().argmax(axis=1) == labels).all()
+
+
+@pytest.mark.parametrize("levels", [3, pytest.param(600, marks=pytest.mark.exhaustive)])
+def test_a_mode_has_each_levels_frequency_however_the_rows_are_held(levels):
+    codes = np.r_[np.arange(levels), np.zeros(levels, int)]
+    fit = nm.mode(pd.Series(codes, dtype="category"), k=1, mle=True, num_restarts=1)
+    np.testing.assert_allclose(
+        fit.parameters["probability"][0], np.bincount(codes) / codes.size, rtol=1e-4
+    )

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.distributions.blockwise import BlockCategorical
 from nlpmix_jax.families.base import Values
 from nlpmix_jax.families.counts import counting, labels
-from nlpmix_jax.families.counts.count_laws import DirichletParams
+from nlpmix_jax.families.counts.count_laws import DirichletLaws, DirichletParams
 from nlpmix_jax.families.counts.labels import Label
 from nlpmix_jax.families.counts.tallies import (
     DirichletFamily,
@@ -33,6 +33,7 @@ _EMBEDDED_LEVELS = 64
 # Each stored component holds a number for each level. A column is refused if it has more levels
 # than the first of these, and more rows times levels than the second.
 _MOST_LEVELS, _MOST_ROWS_BY_LEVELS = 10_000, 10**8
+_SHARE_STEPS = 1024
 
 
 class CodedRows(NamedTuple):
@@ -55,6 +56,9 @@ class Categorical(DirichletFamily):
     """
 
     parameter_dims = {"probability": ("category",)}  # noqa: RUF012
+
+    # Coded rows change how the model is computed, and not the model.
+    laws_type = DirichletLaws
 
     def __init__(
         self,
@@ -107,6 +111,12 @@ class Categorical(DirichletFamily):
             return super().summarize(rows, members)
         empty = jnp.zeros((self.layout.index.size, len(members)), members.dtype)
         return empty.at[rows.codes].add(members.T, mode="drop").T
+
+    def summarize_overlapping(self, rows: Any, members: Float[Array, "slots n"]) -> Tallies:
+        if isinstance(rows, CodedRows):
+            # A GPU scatters in no fixed order, and sums of such shares are exact in any.
+            members = jnp.round(members * _SHARE_STEPS) / _SHARE_STEPS
+        return super().summarize_overlapping(rows, members)
 
     def embed(self, rows: Any) -> Float[Array, "features n"]:
         if not isinstance(rows, CodedRows):
