@@ -143,8 +143,8 @@ def disagreement(posterior: Fit) -> str | None:
     share = _disputed_pairs(posterior)
     if share > _DISPUTED_SHARE:
         return (
-            f"Chains agree on the number of clusters but disagree on the partition: {share:.0%} of "
-            f"the pairs of rows that one chain groups together, another keeps apart. {_ADVICE}"
+            f"Chains disagree on the partition: {share:.0%} of the pairs of rows that one chain "
+            f"groups together, another keeps apart. {_ADVICE}"
         )
     return None
 
