@@ -24,7 +24,7 @@ from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
 from nlpmix_jax.programs.kept import Program
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.pace import COSTLY_MOVES
-from nlpmix_jax.samplers.state import Draw, State, has_room, with_slots
+from nlpmix_jax.samplers.state import Draw, State, with_slots
 
 # A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
 _STRETCH_SECONDS = 0.3
@@ -68,6 +68,9 @@ class Driver:
         ]
         self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
         self._first_slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
+        self._spare_slots = plan.sampler.spare_slots(plan.model)
+        # Sweeps in the next stretch.
+        self._length = 1
         # Each batch's latest copy to the host.
         self._copies: dict[int, Future[Record]] = {}
         self.on_compile: Callable[[], None] = lambda: None
@@ -112,7 +115,7 @@ class Driver:
 
     def run(self, progress: Progress) -> Iterator[Progress]:
         """The progress after each stretch. Where stretches end has no effect on the draws."""
-        plan, length, batches = self.plan, 1, range(len(self._chains))
+        plan, batches = self.plan, range(len(self._chains))
         if progress.label_stride < plan.label_stride:
             draws = record.thin_labels(
                 progress.record(), plan.label_stride // progress.label_stride
@@ -124,7 +127,7 @@ class Driver:
         try:
             while progress.sweeps < plan.num_sweeps:
                 first, began = progress.sweeps, time.perf_counter()
-                span = self._span(progress, first + length)
+                span = self._span(progress, first + self._length)
                 jobs = [
                     pool.submit(advance, batch, state, span, copier)
                     for batch, state in zip(batches, progress.states, strict=True)
@@ -141,7 +144,7 @@ class Driver:
                 if jax.process_count() > 1:
                     # Hosts must make the same calls, so they cannot go by their own clocks.
                     pace = 1e7 / plan.model.num_rows
-                length = int(np.clip(pace * _STRETCH_SECONDS, 1, 16 * length))
+                self._length = int(np.clip(pace * _STRETCH_SECONDS, 1, 16 * self._length))
         finally:
             pool.shutdown(cancel_futures=True)
             copier.shutdown()
@@ -149,7 +152,8 @@ class Driver:
     def _span(self, progress: Progress, stop: int) -> Span:
         """The sweeps up to `stop`, or up to where the efforts may change."""
         plan, first, efforts = self.plan, progress.sweeps, progress.efforts
-        stop = min(stop, effort.next_change(first, plan.num_warmup), plan.num_sweeps)
+        may_fall = effort.may_fall(efforts, progress.trace, plan.model.num_rows)
+        stop = min(stop, effort.next_change(first, plan.num_warmup, may_fall), plan.num_sweeps)
         if first >= plan.num_warmup:
             sizes = plan.num_warmup, plan.model.num_rows
             efforts = effort.after_warmup(efforts, progress.trace, first, *sizes)
@@ -241,16 +245,15 @@ class Driver:
 
     def _resize(self, state: State, sweep: int) -> State:
         """The state with room for its live components, and not long with more than it needs."""
-        sampler, model = self.plan.sampler, self.plan.model
-        needed = state.num_live.max() + sampler.spare_slots(model)
-        is_spare = needed <= self._first_slots != state.sizes.shape[-1]
-        if sweep % _NARROWING_PERIOD == 0 and is_spare:
-            state = with_slots(sharding.fetch(state, self.plan.mesh), self._first_slots)
-        while not has_room(sampler, state, model).all():
-            slots, cap = 2 * state.sizes.shape[-1], model.weights.max_components
-            on_host = sharding.fetch(state, self.plan.mesh)
-            state = with_slots(on_host, cap if 1.25 * slots > cap else slots)
-        return state
+        needed = state.num_live.max() + self._spare_slots
+        slots, cap = state.sizes.shape[-1], self.plan.model.weights.max_components
+        if sweep % _NARROWING_PERIOD == 0 and needed <= self._first_slots:
+            slots = self._first_slots
+        while slots < min(needed, cap):
+            slots = cap if 2.5 * slots > cap else 2 * slots
+        if slots == state.sizes.shape[-1]:
+            return state
+        return with_slots(sharding.fetch(state, self.plan.mesh), slots)
 
     def _capacity(self, state: State) -> tuple[int, int]:
         """How many draws, and sets of labels, the buffers of one call hold."""

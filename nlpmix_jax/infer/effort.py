@@ -8,7 +8,7 @@ effort starts high.
 import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from nlpmix_jax.posterior.convergence import is_settled, rhat_and_ess
 from nlpmix_jax.samplers.pace import COSTLY_MOVES, FULL_EFFORT, greatest_effort, growing_sweeps
@@ -50,11 +50,18 @@ def initial(sweep: int, num_warmup: int, num_rows: int) -> Efforts:
     return np.full(len(COSTLY_MOVES), most)
 
 
-def next_change(sweep: int, num_warmup: int) -> int:
+def may_fall(efforts: Efforts, trace: Trace, num_rows: int) -> bool:
+    """Whether any move could be cut between reviews. If not, stretches need not stop for that."""
+    is_made = _is_made(trace)
+    return not is_made.any() or bool((efforts[is_made] > _least_effort(num_rows)).any())
+
+
+def next_change(sweep: int, num_warmup: int, may_fall: bool = True) -> int:
     """The first later sweep at which the efforts may change."""
     if sweep >= num_warmup:
         return num_warmup + _stage(sweep - num_warmup)
-    marks = (sweep - sweep % _PERIOD + _PERIOD, growing_sweeps(num_warmup), *_reviews(num_warmup))
+    period = sweep - sweep % _PERIOD + _PERIOD if may_fall else num_warmup
+    marks = (period, growing_sweeps(num_warmup), *_reviews(num_warmup))
     return min(mark for mark in marks if mark > sweep)
 
 
@@ -90,7 +97,7 @@ def kept_share(
 ) -> float:
     """The share of the sweeps from warm-up to this one that made any of the moves in `trace`."""
     first, total = num_warmup, 0
-    is_made = ~np.isnan(trace[2:]).all(axis=(1, 2))
+    is_made = _is_made(trace)
     while first < sweeps:
         stop = min(next_change(first, num_warmup), sweeps)
         own = after_warmup(efforts, trace, first, num_warmup, num_rows)
@@ -154,7 +161,11 @@ def _agree(trace: Trace, num_warmup: int) -> bool:
     return is_settled(window[0]) and rhat_and_ess(window[1])[0] < _AGREEING_RHAT
 
 
-def _is_idle(trace: Trace) -> np.ndarray:
+def _is_made(trace: Trace) -> Bool[np.ndarray, " moves"]:
+    return ~np.isnan(trace[2:, 0]).all(axis=1)
+
+
+def _is_idle(trace: Trace) -> Bool[np.ndarray, " moves"]:
     """For each move, whether its latest attempts found next to nothing."""
 
     def is_idle(accepted: Float[np.ndarray, "chain sweep"]) -> bool:
