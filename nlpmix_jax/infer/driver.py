@@ -245,7 +245,7 @@ class Driver:
 
     def _resize(self, state: State, sweep: int) -> State:
         """The state with room for its live components, and not long with more than it needs."""
-        needed = state.num_live.max() + self._spare_slots
+        needed = int(state.num_live.max()) + self._spare_slots
         slots, cap = state.sizes.shape[-1], self.plan.model.weights.max_components
         if sweep % _NARROWING_PERIOD == 0 and needed <= self._first_slots:
             slots = self._first_slots
