@@ -71,7 +71,7 @@ def test_a_saved_posterior_of_known_components_answers(name, tmp_path):
     assert (abs(rows.mean() - mean) < 4.5 * np.sqrt(variance / 4000)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_default_run_on_wide_data_with_gaps(tmp_path):
     y = groups(24, 1.0)
     y[np.random.default_rng(1).random(y.shape) < 0.05] = np.nan

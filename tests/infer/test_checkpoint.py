@@ -124,7 +124,7 @@ def test_a_run_resumed_between_reviews_of_its_effort_equals_an_unbroken_one(tmp_
     assert_identical(resumed, whole)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_killed_in_mid_write_resumes(tmp_path):
     path, script = tmp_path / "run.nc", KILLED_IN_MID_WRITE.format(settings=SETTINGS)
     killed = subprocess.run([sys.executable, "-c", script, path], timeout=600)

@@ -88,7 +88,7 @@ def test_the_moves_of_a_run_reach_arviz_and_the_summary():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("init_clusters", [1, 10])
+@pytest.mark.parametrize("init_clusters", [pytest.param(1, marks=pytest.mark.exhaustive), 10])
 def test_42_clear_groups_are_found_from_any_start_with_no_warning(init_clusters):
     centres = 20.0 * np.indices((6, 7)).reshape(2, -1).T
     y = centres.repeat(30, axis=0) + np.random.default_rng(0).normal(size=(42 * 30, 2))

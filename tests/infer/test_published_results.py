@@ -31,7 +31,7 @@ def test_chains_reach_eight_clusters_within_the_default_warm_up(init_clusters):
     assert np.median(posterior.draws["num_clusters"], axis=1).tolist() == [8] * 4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_warm_up_rids_every_chain_of_spare_clusters_in_overlapping_groups():
     random = np.random.default_rng(0)
     y = random.normal(size=(20_000, 2)) + [2.5, 0.0] * (random.random((20_000, 1)) < 0.5)

@@ -59,7 +59,7 @@ def test_the_fit_finds_a_posterior_that_peaks_at_an_edge():
 @pytest.mark.parametrize(
     ("count", "init_clusters", "has_class"),
     [
-        pytest.param(2, 10, False, marks=pytest.mark.slow),
+        pytest.param(2, 10, False, marks=pytest.mark.exhaustive),
         pytest.param(2, 2, False, marks=pytest.mark.exhaustive),
         pytest.param(4, 1, True, marks=pytest.mark.exhaustive),
     ],

@@ -10,7 +10,7 @@ from tests.support import models
 from tests.support.kernels import draws_of, run
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
-IN_CI = {"growth_with_level": slow, "missing": slow}
+IN_CI = {"missing": slow}
 
 
 def assert_finds(mcmc, groups, least=0.95):

@@ -13,7 +13,7 @@ def adjusted_rand_index(first, second):
     return (both - chance) / ((rows + columns) / 2 - chance)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_papers_prior_recovers_the_diagnoses():
     y, diagnosis = nm.datasets.thyroid(labels=True)
     posterior = nm.sample(y, nm.families.HierarchicalNormal(), progress_bar=False)

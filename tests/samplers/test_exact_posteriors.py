@@ -76,7 +76,7 @@ def test_the_papers_sweeps(name, sampler, bits):
     ("name", "sampler", "device"),
     [
         ("static_bnb_normal", "telescoping", "cpu"),
-        pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator", marks=slow),
+        pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator", marks=exhaustive),
         pytest.param("static_uniform_normal2_common", "conditional", "accelerator", marks=slow),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator long", marks=slow),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "cpu", marks=slow),

@@ -136,7 +136,7 @@ def test_other_penalties_follow_an_independent_computation(name, covariance, kin
 @pytest.mark.parametrize(
     "kind",
     [
-        pytest.param("mom", marks=slow),
+        pytest.param("mom", marks=exhaustive),
         pytest.param("emom", marks=exhaustive),
         pytest.param("hellinger", marks=exhaustive),
     ],
