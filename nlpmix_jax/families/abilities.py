@@ -126,11 +126,6 @@ class Augmentation(Core):
 class Conjugacy(Core):
     """A component's parameters integrated out."""
 
-    @property
-    def is_conjugate(self) -> bool:
-        """Whether `log_marginal` exists and `update` ignores the current params."""
-        return type(self).log_marginal is not Conjugacy.log_marginal
-
     def log_marginal(self, shared: Shared, stats: Stats) -> Float[Array, " slots"]:
         """log p(each slot's rows | shared), 0 if empty. Factors of single rows may be left out."""
         raise NotImplementedError
@@ -145,30 +140,6 @@ class Conjugacy(Core):
 
 class Splitting(Conjugacy):
     """Splits and merges of clusters. The defaults are right for a conjugate family."""
-
-    @property
-    def can_split(self) -> bool:
-        """Whether `propose` and `log_split_ratio` are right for this family."""
-        return self.is_conjugate
-
-    @property
-    def proposes_exactly(self) -> bool:
-        """Whether `propose` draws from the posterior, so that no ratio depends on its draws."""
-        return self.is_conjugate and type(self).propose is Splitting.propose
-
-    @property
-    def can_reseat(self) -> bool:
-        """Whether rows can move among all the clusters with the params integrated out.
-
-        `log_importance` must be right, `log_guide` must take `members` and no noise, and
-        `summarize_overlapping` must take shares of rows.
-        """
-        return False
-
-    @property
-    def reads_other_clusters(self) -> bool:
-        """Whether `log_split_ratio` is more than a difference of `log_importance`."""
-        return type(self).log_split_ratio is not Splitting.log_split_ratio
 
     def propose(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         """Parameters for new clusters, drawn without reference to any current ones."""

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from nlpmix_jax.families import abilities, questions
+from nlpmix_jax.families import abilities, declarations, questions
 from nlpmix_jax.families.core import Params, Rows, Shared, Stats, Values, membership
 
 __all__ = ["Family", "Params", "Rows", "Shared", "Stats", "Values", "empty_stats", "membership"]
 
 
 class Family(
+    declarations.Abilities,
     abilities.Decoding,
     abilities.Simulation,
     questions.Evidence,
@@ -26,7 +27,7 @@ class Family(
     abilities.Conjugacy,
     abilities.Tuning,
 ):
-    """The law of an observation given its component, with a prior on that component.
+    """The distribution of an observation given its component, with a prior on that component.
 
     `bind` sets `prior`. A family is a pytree, and inside compiled code it holds only `prior` and
     the attributes named in `static_fields`, so new data of the same shape compile nothing.
@@ -34,13 +35,14 @@ class Family(
     A conjugate family needs `bind`, `encode`, `log_likelihood`, `summarize`, `update`,
     `log_marginal` and `parameter_dims`. If its params are a dict in the data's units, and its
     stats are sums over rows, the other methods are right as they stand. `core.py`,
-    `abilities.py` and `questions.py` specify them all.
+    `abilities.py` and `questions.py` specify them all, and `declarations.py` the flags.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        declarations.withhold_doubtful(cls)
 
     def _flatten(self) -> tuple[tuple[PyTree], tuple[Any, ...]]:
         return (self.prior,), tuple(getattr(self, name) for name in self.static_fields)

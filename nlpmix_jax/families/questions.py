@@ -11,12 +11,10 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.families.abilities import Sharing
 from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.core import Core, Params, Shared, Stats, Values
+from nlpmix_jax.families.declarations import overrides
 from nlpmix_jax.families.derived_laws import DerivedLaws
 from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.families.repeller import Repeller
-
-# A subclass that replaces any of these may be another model than the one its parent's laws are of.
-_MODEL = ("log_likelihood", "complete", "summarize", "update", "update_shared", "update_collapsed")
 
 
 class Evidence(Sharing):
@@ -49,12 +47,9 @@ class Evidence(Sharing):
         laws_type = vars(owner).get("laws_type")
         if laws_type is None:
             return DerivedLaws(self)
-
-        def changes(kind: type) -> list[str]:
-            return [name for name in _MODEL if getattr(kind, name, 0) is not getattr(owner, name)]
-
-        if changed := changes(own):
-            parent = next(each for each in own.__mro__ if not changes(each)).__name__
+        if changed := overrides(own, owner):
+            heirs = (each for each in own.__mro__ if issubclass(each, owner))
+            parent = next(each for each in heirs if not overrides(each, owner)).__name__
             raise TypeError(
                 f"{name} overrides {', '.join(changed)}, so the evidence and modes of {parent} may "
                 "not be its own. Give it a component_posterior method, or use nlpmix_jax.sample. "

@@ -60,6 +60,7 @@ class Binomial(counting.CountFamily):
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
     laws_type = BetaLaws
     prior: BinomialPrior
+    is_conjugate = True
     _fitted: str | None = None
 
     def __init__(self, total_count: Any = 1, mean: Any = 0.5, g: float | None = None) -> None:

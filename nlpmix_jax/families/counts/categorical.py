@@ -21,6 +21,7 @@ from nlpmix_jax.families.counts.tallies import (
     TallyRows,
     block_layout,
 )
+from nlpmix_jax.families.declarations import MODEL, overrides
 from nlpmix_jax.families.table import refuse_cells
 
 # From this many rows on, a column in which no label repeats is taken for an id.
@@ -34,6 +35,8 @@ _EMBEDDED_LEVELS = 64
 # than the first of these, and more rows times levels than the second.
 _MOST_LEVELS, _MOST_ROWS_BY_LEVELS = 10_000, 10**8
 _SHARE_STEPS = 1024
+# A subclass that overrides one of these may expect indicators.
+_READ_ROWS = (*MODEL, "encode", "embed", "log_guide", "summarize_labels", "summarize_overlapping")
 
 
 class CodedRows(NamedTuple):
@@ -59,6 +62,7 @@ class Categorical(DirichletFamily):
 
     # Coded rows change how the model is computed, and not the model.
     laws_type = DirichletLaws
+    is_conjugate = can_reseat = True
 
     def __init__(
         self,
@@ -69,10 +73,6 @@ class Categorical(DirichletFamily):
     ) -> None:
         self.concentration, self.num_categories = concentration, num_categories
         self.categories: Any = categories
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is Categorical
 
     def bind(self, frame: pd.DataFrame) -> Self:
         size = frame.shape[1]
@@ -93,8 +93,7 @@ class Categorical(DirichletFamily):
 
     def encode(self, frame: pd.DataFrame) -> TallyRows | CodedRows:  # type: ignore[override]
         places, sizes = self._positions(frame), self.layout.sizes
-        # A subclass may read the indicators.
-        if sizes.max() > _MOST_INDICATORS and type(self) is Categorical:
+        if sizes.max() > _MOST_INDICATORS and not overrides(type(self), Categorical, _READ_ROWS):
             codes = np.where(places < 0, sizes.sum(), places + (np.cumsum(sizes) - sizes)[:, None])
             return CodedRows._make([codes.astype(np.int32)])
         chosen = places[self.layout.index] == self.layout.positions[:, None]

@@ -33,6 +33,7 @@ class Multinomial(DirichletFamily):
     """
 
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
+    is_conjugate = can_reseat = True
     # The fitted rows' totals, for predictive draws.
     _totals_seen: Any = None
 
@@ -44,10 +45,6 @@ class Multinomial(DirichletFamily):
     def block_names(self) -> list[str]:
         """The blocks, in the order of their first columns."""
         return list(dict.fromkeys(self.blocks))
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is Multinomial
 
     def bind(self, frame: pd.DataFrame) -> Self:
         size = frame.shape[1]

@@ -56,6 +56,7 @@ class Poisson(counting.CountFamily):
     parameter_dims = {"rate": ("column",)}  # noqa: RUF012
     laws_type = GammaLaws
     prior: PoissonPrior
+    is_conjugate = True
     _fitted: str | None = None
 
     def __init__(self, concentration: Any = None, rate: Any = None, *, exposure: Any = 1.0) -> None:

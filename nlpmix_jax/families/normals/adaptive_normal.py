@@ -47,6 +47,7 @@ class AdaptiveNormal(HierarchicalNormal):
 
     shared_dims = {"covariance_df": (), **HierarchicalNormal.shared_dims}  # noqa: RUF012
     prior: AdaptivePrior  # type: ignore[assignment]
+    can_split = can_reseat = True
 
     def __init__(
         self,
@@ -89,10 +90,6 @@ class AdaptiveNormal(HierarchicalNormal):
             return super().component_prior(name, values)
         df, scale = values["covariance_df"], 2 * values["precision_rate"]
         return dist.InverseWishart(df, scale, validate_args=False)
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is AdaptiveNormal
 
     def initial_shared(self) -> Typical:  # type: ignore[override]
         low, high = self.prior.excess_df

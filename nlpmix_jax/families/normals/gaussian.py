@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Family, Values
 from nlpmix_jax.families.core import summarize_filled
+from nlpmix_jax.families.declarations import overrides
 from nlpmix_jax.families.normals.divergences import normal_divergence
 from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.families.table import numeric_values, refuse_far_cells
@@ -193,7 +194,7 @@ class GaussianFamily(Family):
         # in no fixed order.
         if on_accelerator():
             return by_product(labels, slots)
-        is_custom = type(self).summarize is not GaussianFamily.summarize
+        is_custom = overrides(type(self), GaussianFamily, ["summarize"])
         if is_custom or len(rows.values) > _SCATTERED_COLUMNS:
             return summarize_filled(by_product, labels, slots)
 
@@ -212,7 +213,7 @@ class GaussianFamily(Family):
     def summarize_overlapping(
         self, rows: GaussianRows, members: Float[Array, "slots n"]
     ) -> Moments:
-        if type(self).summarize is not GaussianFamily.summarize or rows.precision is not None:
+        if overrides(type(self), GaussianFamily, ["summarize"]) or rows.precision is not None:
             return super().summarize_overlapping(rows, members)
         if _has_few_terms(rows, members):
             return _summed_moments(rows, members)

@@ -64,6 +64,8 @@ class HierarchicalNormal(GaussianFamily):
 
     shared_dims: Mapping[str, tuple[str, ...]] = {"precision_rate": ("column", "other_column")}
     prior: HierarchicalPrior
+    is_conjugate = False
+    can_split = can_reseat = True
 
     def __init__(
         self,
@@ -141,14 +143,6 @@ class HierarchicalNormal(GaussianFamily):
             return dist.MultivariateNormal(self.loc, jnp.asarray(self.loc_covariance))
         scale = 2 * values["precision_rate"]
         return dist.InverseWishart(2 * self.prior.concentration, scale, validate_args=False)
-
-    @property
-    def can_split(self) -> bool:
-        return True
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is HierarchicalNormal
 
     def initial_shared(self) -> Root:
         return jnp.asarray(self.prior.start)

@@ -14,6 +14,7 @@ from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.conjugate_laws import Laws
+from nlpmix_jax.families.declarations import overrides
 from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
     GaussianFamily,
@@ -59,6 +60,12 @@ class Normal(GaussianFamily):
     static_fields = ("covariance",)
     laws_type = GaussianLaws
     prior: NormalPrior
+    is_conjugate = True
+
+    @property
+    def can_reseat(self) -> bool:
+        # A shared covariance couples the clusters' marginal likelihoods.
+        return not self.is_shared
 
     def __init__(
         self,
@@ -73,7 +80,9 @@ class Normal(GaussianFamily):
                 "covariance must be 'separate' or 'shared', or for Normal itself 'diagonal'; got "
                 f"{covariance!r}."
             )
-        if covariance == "diagonal" and type(self) is not Normal:
+        # `bind` then returns another class, which would drop a subclass's methods.
+        public = (name for name in dir(Normal) if not name.startswith("_"))
+        if covariance == "diagonal" and overrides(type(self), Normal, public):
             raise ValueError(
                 f"covariance must be 'separate' or 'shared' for {type(self).__name__}. Only Normal "
                 "itself takes 'diagonal'."
@@ -90,7 +99,9 @@ class Normal(GaussianFamily):
 
     def _diagonal(self) -> Any:
         """The family that does the work if the covariance is diagonal, and otherwise None."""
-        return DiagonalNormal(**self.settings()) if self.covariance == "diagonal" else None
+        if self.covariance != "diagonal":
+            return None
+        return DiagonalNormal(self.covariance, self.loc, self.g, self.df, self.scale)
 
     def bind(self, frame: pd.DataFrame) -> Self:
         if diagonal := self._diagonal():
@@ -189,10 +200,6 @@ class Normal(GaussianFamily):
         scale = self.prior.scale + self.spread_about_prior(stats)
         covariance = scale / (self.prior.df + stats.size)[:, None, None]
         return GaussianParams(self.posterior_loc(stats)[0], linalg.whitener(covariance))
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is Normal and not self.is_shared
 
     def log_guide(
         self, noise: Noise, shared: Shared, stats: Moments, rows: Any, members: Members = None

@@ -37,6 +37,7 @@ class ScaledNormal(Normal):
 
     shared_dims = {"precision_rate": ("column", "other_column")}  # noqa: RUF012
     prior: ScaledPrior  # type: ignore[assignment]
+    is_conjugate = can_reseat = True
 
     def __init__(
         self,
@@ -82,10 +83,6 @@ class ScaledNormal(Normal):
         if name == "loc":
             return super().component_prior(name, values)
         return dist.InverseWishart(self.df, 2 * values["precision_rate"], validate_args=False)
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is ScaledNormal
 
     def initial_shared(self) -> Typical:
         return typical_variances.start(self.prior.typical, self.prior.df)

@@ -76,6 +76,9 @@ class StudentT(Normal):
     static_fields = ("covariance", "learns_tail")  # type: ignore[assignment]
     laws_type = StudentLaws
     prior: StudentPrior  # type: ignore[assignment]
+    # `log_marginal` is conditional on the latent precisions, which is enough for splits.
+    is_conjugate = can_reseat = False
+    can_split = True
 
     def __init__(
         self,
@@ -152,15 +155,6 @@ class StudentT(Normal):
         tail_df = values["tail_df"] if self.learns_tail else self.tail_df
         root = linalg.cholesky(values["covariance"])
         return dist.MultivariateStudentT(tail_df, values["loc"], root, validate_args=False)
-
-    @property
-    def is_conjugate(self) -> bool:
-        """Only given the latent precisions, which is what `log_marginal` conditions on."""
-        return False
-
-    @property
-    def can_split(self) -> bool:
-        return True
 
     def log_tail_prior(self, tail_df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The log prior density of a learned tail_df."""

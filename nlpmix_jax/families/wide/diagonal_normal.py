@@ -61,6 +61,7 @@ class DiagonalNormal(WideFamily):
     parameter_dims = {"variance": ("column",), "loc": ("column",)}  # noqa: RUF012
     laws_type = DiagonalLaws
     prior: DiagonalLaw
+    is_conjugate = can_reseat = True
 
     def __init__(
         self, covariance: str, loc: Any, g: float | None, df: float | None, scale: Any
@@ -198,10 +199,6 @@ class DiagonalNormal(WideFamily):
     ) -> Float[Array, ""]:
         first, second, whole = self._log_marginals(trio)
         return jnp.sum(first + second - whole)
-
-    @property
-    def can_reseat(self) -> bool:
-        return True
 
     def log_guide(
         self,

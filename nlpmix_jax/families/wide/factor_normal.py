@@ -94,6 +94,8 @@ class FactorNormal(WideFamily):
     """
 
     prior: FactorPrior
+    is_conjugate = False
+    can_split = can_reseat = True
 
     def __init__(
         self,
@@ -290,14 +292,6 @@ class FactorNormal(WideFamily):
         return shared, _with_basis(GaussianParams(*moved), shared)
 
     # The rest is the latent family's, on the factors.
-    @property
-    def can_split(self) -> bool:
-        return True
-
-    @property
-    def can_reseat(self) -> bool:
-        return type(self) is FactorNormal
-
     def embed(self, rows: FactorRows) -> Float[Array, "q n"]:
         return rows.latent.values
 
