@@ -212,9 +212,18 @@ def test_each_kind_of_released_checkpoint_continues(name, moment, tmp_path, monk
 
 
 @pytest.mark.parametrize("moment", ["warm", "kept"])
-@pytest.mark.parametrize("name", ["conditional", pytest.param("default", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "conditional",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("default", "product", "repulsive", "process")
+        ),
+    ],
+)
 def test_a_checkpoint_of_format_2_continues(name, moment, tmp_path):
-    source = DATA / "released" / "format2" / f"{name}-{moment}.nc"
+    source = DATA / "released" / "second" / f"{name}-{moment}.nc"
     path, call = shutil.copy(source, tmp_path), released_runs.calls()[name]
     assert files.read_extra(path)["format"] == 2
     posterior = nm.sample(**call, num_samples=30, checkpoint=path)

@@ -1,4 +1,4 @@
-"""Whatever was public in the first release is still there, and is called in the same way."""
+"""Whatever was public in a release is still there, and is called in the same way."""
 
 import inspect
 import re
@@ -10,12 +10,17 @@ import pytest
 import nlpmix_jax as nm
 from tests.support.public_api import attributes, find, parameters, signature
 
-LINES = (Path(__file__).parents[1] / "data" / "released" / "api.txt").read_text().splitlines()
-PROMISED = dict(re.match(r"([\w.]+)(.*)", line).groups() for line in LINES)
+FOLDER = Path(__file__).parents[1] / "data" / "released"
 # The library calls a user's version of these, which takes no new argument.
 OVERRIDDEN = ("families.Family.", "JumpLaw.")
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
+
+@pytest.fixture(params=["api.txt", "second/api.txt"])
+def promised(request):
+    lines = (FOLDER / request.param).read_text().splitlines()
+    return dict(re.match(r"([\w.]+)(.*)", line).groups() for line in lines)
 
 
 def only_adds(before, after):
@@ -49,22 +54,22 @@ def breach(path, promised):
     return None if is_kept else f"took {promised} and takes {now}"
 
 
-def test_every_released_name_and_argument_is_kept():
-    found = {path: breach(path, promised) for path, promised in PROMISED.items()}
+def test_every_released_name_and_argument_is_kept(promised):
+    found = {path: breach(path, line) for path, line in promised.items()}
     assert {path: problem for path, problem in found.items() if problem} == {}
 
 
-def test_every_released_name_is_still_exported():
-    exported = {"": nm} | {name: find(name) for name in PROMISED if "." not in name}
-    for path in PROMISED:
+def test_every_released_name_is_still_exported(promised):
+    exported = {"": nm} | {name: find(name) for name in promised if "." not in name}
+    for path in promised:
         parent, _, name = path.rpartition(".")
         if hasattr(exported.get(parent), "__all__") and hasattr(exported[parent], name):
             assert name in exported[parent].__all__, path
 
 
-def test_the_library_still_uses_every_method_that_a_subclass_may_define():
+def test_the_library_still_uses_every_method_that_a_subclass_may_define(promised):
     source = "".join(path.read_text("utf-8") for path in Path(nm.__file__).parent.rglob("*.py"))
-    names = [path.rpartition(".")[2] for path in PROMISED if path.startswith(OVERRIDDEN)]
+    names = [path.rpartition(".")[2] for path in promised if path.startswith(OVERRIDDEN)]
     assert [name for name in names if not re.search(rf"\.{name}\b", source)] == []
 
 
@@ -87,7 +92,7 @@ def test_the_guard_lets_only_additions_pass(after, is_kept):
 
 
 @pytest.mark.parametrize(
-    ("path", "promised"),
+    ("path", "line"),
     [
         ("absent", "(y)"),
         ("Posterior.absent", ""),
@@ -95,5 +100,5 @@ def test_the_guard_lets_only_additions_pass(after, is_kept):
         ("families.Family.merge", "(self, first)"),
     ],
 )
-def test_the_guard_notices_a_loss(path, promised):
-    assert breach(path, promised)
+def test_the_guard_notices_a_loss(path, line):
+    assert breach(path, line)

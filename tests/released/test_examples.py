@@ -1,4 +1,4 @@
-"""The examples in the first release's manual still run."""
+"""The examples in the released manuals still run."""
 
 import re
 
@@ -6,20 +6,25 @@ import pytest
 
 from tests.support.manual import ROOT, examples_in, released_examples, run_examples
 
-RELEASED = released_examples()
+RELEASED = {
+    (folder, page): blocks
+    for folder in (".", "second")
+    for page, blocks in released_examples(folder).items()
+}
 
 
-def case(page):
-    """While today's page has all the same examples in order, test_manual.py runs them."""
+def case(folder, page):
+    """CI runs the first release's, unless test_manual.py runs the same examples in order."""
     today = iter(examples_in(ROOT / page))
-    is_run = all(block in today for block in RELEASED[page])
-    return pytest.param(page, marks=pytest.mark.exhaustive if is_run else pytest.mark.slow)
+    is_run = all(block in today for block in RELEASED[folder, page])
+    mark = pytest.mark.exhaustive if is_run or folder == "second" else pytest.mark.slow
+    return pytest.param(folder, page, marks=mark)
 
 
-@pytest.mark.parametrize("page", list(map(case, RELEASED)))
-def test_released_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("folder", "page"), [case(*key) for key in RELEASED])
+def test_released_examples_run(folder, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_examples(RELEASED[page], page)
+    run_examples(RELEASED[folder, page], page)
 
 
 def test_released_imports_work():

@@ -1,4 +1,4 @@
-"""The Python examples of the manual, today's and the first release's."""
+"""The Python examples of the manual, today's and the releases'."""
 
 import re
 from pathlib import Path
@@ -14,9 +14,9 @@ def examples_in(page):
     return examples(page.read_text(encoding="utf-8")) if page.exists() else []
 
 
-def released_examples():
-    """Each released page's examples, by its path from the root."""
-    text = (ROOT / "tests" / "data" / "released" / "examples.md").read_text(encoding="utf-8")
+def released_examples(folder):
+    """The examples of each page of a release, by its path from the root."""
+    text = (ROOT / "tests/data/released" / folder / "examples.md").read_text(encoding="utf-8")
     _, *parts = re.split(r"^## (\S+\.md)$", text, flags=re.M)
     return dict(zip(parts[::2], map(examples, parts[1::2]), strict=True))
 

@@ -1,6 +1,6 @@
 """The package's public names, as lines like `sample(y, family=None, ...)` or `Mode.weights`.
 
-tests/data/released/api.txt is what this file prints with the release first on the path.
+Each api.txt in tests/data/released is what this file prints with that release first on the path.
 """
 
 import ast

@@ -1,4 +1,4 @@
-"""Opening what the first release pickled."""
+"""Opening what the releases pickled. The second one's names start with `second/`."""
 
 import pickle
 from pathlib import Path
