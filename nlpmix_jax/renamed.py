@@ -31,6 +31,11 @@ _MODULES = {
 _CLASSES = {
     "infer.kernels.kernel_state.Record": "infer.kernels.kernel_state.KernelRecord",
     "posterior.partitions.CredibleBall": "posterior.partitions.assessment.CredibleBall",
+    "samplers.conditional.RepulsiveConditionalSampler": "samplers.conditional.ConditionalSampler",
+    "samplers.marginal.MarginalProcessSampler": "samplers.marginal.MarginalSampler",
+    "samplers.state.Tally": "samplers.state.MoveInfo",
+    "samplers.telescoping.ProcessSampler": "samplers.telescoping.TelescopingSampler",
+    "samplers.telescoping.RepulsiveSampler": "samplers.repulsive.RepulsiveSampler",
 }
 
 

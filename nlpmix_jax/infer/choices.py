@@ -21,13 +21,12 @@ from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration
 from nlpmix_jax.families.wide.cells import WideFamily
 from nlpmix_jax.infer import effort, inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
-from nlpmix_jax.infer.variants import suited
 from nlpmix_jax.posterior.diagnostics import MANY_CHAINS
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model, assemble, largest_count
-from nlpmix_jax.samplers.state import Sampler
+from nlpmix_jax.samplers.sampler import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.weights_prior import Recipe, Weights, WeightsPrior, weights_prior
 
@@ -133,7 +132,7 @@ def prior_of(weights: Weights) -> WeightsPrior:
     pmf = 1.0 / np.prod(np.arange(1.0, cap + 1)[:, None] + np.arange(2, 7), axis=1)
     return WeightsPrior(
         context=None,
-        log_pmf=np.log(pmf / pmf.sum()).astype(jax.dtypes.canonicalize_dtype(float)),  # type: ignore[arg-type]
+        log_pmf=np.log(pmf / pmf.sum()).astype(jax.dtypes.canonicalize_dtype(float)),
         recipe=Recipe(lambda _: weights(), weights.args, (("alpha", ()),)),
         max_components=cap,
         is_fixed=False,
@@ -154,7 +153,7 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
     name = name or ("telescoping" if telescopes else "conditional")
     # With few components there is nothing to save by leaving some out.
     skips = name != "marginal" and model.repulsion is None and model.weights.max_components > 12
-    sampler = suited(_SAMPLERS[name], model)(bool(split_merge), skip_dormant=skips)
+    sampler = _SAMPLERS[name](bool(split_merge), skip_dormant=skips)
     sampler.check(model)
     return name, sampler
 

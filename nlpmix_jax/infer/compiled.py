@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.programs.kept import kept
-from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pace import COSTLY_MOVES, pace_at
-from nlpmix_jax.samplers.state import Draw, Sampler, State, Tally, has_room
-from nlpmix_jax.samplers.sweep import BlockedSampler
+from nlpmix_jax.samplers.sampler import Sampler
+from nlpmix_jax.samplers.schedule import COSTLY_MOVES, Schedule
+from nlpmix_jax.samplers.state import Draw, MoveInfo, State
 
 ChainWords = UInt32[Array, "chains 2"]
+# An int on the host, and a traced scalar in the program.
+Count = Any
 # Up to this many rows times chains in a batch, a first call mostly waits for XLA.
 _FEW_LABELS = 1024
 # How many sweeps of warm-up one call can trace.
@@ -28,20 +29,20 @@ TRACED_SWEEPS = 128
 
 
 class Span(NamedTuple):
-    """Which sweeps to run and which to keep. These are traced, so one program serves every run."""
+    """Which sweeps to run and which to keep. These are data, so one program serves every run."""
 
-    first: int
-    stop: int
-    num_warmup: int
-    thinning: int
-    label_stride: int
+    first: Count
+    stop: Count
+    num_warmup: Count
+    thinning: Count
+    label_stride: Count
     efforts: Int[Any, " moves"]
 
-    def draw_at(self, sweep: int) -> int:
+    def draw_at(self, sweep: Count) -> Count:
         """How many draws are finished before this sweep."""
         return _divide((sweep > self.num_warmup) * (sweep - self.num_warmup), self.thinning)
 
-    def labels_at(self, sweep: int) -> int:
+    def labels_at(self, sweep: Count) -> Count:
         """How many of those keep their labels."""
         return _divide(self.draw_at(sweep) + self.label_stride - 1, self.label_stride)
 
@@ -117,11 +118,11 @@ def advance(
 
     @jax.jit
     def sweep(model: Model, words: ChainWords, states: State, index: Array, span: Span) -> tuple:
-        pace = pace_at(index, span.num_warmup, span.efforts)
-        states, draws = jax.vmap(
-            lambda own, state: sampler.sweep(streams(own)[1].fork(index), state, model, pace)
-        )(words, states)
-        states = _within_slots(sampler, states, model, index + 1 < span.num_warmup // 2)
+        def one(own: Array, state: State) -> tuple[State, Draw]:
+            noise, timing = streams(own)[1].fork(index), (index, span.num_warmup, span.efforts)
+            return Schedule().sweep(sampler, noise, state, model, *timing)
+
+        states, draws = jax.vmap(one)(words, states)
         return states, draws._replace(labels=draws.labels.astype(label_dtype(model)))
 
     def run(model: Model, words: ChainWords, states: State, span: Span) -> tuple:
@@ -129,16 +130,16 @@ def advance(
             states, index, buffers = carry
             states, draws = sweep(model, words, states, index, span)
             # Every sweep writes where the next kept draw goes, so the kept one is written last.
-            draw = span.draw_at(index) - span.draw_at(span.first)  # type: ignore[arg-type]
-            label = span.labels_at(index) - span.labels_at(span.first)  # type: ignore[arg-type]
+            draw = span.draw_at(index) - span.draw_at(span.first)
+            label = span.labels_at(index) - span.labels_at(span.first)
             write = functools.partial(
                 lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False
             )
-            places = Buffers(draw, draw, label, index - span.first)  # type: ignore[arg-type]
+            places = Buffers(draw, draw, label, index - span.first)
             return states, index + 1, jax.tree.map(write, buffers, _pack(draws), places)
 
         def unfinished(carry: tuple[State, Array, Buffers]) -> Array:
-            return (carry[1] < span.stop) & has_room(sampler, carry[0], model).all()
+            return (carry[1] < span.stop) & sampler.bind(model).has_room(carry[0]).all()
 
         draws = sweep.eval_shape(model, words, states, span.first, span)[1]
         like = jax.eval_shape(_pack, draws)
@@ -146,7 +147,7 @@ def advance(
             jnp.zeros((size, *leaf.shape), leaf.dtype)
             for leaf, size in zip(like, (capacity[0], *capacity, TRACED_SWEEPS), strict=True)
         )
-        states, reached, buffers = lax.while_loop(unfinished, body, (states, span.first, buffers))  # type: ignore[arg-type]
+        states, reached, buffers = lax.while_loop(unfinished, body, (states, span.first, buffers))
         # An empty slice of a draw tells the host how to unpack the buffers.
         layout = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), draws)
         return states, jnp.reshape(reached, 1), buffers, layout._replace(labels=None)
@@ -161,25 +162,6 @@ def advance(
     return sharding.spread(run, mesh, inputs, outputs)(model, words, states, span)
 
 
-def _within_slots(
-    sampler: Sampler, states: State, model: Model, is_early: Bool[Array, ""]
-) -> State:
-    """Early in warm-up, leave dormant the empty components that there is no room for.
-
-    Those sweeps are not exact anyway. Their many clusters bring many live empty components for a
-    moment, and more slots would mean compiling again.
-    """
-    slots = states.sizes.shape[-1]
-    may_skip = (
-        isinstance(sampler, BlockedSampler) and sampler.splits(model) and sampler.skips(model)
-    )
-    if not may_skip or slots >= model.weights.max_components:
-        return states
-    room = jnp.maximum(slots - sampler.spare_slots(model), jax.vmap(count_filled)(states.sizes))
-    fewer = jnp.minimum(states.num_live, room)
-    return states._replace(num_live=jnp.where(is_early, fewer, states.num_live))
-
-
 def _pack(draws: Any) -> Buffers:
     leaves = jax.tree.leaves(draws._replace(labels=None))
 
@@ -188,8 +170,8 @@ def _pack(draws: Any) -> Buffers:
         return jnp.hstack([leaf.reshape(len(leaf), -1).astype(dtype) for leaf in chosen])
 
     def accepted(move: str) -> Array:
-        tally = draws.moves.get(move, Tally(0 * draws.status, draws.status))
-        return jnp.where(tally.tried > 0, tally.accepted, jnp.nan)
+        info = draws.moves.get(move, MoveInfo(0 * draws.status, draws.status))
+        return jnp.where(info.tried > 0, info.accepted, jnp.nan)
 
     trace = jnp.stack([draws.num_clusters, draws.log_likelihood, *map(accepted, COSTLY_MOVES)], 1)
     reals = gather(True, jnp.result_type(float))

@@ -23,7 +23,7 @@ from nlpmix_jax.numerics.machine import on_accelerator, usable_cores
 from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
 from nlpmix_jax.programs.kept import Program
 from nlpmix_jax.samplers import check
-from nlpmix_jax.samplers.pace import COSTLY_MOVES
+from nlpmix_jax.samplers.schedule import COSTLY_MOVES
 from nlpmix_jax.samplers.state import Draw, State, with_slots
 
 # A stretch is short enough for the progress bar and Ctrl-C, long enough to hide its overhead.
@@ -67,8 +67,9 @@ class Driver:
             for words in padded.reshape(-1, size, 2)
         ]
         self._model = sharding.place(plan.model, plan.mesh, sharding.model_specs(plan.model))
-        self._first_slots = plan.sampler.initial_slots(plan.model, plan.init_clusters)
-        self._spare_slots = plan.sampler.spare_slots(plan.model)
+        sweep = plan.sampler.bind(plan.model)
+        self._first_slots = sweep.initial_slots(plan.init_clusters)
+        self._spare_slots = sweep.spare_slots
         # Sweeps in the next stretch.
         self._length = 1
         # Each batch's latest copy to the host.
@@ -140,11 +141,11 @@ class Driver:
                     copy = copier.submit(_join_copies, reports)
                     progress = progress._replace(records=(*progress.records, copy))
                 yield progress
-                pace = (span.stop - first) / (time.perf_counter() - began)
+                rate = (span.stop - first) / (time.perf_counter() - began)
                 if jax.process_count() > 1:
                     # Hosts must make the same calls, so they cannot go by their own clocks.
-                    pace = 1e7 / plan.model.num_rows
-                self._length = int(np.clip(pace * _STRETCH_SECONDS, 1, 16 * self._length))
+                    rate = 1e7 / plan.model.num_rows
+                self._length = int(np.clip(rate * _STRETCH_SECONDS, 1, 16 * self._length))
         finally:
             pool.shutdown(cancel_futures=True)
             copier.shutdown()

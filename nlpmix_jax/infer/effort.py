@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nlpmix_jax.posterior.convergence import is_settled, rhat_and_ess
-from nlpmix_jax.samplers.pace import COSTLY_MOVES, FULL_EFFORT, greatest_effort, growing_sweeps
+from nlpmix_jax.samplers.schedule import COSTLY_MOVES, FULL_EFFORT, Schedule, greatest_effort
 
 # In the order of `COSTLY_MOVES`.
 Efforts = Int[np.ndarray, " moves"]
@@ -45,7 +45,7 @@ def initial(sweep: int, num_warmup: int, num_rows: int) -> Efforts:
     """The efforts of a run that knows nothing yet of how it mixes."""
     most = greatest_effort(num_rows)
     # Growing needs only a dozen splits, and on many rows each attempt is dear.
-    if sweep < growing_sweeps(num_warmup) and num_rows > _MANY_ROWS:
+    if sweep < Schedule().growing_sweeps(num_warmup) and num_rows > _MANY_ROWS:
         most = min(most, FULL_EFFORT // _CUT)
     return np.full(len(COSTLY_MOVES), most)
 
@@ -61,18 +61,22 @@ def next_change(sweep: int, num_warmup: int, may_fall: bool = True) -> int:
     if sweep >= num_warmup:
         return num_warmup + _stage(sweep - num_warmup)
     period = sweep - sweep % _PERIOD + _PERIOD if may_fall else num_warmup
-    marks = (period, growing_sweeps(num_warmup), *_reviews(num_warmup))
+    marks = (period, Schedule().growing_sweeps(num_warmup), *_reviews(num_warmup))
     return min(mark for mark in marks if mark > sweep)
 
 
 def revise(efforts: Efforts, trace: Trace, num_warmup: int, num_rows: int) -> Efforts:
     """The efforts for the sweeps that follow `trace`."""
     done = trace.shape[-1]
-    if done == growing_sweeps(num_warmup):
+    if done == Schedule().growing_sweeps(num_warmup):
         return initial(done, num_warmup, num_rows)
     if done in _reviews(num_warmup):
         return _review(efforts, trace, num_warmup, num_rows)
-    if done % _PERIOD or done < growing_sweeps(num_warmup) or not _agree(trace, num_warmup):
+    if (
+        done % _PERIOD
+        or done < Schedule().growing_sweeps(num_warmup)
+        or not _agree(trace, num_warmup)
+    ):
         return efforts
     cut = np.maximum(efforts // _CUT, np.minimum(efforts, _least_effort(num_rows)))
     return np.where(_is_idle(trace), cut, efforts)

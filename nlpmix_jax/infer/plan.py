@@ -10,7 +10,7 @@ from jaxtyping import UInt32
 from nlpmix_jax.infer import record, sharding
 from nlpmix_jax.numerics.machine import current_device, device_memory, is_accelerator, usable_cores
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.state import Sampler
+from nlpmix_jax.samplers.sampler import Sampler
 
 # On a CPU, batching more rows than this only spills the cache.
 _BATCH_ROWS = 4096

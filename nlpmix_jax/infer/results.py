@@ -25,7 +25,7 @@ from nlpmix_jax.posterior.diagnostics import watched_sweeps
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.kept import kept
-from nlpmix_jax.samplers import dormant
+from nlpmix_jax.samplers.weights import dormant
 from nlpmix_jax.samplers.weights_prior import Weights
 
 RESERVED_NAMES = ("num_clusters", "num_components", "data_log_likelihood")
@@ -71,8 +71,8 @@ def to_posterior(
         attrs=attrs,
         sample_stats={
             f"{move}_{name}": counts
-            for move, tally in raw.moves.items()
-            for name, counts in tally._asdict().items()
+            for move, info in raw.moves.items()
+            for name, counts in info._asdict().items()
         },
     )
     if fingerprint(jax.tree.structure(family)) is None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,56 +11,68 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Family, Params, Rows
 from nlpmix_jax.numerics.batching import count_blocks, take, write_rows
-from nlpmix_jax.numerics.draws import categorical_columns, log_softmax
+from nlpmix_jax.numerics.draws import categorical_columns
 from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
 
-_SMALL = 64
+# Up to this many slots, they are ranked by comparing all pairs.
+_FEW_SLOTS = 64
 # How many slots an accelerator takes at a time on a long table.
 _BLOCK = 8
+
+
+class Allocation(NamedTuple):
+    """Every row's label. The filled slots may be anywhere."""
+
+    labels: Int[Array, " n"]
+    sizes: Int[Array, " slots"]
+    # Of the mixture that the labels were drawn from; NaN after a failure.
+    log_likelihood: Float[Array, ""]
 
 
 def allocate(
     noise: Noise,
     model: Model,
     params: Params,
-    log_jumps: Float[Array, " slots"],
+    log_weights_of: Callable[[Int[Array, " n"]], Float[Array, "slots #n"]],
     num_live: Int[Array, ""],
     labels: Int[Array, " n"],
-    power: Float[Array, ""] | float = 1.0,
-) -> tuple[Int[Array, " n"], Int[Array, " slots"], Float[Array, ""]]:
-    """New labels, the sizes they give, and the mixture's log likelihood (NaN after a failure).
+    inverse_temperature: Float[Array, ""] | float = 1.0,
+) -> Allocation:
+    """New labels. The old `labels` only say which rows are padding.
 
-    `log_jumps` is -inf from `num_live` on. The old `labels` only say which rows are padding.
-    A `power` above 1 sharpens each row's chances, and makes the likelihood approximate.
+    `log_weights_of` takes row numbers, and gives -inf from slot `num_live` on. An inverse
+    temperature other than 1 makes the log likelihood approximate.
     """
-    log_weights = log_softmax(log_jumps)
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
         def logits(params: Params, log_weights: Array) -> Array:
-            return weighted_log_likelihood(model.family, params, log_weights, num_live, rows, power)
+            return weighted_log_likelihood(
+                model.family, params, log_weights, num_live, rows, inverse_temperature
+            )
 
-        if model.is_long and log_weights.size > _BLOCK:
+        log_weights = log_weights_of(chunk * old.size + jnp.arange(old.size))
+        if model.is_long and len(log_weights) > _BLOCK:
             drawn = _draw_by_blocks(noise.fork(chunk), logits, params, log_weights, num_live, old)
         else:
             uniforms = noise.fork(chunk).block(old.shape)
             drawn = categorical_columns(uniforms, logits(params, log_weights), num_live)
         new, log_densities = drawn
         new = jnp.where(old < 0, -1, new)
-        total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / power
-        return (count_labels(new, log_jumps.size), total), new
+        total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / inverse_temperature
+        return (count_labels(new, len(log_weights)), total), new
 
     (sizes, log_likelihood), labels = map_rows(model, visit, labels)
-    return labels, sizes, log_likelihood
+    return Allocation(labels, sizes, log_likelihood)
 
 
 def _draw_by_blocks(
     noise: Noise,
     logits: Callable[[Params, Array], Float[Array, "block n"]],
     params: Params,
-    log_weights: Float[Array, " slots"],
+    log_weights: Float[Array, "slots #n"],
     num_live: Int[Array, ""],
     labels: Int[Array, " n"],
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
@@ -67,12 +80,13 @@ def _draw_by_blocks(
 
     Each row chooses between the slots of a block and, by their total weight, all those before it.
     """
-    slots = log_weights.size
+    slots = len(log_weights)
 
     def visit(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         index = block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
         own, weights = take((params, log_weights), jnp.minimum(index, slots - 1))
-        choices = jnp.vstack([carry[1], logits(own, jnp.where(index < slots, weights, -jnp.inf))])
+        weights = jnp.where(index[:, None] < slots, weights, -jnp.inf)
+        choices = jnp.vstack([carry[1], logits(own, weights)])
         uniforms = noise.fork(block).block(labels.shape)
         drawn, total = categorical_columns(uniforms, choices, jnp.int32(len(choices)))
         # A later block may yet explain a row that no slot so far does.
@@ -87,18 +101,17 @@ def _draw_by_blocks(
 def weighted_log_likelihood(
     family: Family,
     params: Params,
-    log_weights: Float[Array, " slots"],
+    log_weights: Float[Array, "slots #n"],
     num_live: Int[Array, ""],
     rows: Rows,
-    power: Float[Array, ""] | float = 1.0,
+    inverse_temperature: Float[Array, ""] | float = 1.0,
 ) -> Float[Array, "slots n"]:
-    """power * log(weight * density), or -inf for weight 0. A CPU's cost follows `num_live`."""
-    slots, size = log_weights.size, family.block_size
+    """log(weight * density), tempered; -inf for weight 0. A CPU's cost follows `num_live`."""
+    slots, size = len(log_weights), family.block_size
 
     def evaluate(params: Params, log_weights: Array) -> Array:
-        column = log_weights[:, None]
-        logits = power * (column + family.log_likelihood(params, rows))
-        return jnp.where(column == -jnp.inf, column, logits)
+        logits = inverse_temperature * (log_weights + family.log_likelihood(params, rows))
+        return jnp.where(log_weights == -jnp.inf, log_weights, logits)
 
     if size is None or size >= slots or on_accelerator():
         return evaluate(params, log_weights)
@@ -133,7 +146,7 @@ def filled_first(
     """Relabel so that filled slots come first, keeping the order within both groups (FMG C.1)."""
     index = jnp.arange(sizes.size, dtype=jnp.int32)
     filled = sizes > 0
-    if sizes.size > _SMALL:
+    if sizes.size > _FEW_SLOTS:
         before = jnp.cumsum(filled, dtype=jnp.int32)
         rank = jnp.where(filled, before - 1, before[-1] + index - before)
         order = jnp.zeros_like(index).at[rank].set(index, unique_indices=True)

@@ -1,14 +1,12 @@
-"""Reseating the rows one at a time, with M and the jumps integrated out (AD 7.4 and 7.5)."""
+"""Reallocating the rows one at a time, with M and the jumps integrated out (AD 7.4 and 7.5)."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
-from nlpmix_jax.distributions.jumps import JumpLaw
 from nlpmix_jax.families.base import Stats, empty_stats
 from nlpmix_jax.numerics.batching import batch_max, put, take
 from nlpmix_jax.numerics.draws import categorical
@@ -19,25 +17,25 @@ from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import complete
 from nlpmix_jax.samplers.state import State
 
+# How many slots a CPU takes at a time.
 _SLOT_BLOCK = 8
-_SIZE_BLOCK = 1024
 
 
-class Seating(NamedTuple):
-    """The prior's log weights for one more row, given u."""
+class Predictive(NamedTuple):
+    """The prior's log weights for one more row."""
 
     # By the size of the cluster that it joins; entry 0 is unused.
     join: Float[Array, " n"]
     # By the number of clusters before it opens a new one.
     open: Float[Array, " clusters"]
 
-    def logits(self, sizes: Int[Array, " slots"], offered: Bool[Array, " slots"]) -> Array:
-        """Each slot's weight, with that of a new cluster shared by the `offered` empty slots."""
-        new = self.open[count_filled(sizes)] - jnp.log(jnp.maximum(offered.sum(), 1))
-        return jnp.where(sizes > 0, self.join[sizes], jnp.where(offered, new, -jnp.inf))
+    def logits(self, sizes: Int[Array, " slots"], candidates: Bool[Array, " slots"]) -> Array:
+        """Each slot's weight, with that of a new cluster shared by the empty `candidates`."""
+        new = self.open[count_filled(sizes)] - jnp.log(jnp.maximum(candidates.sum(), 1))
+        return jnp.where(sizes > 0, self.join[sizes], jnp.where(candidates, new, -jnp.inf))
 
 
-class Seated(NamedTuple):
+class Reallocated(NamedTuple):
     """Labels whose filled slots may be anywhere."""
 
     labels: Int[Array, " n"]
@@ -46,35 +44,13 @@ class Seated(NamedTuple):
     usable: Bool[Array, ""]
 
 
-def seating(
-    law: JumpLaw, log_pmf: Float[Array, " cap"], log_u: Float[Array, ""], num_rows: int
-) -> Seating:
-    """The ratios of kappa and of Psi for every size and count, less their common factor 1 / u."""
-    block = min(_SIZE_BLOCK, num_rows)
-    sizes = jnp.minimum(jnp.arange(-(-num_rows // block) * block, dtype=jnp.int32) + 1, num_rows)
-    cumulants = lax.map(lambda some: law.log_scaled_cumulant(some, log_u), sizes.reshape(-1, block))
-    cumulants = cumulants.ravel()[:num_rows]
-    join = jnp.diff(cumulants) + jnp.log(sizes[: num_rows - 1])
-
-    counts, log_laplace = jnp.arange(1, log_pmf.size + 1), law.log_laplace(log_u)
-
-    def log_psi(log_terms: Array, clusters: Array) -> tuple[Array, Array]:
-        empty = jnp.maximum(counts - clusters, 0)
-        total = logsumexp(log_terms + jnp.where(empty > 0, empty * log_laplace, 0.0))
-        return log_terms + jnp.log(empty), total
-
-    totals = lax.scan(log_psi, log_pmf, jnp.arange(min(num_rows, log_pmf.size + 1) + 1))[1]
-    ratios = jnp.where(jnp.isneginf(totals[1:]), -jnp.inf, jnp.diff(totals))
-    return Seating(jnp.pad(join, (1, 0)), ratios + cumulants[0])
-
-
-def reseat_collapsed(
-    noise: Noise, state: State, model: Model, prior: Seating
-) -> tuple[Seated, Stats]:
+def reallocate_collapsed(
+    noise: Noise, state: State, model: Model, prior: Predictive
+) -> tuple[Reallocated, Stats]:
     """One pass with a conjugate family's params integrated out, and the stats that it leaves.
 
     Stats can be merged but not subtracted, so a slot's are kept in two parts: those of the rows
-    already reseated, and those of the rows still to come, which a backward pass prepares.
+    already visited, and those of the rows still to come, which a backward pass prepares.
     """
     family, slots, count = model.family, state.sizes.size, state.labels.size
     rows, old = complete(noise.fork(), model, state.params, state.labels), state.labels
@@ -95,10 +71,10 @@ def reseat_collapsed(
     )
     index, width = jnp.arange(slots, dtype=jnp.int32), min(_SLOT_BLOCK, slots)
 
-    def reseat(carry: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (sizes, seated, waiting), (number, own, single, after) = carry, row
+    def visit_row(carry: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        (sizes, visited, waiting), (number, own, single, after) = carry, row
         sizes, waiting = sizes - (index == own), put(waiting, own[None], after)
-        offered = index == jnp.min(jnp.where(sizes == 0, index, slots))
+        candidates = index == jnp.min(jnp.where(sizes == 0, index, slots))
 
         def gains_of(parts: tuple[Stats, Stats], size: int) -> Array:
             repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf, size, axis=0), single)
@@ -107,26 +83,29 @@ def reseat_collapsed(
         def fill(block: Array, gains: Array) -> Array:
             # A last block that overhangs is moved back, by the slice and the update alike.
             parts = jax.tree.map(
-                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * width, width), (seated, waiting)
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, block * width, width),
+                (visited, waiting),
             )
             return lax.dynamic_update_slice_in_dim(gains, gains_of(parts, width), block * width, 0)
 
-        last = batch_max(jnp.max(jnp.where((sizes > 0) | offered, index, 0)))
+        last = batch_max(jnp.max(jnp.where((sizes > 0) | candidates, index, 0)))
         if on_accelerator():
-            gains = jnp.where(index <= last, gains_of((seated, waiting), slots), 0.0)
+            gains = jnp.where(index <= last, gains_of((visited, waiting), slots), 0.0)
         else:
             gains = lax.fori_loop(0, last // width + 1, fill, jnp.zeros(slots))
-        slot, usable = categorical(noise.fork(number), prior.logits(sizes, offered) + gains)
+        slot, usable = categorical(noise.fork(number), prior.logits(sizes, candidates) + gains)
         slot, usable = jnp.where(own < 0, own, slot), usable | (own < 0)
-        return (sizes + (index == slot), add(seated, slot, single), waiting), (slot, usable)
+        return (sizes + (index == slot), add(visited, slot, single), waiting), (slot, usable)
 
     (sizes, stats, _), (labels, usable) = lax.scan(
-        reseat, (state.sizes, nothing, waiting), (jnp.arange(count), old, singles, later)
+        visit_row, (state.sizes, nothing, waiting), (jnp.arange(count), old, singles, later)
     )
-    return Seated(labels, sizes, usable.all()), stats
+    return Reallocated(labels, sizes, usable.all()), stats
 
 
-def reseat_auxiliary(noise: Noise, state: State, model: Model, prior: Seating) -> Seated:
+def reallocate_auxiliary(
+    noise: Noise, state: State, model: Model, prior: Predictive
+) -> Reallocated:
     """One pass in which every empty slot is an auxiliary component, as in Neal's Algorithm 8.
 
     Empty slots must hold draws from the prior. They are reused from row to row: put the clusters
@@ -136,7 +115,9 @@ def reseat_auxiliary(noise: Noise, state: State, model: Model, prior: Seating) -
     slots, size = state.sizes.size, model.chunk_size
     index = jnp.arange(slots, dtype=jnp.int32)
 
-    def reseat(sizes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def visit_row(
+        sizes: Array, row: tuple[Array, Array, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
         number, old, log_likelihood = row
         sizes = sizes - (index == old)
         logits = prior.logits(sizes, sizes == 0) + log_likelihood
@@ -144,15 +125,15 @@ def reseat_auxiliary(noise: Noise, state: State, model: Model, prior: Seating) -
         slot = jnp.where(old < 0, old, slot)
         return sizes + (index == slot), (slot, usable | (old < 0))
 
-    def visit(sizes: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
+    def visit_chunk(sizes: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
         rows, old = jax.tree.map(
             lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, -1), (model.rows, state.labels)
         )
         matrix = weighted_log_likelihood(
-            model.family, state.params, jnp.zeros(slots), jnp.int32(slots), rows
+            model.family, state.params, jnp.zeros((slots, 1)), jnp.int32(slots), rows
         )
-        return lax.scan(reseat, sizes, (start + jnp.arange(size), old, matrix.T))
+        return lax.scan(visit_row, sizes, (start + jnp.arange(size), old, matrix.T))
 
-    sizes, outcomes = lax.scan(visit, state.sizes, jnp.arange(0, state.labels.size, size))
+    sizes, outcomes = lax.scan(visit_chunk, state.sizes, jnp.arange(0, state.labels.size, size))
     labels, usable = outcomes
-    return Seated(labels.ravel(), sizes, usable.all())
+    return Reallocated(labels.ravel(), sizes, usable.all())

@@ -1,6 +1,6 @@
-"""What a sweep carries, what it reports, and what the chain driver asks of a sampler."""
+"""What a sweep carries, and what it reports."""
 
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nlpmix_jax.families.base import Params, Shared, Stats
-from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pace import STEADY, Pace
 
 # Bits of `status`. Once set they stay set.
 BAD_COMPONENTS = 1
@@ -66,7 +63,7 @@ class State(NamedTuple):
     status: Int[Array, ""]
 
 
-class Tally(NamedTuple):
+class MoveInfo(NamedTuple):
     """What one move did in one sweep."""
 
     tried: Int[Array, ""]
@@ -77,7 +74,7 @@ class Draw(NamedTuple):
     """One joint draw from the posterior. `model.family.decode` puts `params` in the data's units.
 
     Slots hold the clusters, then empty components up to `num_live`; later slots mean nothing and
-    have a log jump of -inf. Any further components of the K are dormant (see `dormant.py`).
+    have a log jump of -inf. Any further components of the K are dormant (`weights/dormant.py`).
     """
 
     num_clusters: Int[Array, ""]
@@ -95,44 +92,7 @@ class Draw(NamedTuple):
     params: Params
     labels: Int[Array, " n"]
     status: Int[Array, ""]
-    moves: dict[str, Tally] = {}  # noqa: RUF012
-
-
-class Sampler(Protocol):
-    """A hashable description of a Markov chain.
-
-    `sweep` must not be called unless `has_room`; the driver widens the state first. The law of
-    the chain does not depend on the number of slots.
-    """
-
-    @property
-    def split_merge(self) -> bool:
-        """Whether the sweep has the moves that regroup many rows at once."""
-
-    def check(self, model: Model) -> None:
-        """Raise if this sampler cannot take the model."""
-
-    def spare_slots(self, model: Model) -> int:
-        """How many slots a sweep may need beyond the live ones."""
-
-    def initial_slots(self, model: Model, init_clusters: int) -> int:
-        """How many slots a run should start with."""
-
-    def start(self, noise: Noise, model: Model, init_clusters: int, slots: int) -> State:
-        """A first state."""
-
-    def sweep(
-        self, noise: Noise, state: State, model: Model, pace: Pace = STEADY
-    ) -> tuple[State, Draw]:
-        """One sweep."""
-
-
-def has_room(sampler: Sampler, state: State, model: Model) -> Bool[Array, "*chains"]:
-    """Whether the slots hold the live components and those that splits may add."""
-    slots = state.sizes.shape[-1]
-    return (state.num_live + sampler.spare_slots(model) <= slots) | (
-        slots >= model.weights.max_components
-    )
+    moves: dict[str, MoveInfo] = {}  # noqa: RUF012
 
 
 def with_slots(states: State, slots: int) -> State:

@@ -1,214 +1,140 @@
-"""The blocked Gibbs sweep that the telescoping and conditional samplers share."""
+"""The blocked Gibbs sweep of the telescoping and conditional samplers. It is always exact."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.families.base import Params, Stats
-from nlpmix_jax.numerics.batching import map_first, tree_where
+from nlpmix_jax.numerics.batching import map_first
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.samplers import dormant
-from nlpmix_jax.samplers.allocation import allocate, count_filled, filled_first
+from nlpmix_jax.samplers.allocation import Allocation, count_filled, filled_first
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.moves import regrow, reseat
 from nlpmix_jax.samplers.moves.move import Context, Move
-from nlpmix_jax.samplers.moves.split_merge import num_attempts, split_merge
-from nlpmix_jax.samplers.pace import STEADY, Pace, drain, greed, is_early
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.start import start_state
-from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, Mixing, State, flag
-from nlpmix_jax.samplers.weights_prior import Realized
+from nlpmix_jax.samplers.state import BAD_COMPONENTS, BAD_WEIGHTS, Draw, MoveInfo, State
+from nlpmix_jax.samplers.weights.interface import LogJumps, WeightsUpdates
 
-_INITIAL_SLOTS = 24
+# A run starts with this many slots, and with a margin over its first clusters and for splits.
+_INITIAL_SLOTS, _MARGIN = 24, 8
 # Params of more than this many numbers are drawn a block of slots at a time.
 _LARGE_PARAMS = 100
 
+DrawLabels = Callable[[WeightsUpdates, Noise, State, Model, LogJumps], Allocation]
+
 
 @dataclasses.dataclass(frozen=True)
-class BlockedSampler:
-    """With both options off, a sweep is the paper's, entered at its parameter updates.
+class Sweep:
+    """The steps for one model. With no moves it is the papers' sweep, entered at the components.
+
+    The chain's distribution does not depend on the number of slots, so long as it `has_room`.
 
     Attributes:
-        split_merge: also try to split or merge clusters, if the family can.
-        skip_dormant: leave out the lightest empty components, if the weights are Dirichlet.
+        moves: those that follow the allocation, in order, if they suit the model.
+        due: whether each costly move runs, by its name; by default it does. This must not depend
+            on the state, and is the same for all the chains of a batch.
     """
 
-    split_merge: bool = False
-    skip_dormant: bool = False
+    model: Model
+    weights: WeightsUpdates
+    moves: tuple[Move, ...] = ()
+    due: Mapping[str, Bool[Array, ""]] = dataclasses.field(default_factory=dict)
+    draw_labels: DrawLabels = WeightsUpdates.draw_labels
+    # Whether the components are independent a priori.
+    is_local: ClassVar[bool] = True
 
-    def check(self, model: Model) -> None:
-        raise NotImplementedError
+    def step(self, noise: Noise, state: State) -> tuple[State, Draw]:
+        """The next state, and the joint draw that the sweep passed through."""
+        state, draw = self.assign(noise, state)
+        state, rows = refresh_stats(noise, state, self.model)
+        context = Context(self.model.replace(rows=rows), self.weights)
+        state, infos = self.run_moves(noise, state, context)
+        state = self.condition(noise, state)
+        draw = draw._replace(moves=draw.moves | infos)
+        return state._replace(num_sweeps=state.num_sweeps + 1), draw
 
-    def log_joint(
-        self,
-        prior: Realized,
-        sizes: Int[Array, " slots"],
-        counts: Int[Array, "*shape"],
-        log_u: Array,
-    ) -> Float[Array, "*shape"]:
-        """log p(partition, K = counts), less log(Gamma(k) prod Gamma(sizes)) and a constant."""
-        raise NotImplementedError
+    def assign(self, noise: Noise, state: State) -> tuple[State, Draw]:
+        """Draw the components and their weights, then the labels. `stats` go stale."""
+        state = self.update_components(noise, state)
+        log_jumps, mixing = self.weights.draw_jumps(noise, state, self.model)
+        return self.reallocate(noise, state._replace(mixing=mixing), log_jumps)
 
-    def draw_jumps(
-        self, noise: Noise, prior: Realized, state: State, model: Model
-    ) -> tuple[Float[Array, " slots"], Mixing]:
-        """Log jumps for every slot, with whatever is drawn along with them."""
-        raise NotImplementedError
+    def update_components(self, noise: Noise, state: State) -> State:
+        """FMG steps 2(a) and 4(a); AD steps 7 and 9."""
+        family, shared, params, stats = self.model.family, state.shared, state.params, state.stats
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(params))
+        if not (self.weights.skips_dormant and numbers > state.sizes.size * _LARGE_PARAMS):
+            return state._replace(params=family.update(noise, shared, params, stats))
 
-    def update_mixing(self, noise: Noise, state: State, model: Model) -> tuple[Mixing, Array]:
-        """K and the hyperparameters given the partition, and whether the update was usable."""
-        raise NotImplementedError
+        # No one reads the slots beyond the live ones, so they need not be drawn.
+        def update(block: Array, params: Params, stats: Stats) -> Params:
+            return family.update(noise.fork(block), shared, params, stats)
 
-    def skips(self, model: Model) -> bool:
-        return self.skip_dormant and model.weights.is_dirichlet
+        return state._replace(params=map_first(state.num_live, update, params, params, stats))
 
-    def splits(self, model: Model) -> bool:
-        return self.split_merge and model.family.can_split and model.row_limit > 1
-
-    def moves(self, model: Model) -> dict[str, Move]:
-        """The moves that follow the allocation, in order, by the name that their rates go under."""
-        if not self.splits(model):
-            return {}
-        moves: dict[str, Move] = {"split_merge": split_merge}
-        if regrow.pays(model):
-            moves["regrow"] = regrow.regrow
-        if reseat.pays(model):
-            moves["reseat"] = reseat.reseat
-        return moves
-
-    def spare_slots(self, model: Model) -> int:
-        return num_attempts(model) + regrow.pays(model) if self.splits(model) else 1
-
-    def initial_slots(self, model: Model, init_clusters: int) -> int:
-        cap = model.weights.max_components
-        if model.weights.is_fixed and not self.skips(model):
-            return cap
-        # Splits need spare slots, and running out of them means compiling again.
-        slots = max(_INITIAL_SLOTS + 8 * self.splits(model), init_clusters + 8)
-        return cap if cap <= slots + 8 else slots
-
-    def start(self, noise: Noise, model: Model, init_clusters: int, slots: int) -> State:
-        state = start_state(noise, model, init_clusters, slots)
-        return state._replace(num_live=count_filled(state.sizes)) if self.skips(model) else state
-
-    def sweep(
-        self, noise: Noise, state: State, model: Model, pace: Pace = STEADY
-    ) -> tuple[State, Draw]:
-        state, draw = self.assign(noise, state, model, pace)
-        state, rows = refresh_stats(noise, state, model)
-        context, tallies = Context(model, rows, self.log_joint, pace), dict(draw.moves)
-        for name, move in self.moves(model).items():
-            state, tallies[name] = move(noise.fork(), state, context)
-        state = self.condition(noise, state, model)
-        loose = model.family.loosen_shared(state.shared)
-        if self.split_merge and loose is not state.shared:
-            state = state._replace(shared=tree_where(is_early(pace), loose, state.shared))
-        return state._replace(num_sweeps=state.num_sweeps + 1), draw._replace(moves=tallies)
-
-    def assign(self, noise: Noise, state: State, model: Model, pace: Pace) -> tuple[State, Draw]:
-        """Draw the components and their weights, then the allocations. `stats` go stale."""
-        prior = model.weights.realize(state.mixing.position)
-        # FMG steps 2(a) and 4(a); AD steps 7 and 9.
-        params = self._update_params(noise, state, model)
-        # FMG step 4(b); AD steps 6, 8 and 1.
-        log_jumps, mixing = self.draw_jumps(noise, prior, state, model)
-        return self.reallocate(
-            noise, state._replace(params=params, mixing=mixing), model, log_jumps, pace
-        )
-
-    def reallocate(
-        self,
-        noise: Noise,
-        state: State,
-        model: Model,
-        log_jumps: Float[Array, " slots"],
-        pace: Pace,
-    ) -> tuple[State, Draw]:
-        """FMG step 1; AD step 2."""
+    def reallocate(self, noise: Noise, state: State, log_jumps: LogJumps) -> tuple[State, Draw]:
+        """Draw the labels, put the filled components first, and report the draw."""
         log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
-        power: Float[Array, ""] | float = 1.0
-        if self.split_merge:
-            log_jumps, power = drain(pace, log_jumps, state.sizes), greed(pace)
-        labels, sizes, log_likelihood = allocate(
-            noise, model, state.params, log_jumps, state.num_live, state.labels, power
-        )
-        if (accepted := self.keeps(noise, state, model, log_jumps, sizes)) is not None:
-            labels, sizes = tree_where(accepted, (labels, sizes), (state.labels, state.sizes))
+        labels, sizes, fit = self.draw_labels(self.weights, noise, state, self.model, log_jumps)
         labels, sizes, (params, log_jumps) = filled_first(labels, sizes, (state.params, log_jumps))
         state = state._replace(labels=labels, sizes=sizes, params=params)
-        draw = report(state, model, log_jumps, log_likelihood)
+        draw = report(state, self.model, log_jumps, fit)
         return state._replace(status=draw.status), draw
 
-    def keeps(
-        self,
-        noise: Noise,
-        state: State,
-        model: Model,
-        log_jumps: Float[Array, " slots"],
-        sizes: Int[Array, " slots"],
-    ) -> Bool[Array, ""] | None:
-        """Whether to keep new labels of these sizes, or None if they are a Gibbs draw."""
-        if not self.skips(model):
-            return None
-        return dormant.accept_allocation(noise, log_jumps, state.sizes, sizes)
+    def run_moves(
+        self, noise: Noise, state: State, context: Context
+    ) -> tuple[State, dict[str, MoveInfo]]:
+        """Each move in turn, with the weights integrated out."""
+        infos = {}
+        for move in self.suited_moves:
+            if move.is_costly:
+                is_due = self.due.get(move.name, True)
+                state, infos[move.name] = move.step_if(is_due, noise.fork(), state, context)
+            else:
+                state, infos[move.name] = move.step(noise.fork(), state, context)
+        return state, infos
 
-    def condition(self, noise: Noise, state: State, model: Model) -> State:
-        """Update everything that depends on the partition alone or on the filled components."""
+    def condition(self, noise: Noise, state: State) -> State:
+        """Update what depends only on the partition and the filled components."""
         # FMG step 2(b).
-        shared = model.family.update_shared(
+        shared = self.model.family.update_shared(
             noise, state.shared, state.params, state.stats, state.sizes > 0
         )
-        # FMG step 3; AD steps 3 to 5.
-        mixing, usable = self.update_mixing(noise, state, model)
-        return state._replace(
-            shared=shared,
-            mixing=mixing,
-            num_live=self._count_live(noise, model, mixing, count_filled(state.sizes)),
-            status=flag(state.status, ~usable, BAD_WEIGHTS),
-        )
+        return self.weights.update(noise, state._replace(shared=shared), self.model)
 
-    def dirichlet_jumps(
-        self,
-        noise: Noise,
-        prior: Realized,
-        state: State,
-        model: Model,
-        extra: tuple[Array, ...] = (),
-    ) -> Float[Array, " slots+extra"]:
-        """Log Gamma(gamma_K + size, 1) jumps, followed by a draw for each `extra` shape."""
-        concentration = prior.weights.dirichlet_concentration(state.mixing.num_components)
-        assert concentration is not None
-        share = dormant.live_probability(concentration) if self.skips(model) else 1.0
-        shares = jnp.pad(jnp.where(state.sizes > 0, 1.0, share), (0, len(extra)), constant_values=1)
-        shapes = jnp.concatenate([concentration + state.sizes, jnp.array(extra, shares.dtype)])
-        return dormant.draw_log_jumps(noise, shapes, shares)
+    def check(self) -> None:
+        """Raise if the sweep is not exact for the model."""
+        self.weights.check(self.model)
 
-    def _update_params(self, noise: Noise, state: State, model: Model) -> Params:
-        """Each slot's params. Large ones are drawn only for the live, if no one reads the rest."""
-        family, slots = model.family, state.sizes.size
-        is_large = sum(leaf.size for leaf in jax.tree.leaves(state.params)) > slots * _LARGE_PARAMS
-        if not (is_large and self.skips(model)):
-            return family.update(noise, state.shared, state.params, state.stats)
+    def start(self, noise: Noise, init_clusters: int, slots: int) -> State:
+        """A first state."""
+        return self.weights.start(start_state(noise, self.model, init_clusters, slots))
 
-        def update(block: Array, params: Params, stats: Stats) -> Params:
-            return family.update(noise.fork(block), state.shared, params, stats)
+    @property
+    def suited_moves(self) -> list[Move]:
+        return [move for move in self.moves if move.suits(self.model)]
 
-        return map_first(state.num_live, update, state.params, state.params, state.stats)
+    @property
+    def spare_slots(self) -> int:
+        """How many slots a sweep may need beyond the live ones."""
+        return max(sum(move.new_clusters(self.model) for move in self.suited_moves), 1)
 
-    def _count_live(
-        self, noise: Noise, model: Model, mixing: Mixing, num_clusters: Int[Array, ""]
-    ) -> Int[Array, ""]:
-        count = mixing.num_components
-        if not self.skips(model):
-            return count
-        concentration = model.weights.realize(mixing.position).weights.dirichlet_concentration(
-            count
-        )
-        assert concentration is not None
-        cap = model.weights.max_components
-        return num_clusters + dormant.count_live(noise, concentration, count - num_clusters, cap)
+    def has_room(self, state: State) -> Bool[Array, "*chains"]:
+        """Whether `step` may be called. If not, the state needs more slots first."""
+        slots, cap = state.sizes.shape[-1], self.model.weights.max_components
+        return (state.num_live + self.spare_slots <= slots) | (slots >= cap)
+
+    def initial_slots(self, init_clusters: int) -> int:
+        """How many slots a run should start with. Running out means compiling again."""
+        cap = self.model.weights.max_components
+        if self.model.weights.is_fixed and not self.weights.skips_dormant:
+            return cap
+        slots = max(_INITIAL_SLOTS + _MARGIN * bool(self.suited_moves), init_clusters + _MARGIN)
+        return cap if cap <= slots + _MARGIN else slots
 
 
 def report(

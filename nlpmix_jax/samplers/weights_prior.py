@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
 
@@ -37,6 +37,12 @@ class Realized(NamedTuple):
     # The hyperprior's density on the unconstrained scale, Jacobian included.
     log_hyperprior: Float[Array, ""]
     hyperparameters: dict[str, Array]
+
+    def concentration(self, count: Int[Array, "*shape"] | int) -> Float[Array, "..."]:
+        """FMG's gamma_K at K = `count`, for weights that are known to be Dirichlet."""
+        concentration = self.weights.dirichlet_concentration(count)
+        assert concentration is not None
+        return concentration
 
 
 class Outline(NamedTuple):
@@ -67,15 +73,15 @@ class WeightsPrior:
     """Hyperparameters are held as one unconstrained vector, which `realize` turns into weights."""
 
     context: PyTree
-    # The prior on K, kept when no hyperparameter changes it.
-    log_pmf: Float[Array, " max_components"] | None
+    # The prior on K, stored when no hyperparameter changes it.
+    log_pmf: Float[Array | np.ndarray, " max_components"] | None
     recipe: Recipe = dataclasses.field(metadata={"static": True})
     max_components: int = dataclasses.field(metadata={"static": True})
     is_fixed: bool = dataclasses.field(metadata={"static": True})
     is_dirichlet: bool = dataclasses.field(metadata={"static": True})
     has_jump_law: bool = dataclasses.field(metadata={"static": True})
     is_mfm: bool = dataclasses.field(default=True, metadata={"static": True})
-    # The largest cluster that the jump law can handle, if it has a limit.
+    # The largest cluster for which the jumps are accurate, if they have a limit.
     max_cluster_size: int | None = dataclasses.field(default=None, metadata={"static": True})
     is_process: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -116,13 +122,13 @@ def weights_prior(weights: Weights) -> WeightsPrior:
 
 def behaviour(weights: MixingWeights) -> list[PyTree]:
     """Values that depend on all that a sweep reads of these weights, wherever they keep it."""
-    law, prior, points = weights.jump_law(), weights.num_components, jnp.arange(1, 4)[:, None]
+    jumps, prior, points = weights.jump_law(), weights.num_components, jnp.arange(1, 4)[:, None]
     values = [jax.tree.leaves(ordered(weights)), weights.num_components_log_pmf()]
     values.append(weights.dirichlet_concentration(points))
     if isinstance(prior, Distribution):
         values.append(masked_log_prob(prior, points + weights.max_components))
-    if law is not None:
-        values.append(law.log_laplace(points - 2.0))
+    if jumps is not None:
+        values.append(jumps.log_laplace(points - 2.0))
     return values
 
 
@@ -142,13 +148,13 @@ def _identified(recipe: Recipe, context: PyTree, code: Any = None) -> Recipe:
     return dataclasses.replace(recipe, fingerprint=name)
 
 
-def _has_undeclared_attributes(law: Any) -> bool:
+def _has_undeclared_attributes(value: Any) -> bool:
     """Whether a distribution of the user's would lose an attribute on its way through `jit`."""
-    if not isinstance(law, Distribution):
+    if not isinstance(value, Distribution):
         return False
-    fields = attributes_of(law)
-    lost = fields.keys() - vars(jax.tree.map(lambda leaf: leaf, law)).keys()
-    is_users = not is_library(type(law).__module__)
+    fields = attributes_of(value)
+    lost = fields.keys() - vars(jax.tree.map(lambda leaf: leaf, value)).keys()
+    is_users = not is_library(type(value).__module__)
     return (is_users and bool(lost)) or any(map(_has_undeclared_attributes, fields.values()))
 
 

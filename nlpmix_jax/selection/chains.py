@@ -1,9 +1,9 @@
 """Gibbs chains for a fixed number of components (FSR's Algorithms S1 and S2).
 
-Under repulsion the components move as they do in `sample`.
+They take the steps of `sample`'s sweep, entered at the allocation and with no relabelling.
 """
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +12,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from nlpmix_jax.families.base import Params, Stats, membership
+from nlpmix_jax.families.base import Stats, membership
 from nlpmix_jax.infer.sharding import lay_out
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.programs.kept import kept
-from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.moves.move import Context
-from nlpmix_jax.samplers.pace import STEADY
-from nlpmix_jax.samplers.repelled_sweep import parameter_moves
-from nlpmix_jax.samplers.rows import complete, row_numbers, sum_rows, summarize
+from nlpmix_jax.samplers.moves.omega import present_slots
+from nlpmix_jax.samplers.repelled_sweep import PARAMETER_MOVES, RepelledSweep
+from nlpmix_jax.samplers.rows import refresh_stats, row_numbers
 from nlpmix_jax.samplers.state import Mixing, State
+from nlpmix_jax.samplers.sweep import Sweep
+from nlpmix_jax.samplers.weights.interface import LogJumps, WeightsUpdates
 from nlpmix_jax.selection.finite_mixtures import Mixtures, Point, on_device
 
 # Draws kept by one call of the compiled sampler.
@@ -44,6 +45,20 @@ class Draws(NamedTuple):
     log_likelihood: Float[Any, "*batch"]
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _FixedWeights(WeightsUpdates):
+    """Dirichlet weights whose K and concentration are data, so one program serves every model."""
+
+    concentration: Float[Array, ""]
+
+    def draw_jumps(self, noise: Noise, state: State, model: Model) -> tuple[LogJumps, Mixing]:
+        shapes = jnp.where(present_slots(state), self.concentration + state.sizes, 0.0)
+        return log_dirichlet(noise, shapes), state.mixing
+
+    def update(self, noise: Noise, state: State, model: Model) -> State:
+        return state
+
+
 def run_chains(
     rng: np.random.Generator,
     mixtures: Mixtures,
@@ -54,7 +69,9 @@ def run_chains(
 ) -> Draws:
     """Keep every `thinning`-th sweep, until there are at least `num_draws` from each start."""
     num_chains, k = start.log_weights.shape
-    model = assemble(mixtures.frame, mixtures.family, None, repulsion=mixtures.repulsion)  # type: ignore[arg-type]
+    # `_FixedWeights` reads no prior.
+    no_prior: Any = None
+    model = assemble(mixtures.frame, mixtures.family, no_prior, repulsion=mixtures.repulsion)
     model, point = on_device((lay_out(model, None, num_chains), mixtures.pad(start)))
     settings = (np.int32(k), mixtures.concentration, np.bool_(repel), np.int32(thinning))
     segments = []
@@ -123,41 +140,29 @@ def _sweep(
     concentration: Float[Array, ""],
     repel: Bool[Array, ""],
 ) -> tuple[Draws, Int[Array, " n"]]:
-    family, slots = model.family, point.log_weights.size
-    present = jnp.arange(slots) < k
-    labels, sizes, log_likelihood = allocate(
-        noise, model, point.params, point.log_weights, k, before
-    )
-    sizes = sizes.astype(log_likelihood.dtype)
-    stayed = membership(jnp.where(labels == before, labels, -1), slots).sum(axis=1)
+    weights, zero = _FixedWeights(concentration=concentration), jnp.int32(0)
+    shared, mixing = model.family.shared_in(point.params), Mixing(zero, k, zero)
+    state = State(before, zero, (), point.params, shared, mixing, k, zero, zero)
+    labels, sizes, fit = weights.draw_labels(noise, state, model, point.log_weights)
+    state, rows = refresh_stats(noise, state._replace(labels=labels, sizes=sizes), model)
 
-    total = functools.partial(sum_rows, model, labels)
-    shared, params = family.update_collapsed(
-        noise, family.shared_in(point.params), point.params, total
-    )
-    rows = complete(noise, model, params, labels)
-    stats = summarize(model, rows, labels, slots)
+    def local(noise: Noise) -> State:
+        sweep = Sweep(model, weights)
+        return sweep.update_components(noise, sweep.condition(noise, state))
 
-    def local(noise: Noise) -> tuple[Params, Stats]:
-        moved = family.update_shared(noise, shared, params, stats, sizes > 0)
-        return family.update(noise, moved, params, stats), stats
-
-    def repelled(noise: Noise) -> tuple[Params, Stats]:
-        zero = jnp.int32(0)
-        state = State(labels, sizes, stats, params, shared, Mixing(zero, k, zero), k, zero, zero)
-        # With K and the labels held, no move asks for their prior.
-        context = Context(model, rows, None, STEADY)  # type: ignore[arg-type]
-        for move in parameter_moves(model).values():
-            state = move(noise.fork(), state, context)[0]
-        return state.params, model.repeller.tilt(stats, present)
+    def repelled(noise: Noise) -> State:
+        sweep = RepelledSweep(model, weights, PARAMETER_MOVES)
+        moved = sweep.run_moves(noise, state, Context(model.replace(rows=rows), weights))[0]
+        return moved._replace(stats=model.repeller.tilt(state.stats, present_slots(state)))
 
     if model.repulsion is None:
-        params, stats = local(noise)
+        state = local(noise)
     else:
-        params, stats = lax.cond(repel, lambda: repelled(noise.fork()), lambda: local(noise.fork()))
-    log_weights = log_dirichlet(noise, jnp.where(present, concentration + sizes, 0.0))
-    purity = (stayed + 1.0) / (sizes + 1.0)
-    return Draws(Point(log_weights, params), stats, sizes, purity, log_likelihood), labels
+        state = lax.cond(repel, lambda: repelled(noise.fork()), lambda: local(noise.fork()))
+    point = Point(weights.draw_jumps(noise, state, model)[0], state.params)
+    stayed = membership(jnp.where(labels == before, labels, -1), sizes.size).sum(axis=1)
+    sizes = sizes.astype(fit.dtype)
+    return Draws(point, state.stats, sizes, (stayed + 1.0) / (sizes + 1.0), fit), labels
 
 
 def last(draws: Draws) -> Point:

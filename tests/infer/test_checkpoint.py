@@ -15,7 +15,7 @@ import pytest
 import nlpmix_jax as nm
 from nlpmix_jax.infer import driver, record
 from nlpmix_jax.posterior.storage import files
-from nlpmix_jax.samplers.pace import FULL_EFFORT
+from nlpmix_jax.samplers.schedule import FULL_EFFORT
 from tests.support import released_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")

@@ -9,7 +9,7 @@ import pytest
 import nlpmix_jax as nm
 from nlpmix_jax.infer import effort
 from nlpmix_jax.posterior.convergence import rhat_and_ess
-from nlpmix_jax.samplers.pace import FULL_EFFORT, greatest_effort, pace_at
+from nlpmix_jax.samplers.schedule import FULL_EFFORT, greatest_effort, is_due
 
 
 def trace(memory, is_settled=False, sweeps=500, chains=4, finds=(1, 1, 1)):
@@ -72,10 +72,9 @@ def test_effort_keeps_its_documented_bound(rows, bound):
 
 
 @pytest.mark.parametrize("thinning", [1, 2, 64])
-def test_the_effort_is_the_share_of_thorough_sweeps_whatever_the_thinning(thinning):
-    pace = pace_at(100 + thinning * np.arange(4000), 100, 16)
-    assert pace.is_thorough.mean() == pytest.approx(16 / FULL_EFFORT, abs=0.005)
-    assert not (pace.grows | pace.drains).any()
+def test_the_effort_is_the_share_of_sweeps_with_moves_whatever_the_thinning(thinning):
+    due = is_due(100 + thinning * np.arange(4000), 16)
+    assert due.mean() == pytest.approx(16 / FULL_EFFORT, abs=0.005)
 
 
 def test_the_moves_of_a_run_reach_arviz_and_the_summary():

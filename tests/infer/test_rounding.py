@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import nlpmix_jax as nm
+from nlpmix_jax.infer import choices
 from nlpmix_jax.samplers.model import round_up
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 
@@ -32,16 +33,16 @@ def test_row_counts_round_up_to_a_few_sizes():
     ],
 )
 def test_similar_data_share_a_sweep_and_get_their_own_rows(counts, most, options, monkeypatch):
-    traced, sweep = set(), TelescopingSampler.sweep
-
-    def counted(self, noise, state, *rest):
-        # Code outside the package is traced for each fit, so only the types tell programs apart.
-        traced.add(re.sub(r"0x\w+", "", str(jax.tree.map(jax.typeof, (state, *rest)))))
-        return sweep(self, noise, state, *rest)
+    traced = set()
 
     # A class of its own, so that no earlier test has left a program for it.
-    counting = type("Counting", (TelescopingSampler,), {"sweep": counted})
-    monkeypatch.setattr("nlpmix_jax.infer.choices.suited", lambda *_: counting)
+    class Counting(TelescopingSampler):
+        def start(self, noise, model, *rest):
+            # Code outside the package is traced for each fit, so only types tell programs apart.
+            traced.add(re.sub(r"0x\w+", "", str((jax.tree.map(jax.typeof, model), rest))))
+            return super().start(noise, model, *rest)
+
+    monkeypatch.setitem(choices._SAMPLERS, "telescoping", Counting)
     for count in counts:
         y = np.random.default_rng(count).normal(size=count) + 6.0 * (np.arange(count) % 3)
         posterior = nm.sample(y, progress_bar=False, **options)

@@ -12,7 +12,7 @@ from scipy import special, stats
 import nlpmix_jax as nm
 from nlpmix_jax.infer.kernels import hand_written
 from nlpmix_jax.infer.kernels.updates import refinement
-from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.sweep import Sweep
 from tests.support import moves
 from tests.support.accelerator import on
 from tests.support.chains import assert_means, assert_pmf
@@ -297,7 +297,7 @@ def test_gamma_latents_against_the_negative_binomial():
 
 @slow
 def test_splits_and_merges_alone(monkeypatch):
-    monkeypatch.setattr(TelescopingSampler, "reallocate", moves.Alone.reallocate)
+    monkeypatch.setattr(Sweep, "reallocate", moves.hold_labels)
     monkeypatch.setattr(hand_written, "_SPLIT_PERIODS", (1, 1))
     (rows, _, weights), result = moves.tiny_case("split_merge")
     mcmc = run(

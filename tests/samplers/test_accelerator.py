@@ -3,6 +3,7 @@
 import types
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -16,7 +17,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import largest_chunk
 from nlpmix_jax.samplers.rows import summarize
-from nlpmix_jax.samplers.telescoping import VARIANTS
+from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support.accelerator import assert_full_precision, equations, on
 from tests.support.chains import FALSE_ALARM
 from tests.support.family_cases import CASES
@@ -28,7 +29,7 @@ ROUTINE = ("product_conjugate", "product_wide", "product_latent")
 
 def traced_sweep(model):
     """Outside `usual_settings`, so that each product has to ask for its own precision."""
-    sampler = VARIANTS.suited(model)(split_merge=True)
+    sampler = TelescopingSampler(split_merge=True)
 
     def run(words, model):
         noise = Noise(words)
@@ -93,7 +94,7 @@ def sizes_of(rows, columns, split_merge):
     with on("accelerator"):
         weights = nm.DynamicMFM(nm.Shifted(dist.Poisson(3.0)), 1.0, 32)
         model = lay_out(nm.samplers.prepare(y, nm.families.AdaptiveNormal(), weights), None, 4)
-        sampler, words = VARIANTS.plain(split_merge), np.zeros(2, np.uint32)
+        sampler, words = TelescopingSampler(split_merge), np.zeros(2, np.uint32)
         state = jax.eval_shape(lambda: sampler.start(Noise(words), model, 2, 32))
         sweep = jax.make_jaxpr(lambda *given: sampler.sweep(Noise(words), *given))(state, model)
     found = list(equations(sweep.jaxpr))
@@ -162,8 +163,9 @@ def test_blocks_of_slots_draw_each_label_at_its_rate():
     with on("accelerator long"), np.errstate(divide="ignore"):
         model = nm.samplers.prepare(y, family, weights)
         params = model.family.restore({"loc": np.zeros((8, 1)), "covariance": np.ones((8, 1, 1))})
-        given = params, np.log(shares), np.int32(8), np.zeros(y.size, np.int32)
-        _, sizes, fit = jax.jit(lambda *at: allocate(Noise(np.uint32([0, 1])), *at))(model, *given)
+        params, log_weights = jax.tree.map(jnp.asarray, (params, np.log(shares)[:, None]))
+        given = params, lambda _: log_weights, np.int32(8), np.zeros(y.size, np.int32)
+        _, sizes, fit = jax.jit(lambda at: allocate(Noise(np.uint32([0, 1])), at, *given))(model)
     assert not sizes[shares == 0].any()
     assert stats.chisquare(sizes[shares > 0], y.size * shares[shares > 0]).pvalue > FALSE_ALARM
     assert fit == pytest.approx(y.size * stats.norm.logpdf(0.0), rel=1e-4)

@@ -9,9 +9,10 @@ from scipy import stats
 
 import nlpmix_jax as nm
 from nlpmix_jax.numerics import batching
-from nlpmix_jax.samplers import dormant, sweep
+from nlpmix_jax.samplers import sweep
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
+from nlpmix_jax.samplers.weights import dormant
 from tests.support.accelerator import on
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.enumeration import exact_posterior

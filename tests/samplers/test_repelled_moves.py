@@ -1,4 +1,4 @@
-"""Each move under repulsion, alone, keeps the joint law of the parameters and the data.
+"""Each move under repulsion, alone, keeps the joint distribution of the parameters and the data.
 
 Every replicate is an exact draw of (K, weights, components, labels, rows), so it is also an exact
 draw from its own posterior. A right move then changes the mean of no function of them.
@@ -15,17 +15,15 @@ import nlpmix_jax as nm
 from nlpmix_jax.families.normals.gaussian import GaussianParams, GaussianRows
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_labels, filled_first
-from nlpmix_jax.samplers.moves.empty_births import empty_births
+from nlpmix_jax.samplers.moves.empty_births import EmptyBirthDeath
 from nlpmix_jax.samplers.moves.move import Context
-from nlpmix_jax.samplers.moves.repelled_components import repelled_components
-from nlpmix_jax.samplers.moves.repelled_shared import repelled_shared
-from nlpmix_jax.samplers.moves.repelled_split import repelled_split
-from nlpmix_jax.samplers.moves.weighted_births import weighted_births
-from nlpmix_jax.samplers.moves.weighted_split import weighted_split
-from nlpmix_jax.samplers.pace import STEADY
+from nlpmix_jax.samplers.moves.repelled_parameters import ComponentUpdates, SharedUpdates
+from nlpmix_jax.samplers.moves.repelled_split import RepelledSplitMerge
+from nlpmix_jax.samplers.moves.weighted_births import WeightedBirthDeath
+from nlpmix_jax.samplers.moves.weighted_split import WeightedSplitMerge
 from nlpmix_jax.samplers.rows import summarize
 from nlpmix_jax.samplers.state import Mixing, State
-from nlpmix_jax.samplers.telescoping import RepulsiveSampler
+from nlpmix_jax.samplers.weights.dirichlet import DirichletWeights
 from tests.support.chains import assert_means
 
 pytestmark = pytest.mark.slow
@@ -86,7 +84,7 @@ def functions(model, state, log_weights):
     return jnp.array(found, float)
 
 
-def assert_keeps_the_joint_law(move, covariance, takes_weights):
+def assert_keeps_the_joint(move, covariance, takes_weights):
     template = model_of(covariance)
 
     def replicate(words, count, log_weights, params, labels, y):
@@ -97,43 +95,47 @@ def assert_keeps_the_joint_law(move, covariance, takes_weights):
         stats, shared = summarize(model, model.rows, labels, CAP), model.family.shared_in(params)
         mixing = Mixing(jnp.zeros(0), count, jnp.zeros(()))
         state = State(labels, sizes, stats, params, shared, mixing, count, zero, zero)
-        context = Context(model, model.rows, RepulsiveSampler().log_joint, STEADY)
+        context = Context(model, DirichletWeights())
 
         def once(carry, index):
             noise, (state, log_weights) = Noise(words).fork(index), carry
             if takes_weights:
-                state, log_weights, tally = move(noise, state, model, log_weights)
+                state, log_weights, info = move.step(noise, state, model, log_weights)
             else:
-                state, tally = move(noise, state, context)
-            return (state, log_weights), tally
+                state, info = move.step(noise, state, context)
+            return (state, log_weights), info
 
         start = (state, log_weights if takes_weights else None)
-        end, tallies = jax.lax.scan(once, start, jnp.arange(REPEATS))
-        return functions(model, *end) - functions(model, *start), tallies
+        end, infos = jax.lax.scan(once, start, jnp.arange(REPEATS))
+        return functions(model, *end) - functions(model, *start), infos
 
     words = np.random.default_rng(2).integers(2**32, size=(REPLICATES, 2), dtype=np.uint32)
-    changes, tallies = jax.jit(jax.vmap(replicate))(words, *joint_draws(template.family))
-    assert 0.05 < np.sum(tallies.accepted) / np.sum(tallies.tried) < 0.99
+    changes, infos = jax.jit(jax.vmap(replicate))(words, *joint_draws(template.family))
+    assert 0.05 < np.sum(infos.accepted) / np.sum(infos.tried) < 0.99
     assert_means(changes, 0.0, largest_error=0.15)
 
 
 @pytest.mark.parametrize(
     ("move", "covariance"),
     [
-        (repelled_components, "separate"),
-        (repelled_shared, "shared"),
-        (empty_births, "separate"),
-        (repelled_split, "shared"),
-        pytest.param(repelled_split, "separate", marks=pytest.mark.exhaustive),
+        (ComponentUpdates(), "separate"),
+        (SharedUpdates(), "shared"),
+        (EmptyBirthDeath(), "separate"),
+        (RepelledSplitMerge(), "shared"),
+        pytest.param(RepelledSplitMerge(), "separate", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_move_given_the_labels_is_exact(move, covariance):
-    assert_keeps_the_joint_law(move, covariance, takes_weights=False)
+    assert_keeps_the_joint(move, covariance, takes_weights=False)
 
 
 @pytest.mark.parametrize(
     ("move", "covariance"),
-    [(weighted_births, "separate"), (weighted_split, "shared"), (weighted_split, "separate")],
+    [
+        (WeightedBirthDeath(), "separate"),
+        (WeightedSplitMerge(), "shared"),
+        (WeightedSplitMerge(), "separate"),
+    ],
 )
 def test_a_move_with_the_labels_summed_out_is_exact(move, covariance):
-    assert_keeps_the_joint_law(move, covariance, takes_weights=True)
+    assert_keeps_the_joint(move, covariance, takes_weights=True)

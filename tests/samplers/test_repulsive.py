@@ -15,7 +15,7 @@ import nlpmix_jax as nm
 from nlpmix_jax.distributions.weights import DynamicMFM, NormIFPP, StaticMFM
 from nlpmix_jax.families.normals.student_t import StudentT
 from nlpmix_jax.samplers import conditional, marginal, repulsive, telescoping
-from nlpmix_jax.samplers.telescoping import RepulsiveSampler
+from nlpmix_jax.samplers.repulsive import RepulsiveSampler
 from nlpmix_jax.samplers.weights_prior import weights_prior
 from tests.support.accelerator import on
 from tests.support.chains import assert_means, assert_pmf, run_chains

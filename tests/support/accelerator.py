@@ -8,7 +8,7 @@ import pytest
 from nlpmix_jax.families.normals import gaussian
 from nlpmix_jax.numerics import batching, draws, linalg
 from nlpmix_jax.numerics.machine import AS_ACCELERATOR
-from nlpmix_jax.samplers import allocation, dealing, model
+from nlpmix_jax.samplers import allocation, model
 
 
 @contextlib.contextmanager
@@ -38,7 +38,6 @@ def as_a_long_table(patch):
     patch.setattr(linalg, "_SUMMED_ROWS", 4)
     patch.setattr(gaussian, "_FEW_TERMS", 0)
     patch.setattr(gaussian, "_UNROLLED_COLUMNS", (0, 0))
-    patch.setattr(dealing, "_FEW_DRAWS", 0)
     patch.setattr(draws, "_FEW_GAMMAS", 0)
 
 

@@ -9,20 +9,49 @@ import numpyro.distributions as dist
 
 import nlpmix_jax as nm
 from nlpmix_jax.samplers.allocation import count_labels
-from nlpmix_jax.samplers.moves.regrow import regrow
-from nlpmix_jax.samplers.moves.reseat import reseat
-from nlpmix_jax.samplers.moves.split_merge import split_merge
-from nlpmix_jax.samplers.rows import row_numbers, summarize
-from nlpmix_jax.samplers.sweep import report
+from nlpmix_jax.samplers.moves.anchors import Anchors
+from nlpmix_jax.samplers.moves.split_merge import SplitMerge
+from nlpmix_jax.samplers.rows import join_shards, row_numbers, summarize
+from nlpmix_jax.samplers.sampler import MOVES
+from nlpmix_jax.samplers.sweep import Sweep, report
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support.enumeration import exact_posterior
 
 ROWS = [-2.0, -1.6, -0.9, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
 CAP, CONCENTRATION = 6, 0.7
-MOVES = {"split_merge": split_merge, "regrow": regrow, "reseat": reseat}
+# Several attempts at once, and some from isolated rows, as on larger data.
+AS_ON_MANY_ROWS = (SplitMerge(Anchors(many_rows=0), rows_per_attempt=2), *MOVES[1:])
 # The moves that keep the number of clusters, and the number that they are tested at.
 FIXED_CLUSTERS = {"reseat": 3}
+
+
+def hold_labels(sweep, noise, state, log_jumps):
+    """In place of `Sweep.reallocate`."""
+    log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
+    return state, report(state, sweep.model, log_jumps, jnp.zeros(()))
+
+
+class _OneMove(Sweep):
+    reallocate = hold_labels
+
+    @property
+    def suited_moves(self):
+        return self.moves
+
+    def start(self, noise, init_clusters, slots):
+        state, model = super().start(noise, init_clusters, slots), self.model
+        if (clusters := FIXED_CLUSTERS.get(self.moves[0].name)) is None:
+            return state
+        rows = row_numbers(model)
+        labels = jnp.where(rows < model.num_rows, rows % clusters, -1)
+        return state._replace(
+            labels=labels,
+            sizes=count_labels(join_shards(model, labels), slots),
+            stats=summarize(model, model.rows, labels, slots),
+            mixing=state.mixing._replace(num_components=jnp.int32(clusters)),
+            num_live=jnp.int32(clusters),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,26 +59,9 @@ class Alone(TelescopingSampler):
     split_merge: bool = True
     move: str = "split_merge"
 
-    def moves(self, model):
-        return {self.move: MOVES[self.move]}
-
-    def start(self, noise, model, init_clusters, slots):
-        state = super().start(noise, model, init_clusters, slots)
-        if self.move not in FIXED_CLUSTERS:
-            return state
-        clusters, rows = FIXED_CLUSTERS[self.move], row_numbers(model)
-        labels = jnp.where(rows < model.num_rows, rows % clusters, -1)
-        return state._replace(
-            labels=labels,
-            sizes=count_labels(np.arange(len(ROWS)) % clusters, slots),
-            stats=summarize(model, model.rows, labels, slots),
-            mixing=state.mixing._replace(num_components=jnp.int32(clusters)),
-            num_live=jnp.int32(clusters),
-        )
-
-    def reallocate(self, noise, state, model, log_jumps, pace):
-        log_jumps = jnp.where(jnp.arange(log_jumps.size) < state.num_live, log_jumps, -jnp.inf)
-        return state, report(state, model, log_jumps, jnp.zeros(()))
+    def bind(self, model):
+        move = next(each for each in self.moves if each.name == self.move)
+        return _OneMove(model, super().bind(model).weights, (move,))
 
 
 def tiny_case(move):

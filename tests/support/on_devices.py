@@ -24,18 +24,17 @@ if __name__ == "__main__":
 
     import nlpmix_jax as nm
     from nlpmix_jax.infer import choices, effort
-    from nlpmix_jax.samplers.moves import anchors
     from tests.support.chains import assert_exact_posterior
     from tests.support.exact import POSTERIORS, family_of, weights_of
-    from tests.support.moves import Alone, tiny_case
+    from tests.support.moves import AS_ON_MANY_ROWS, Alone, tiny_case
 
     # An odd number of rows on two shards, so one shard is padded.
     case = POSTERIORS["static_poisson_normal"]
     arguments, result = (case["data"], family_of(case), weights_of(case)), case["result"]
     if move:
         arguments, result = tiny_case(move)
-        anchors._MANY_ROWS = 0
-        choices.choose_sampler = lambda *_: ("telescoping", Alone(move=move))
+        sampler = Alone(move=move, moves=AS_ON_MANY_ROWS)
+        choices.choose_sampler = lambda *_: ("telescoping", sampler)
     # Every sweep makes the moves.
     effort.revise = lambda level, *_: level
     posterior = nm.sample(

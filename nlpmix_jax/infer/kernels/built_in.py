@@ -15,21 +15,20 @@ from nlpmix_jax.infer.kernels.rules import refuse
 from nlpmix_jax.infer.kernels.survey import Survey, ancestors, weights_recipe
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.infer.kernels.updates.first_values import Strategy
-from nlpmix_jax.infer.variants import suited
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model, assemble
-from nlpmix_jax.samplers.pace import greatest_effort, pace_at
+from nlpmix_jax.samplers.sampler import Sampler
+from nlpmix_jax.samplers.schedule import Schedule
 from nlpmix_jax.samplers.state import Draw, State, flag
-from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.weights_prior import from_recipe
 
 
 class BuiltIn(Target):
     """A model whose components come from `nlpmix_jax.mixture`. Its arguments are never traced."""
 
-    def __init__(self, call: Call, survey: Survey, sampler_type: type[BlockedSampler]) -> None:
+    def __init__(self, call: Call, survey: Survey, sampler_type: type[Sampler]) -> None:
         self.call, self.survey = call, survey
         binding: Binding = survey.sites[survey.mixing].fn.binding
         if survey.sites[survey.mixing].is_latent:
@@ -43,7 +42,7 @@ class BuiltIn(Target):
         recipe = weights_recipe(call, survey.weights, self._hyperparameters())
         self.weights = from_recipe(recipe, None)
         self._model = assemble(self.data, self.family, self.weights, repulsion=self.repulsion)
-        self.sampler = suited(sampler_type, self._model)(split_merge=bool(self.family.can_split))
+        self.sampler = sampler_type(split_merge=bool(self.family.can_split))
         self.sampler.check(self._model)
         weights = (recipe.sites, self.weights.max_components)
         fixed = (binding.table, self.family.coords(), self._model.rows, self.family.prior, weights)
@@ -100,12 +99,9 @@ class BuiltIn(Target):
             pairs = zip(jax.tree.leaves(call[1:]), jax.tree.leaves(self.call[1:]), strict=True)
             same = jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all()
             state = state._replace(status=flag(state.status, ~same, OTHER_DATA))
-        count = batch_max(state.num_sweeps)
-        num_warmup = batch_max(num_warmup)
-        # A kernel sees one chain at a time, so it cannot set its effort by how the chains agree.
-        effort = greatest_effort(len(self.data)) // jnp.where(2 * count < num_warmup, 1, 4)
-        pace = pace_at(count, num_warmup, effort)
-        state, draw = self.sampler.sweep(noise, state, self._on_device(), pace)
+        schedule, timing = Schedule(), (batch_max(state.num_sweeps), batch_max(num_warmup))
+        effort = schedule.fixed_effort(*timing, len(self.data))
+        state, draw = schedule.sweep(self.sampler, noise, state, self._on_device(), *timing, effort)
         return state, extra, draw
 
     def component_values(

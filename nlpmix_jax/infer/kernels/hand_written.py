@@ -22,24 +22,16 @@ from nlpmix_jax.infer.kernels.updates import first_values
 from nlpmix_jax.infer.kernels.updates.conditionals import Conditional
 from nlpmix_jax.infer.kernels.updates.refinement import LARGEST_BLOCK, refine
 from nlpmix_jax.infer.kernels.updates.slot_repeller import SiteRepulsion
-from nlpmix_jax.infer.variants import suited
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model
-from nlpmix_jax.samplers.pace import Pace, greatest_effort, pace_at
+from nlpmix_jax.samplers.sampler import Sampler
+from nlpmix_jax.samplers.schedule import Schedule, is_due
 from nlpmix_jax.samplers.state import Draw, State, flag
-from nlpmix_jax.samplers.sweep import BlockedSampler
+from nlpmix_jax.samplers.warmup import Biases
 from nlpmix_jax.samplers.weights_prior import from_recipe
-
-# A shared scale grows to cover the groups that a cluster holds, and then no one split pays. So
-# warm-up forces splits up to this many clusters, if there are ten rows for each. They may all miss
-# the one column that matters, so a model with such global sites grows three times.
-_GROWN, _GROWTHS = 32, 3
-# Once they have drained, one sweep in this many tries splits and merges. Their cost grows
-# with a slot's size, so the period is twice that size, within these bounds.
-_SPLIT_PERIODS = (4, 16)
 
 
 class HandWritten(Target):
@@ -47,7 +39,7 @@ class HandWritten(Target):
 
     layout: Layout
 
-    def __init__(self, call: Call, survey: Survey, sampler_type: type[BlockedSampler]) -> None:
+    def __init__(self, call: Call, survey: Survey, sampler_type: type[Sampler]) -> None:
         structure = read_structure(call, survey)
         self.call, self.survey, self.hyperparameters = call, survey, structure.hyperparameters
         self.layout, probe = find_layout(call, survey, structure)
@@ -62,7 +54,7 @@ class HandWritten(Target):
         self.keeps_labels = self.layout.rows.classes is not None or bool(self.layout.rows.latent)
         self.identity = Identity((self.layout, len(self.data)))
         model = self.model(Globals._make([None] * len(Globals._fields)), call)
-        self.sampler = suited(sampler_type, model)(split_merge=True)
+        self.sampler = sampler_type(split_merge=True)
         self.sampler.check(model)
 
     def _has_derivatives(self) -> bool:
@@ -120,39 +112,36 @@ class HandWritten(Target):
         self, noise: Noise, state: State, extra: Globals, num_warmup: Int[Array, ""], call: Call
     ) -> tuple[State, Globals, Draw]:
         sweep, num_warmup = batch_max(state.num_sweeps), batch_max(num_warmup)
-        pace = self._pace(sweep, num_warmup)
+        schedule = self._schedule()
+        effort = schedule.fixed_effort(sweep, num_warmup, len(self.data))
         moving = state.num_live if self.layout.repelled else count_filled(state.sizes)
         at = Conditional(self.model(extra, call), state.params, state.labels, moving)
-        params, extra, is_lost = refine(noise.fork(), at, sweep, num_warmup, pace.is_thorough)
+        params, extra, is_lost = refine(noise.fork(), at, sweep, num_warmup, is_due(sweep, effort))
         state = state._replace(params=params, status=flag(state.status, is_lost, BAD_DENSITY))
-        given = extra
-        if self.layout.has_edges:
-            # Two clusters that meet at an edge fit as well as their union, and seldom merge.
-            given = extra._replace(
-                cluster_cost=jnp.where(pace.drains, 2.0 * math.log(len(self.data)), 0.0)
-            )
-        state, draw = self.sampler.sweep(noise, state, self.model(given, call), pace)
+        model = self.model(extra, call)
+        state, draw = schedule.sweep(self.sampler, noise, state, model, sweep, num_warmup, effort)
         status = flag(state.status, ~jnp.isfinite(draw.log_likelihood), BAD_DENSITY)
         return state._replace(status=status), extra, draw
 
-    def _pace(self, sweep: Int[Array, ""], num_warmup: Int[Array, ""]) -> Pace:
+    def _schedule(self) -> Schedule:
+        """An attempt to split runs the whole model many times, so later sweeps make few."""
         count = len(self.data)
-        effort = greatest_effort(count)
         if self.layout.has_edges:
-            # An attempt is costly. Most proposals leave a row out, so growing takes longer too.
-            later, grows = max(effort // _SPLIT_PERIODS[1], 1), sweep < num_warmup // 6
-            pace = pace_at(sweep, num_warmup, jnp.where(sweep < num_warmup // 2, effort, later))
-            return pace._replace(grows=grows, drains=pace.drains & ~grows)
-        period = int(np.clip(2 * size_of(self.layout.slot), *_SPLIT_PERIODS))
-        later = max(effort // period, 1)
-        stage, growths = 16 * sweep // jnp.maximum(num_warmup, 1), 1
+            # Two clusters that meet at an edge fit as well as their union, and seldom merge. Most
+            # proposals leave a row outside the support, so growing takes longer too.
+            biases = Biases(cluster_cost=2.0 * math.log(count))
+            return Schedule(biases, growth_divisor=6, effort_divisor=16)
+        # A shared scale grows to cover the groups that a cluster holds, and then no one split pays.
+        # So splits are forced up to 32 clusters, if there are ten rows for each.
+        biases = Biases(forced_clusters=int(np.clip(count // 10, Biases.forced_clusters, 32)))
+        # An attempt's cost grows with a slot's size.
+        schedule = Schedule(
+            biases, effort_divisor=int(np.clip(2 * size_of(self.layout.slot), 4, 16))
+        )
         if self.layout.in_likelihood and not self.weights.is_fixed:
-            growths = _GROWTHS
-        is_early = (sweep < num_warmup) & (stage < 2 * growths + 2)
-        pace = pace_at(sweep, num_warmup, jnp.where(is_early, effort, later))
-        grows = is_early & (stage % 2 == 0) & (stage < 2 * growths)
-        grown = int(np.clip(count // 10, pace.grown, _GROWN))
-        return Pace(pace.is_thorough, grows, pace.drains & ~grows, grown)
+            # Those splits may all miss the one column that matters.
+            return dataclasses.replace(schedule, num_growths=3)
+        return dataclasses.replace(schedule, search_divisor=4)
 
     def component_values(
         self, noise: Noise, draw: Draw, weights: Float[Array, " slots"], extra: Globals, call: Call

@@ -42,8 +42,9 @@ from nlpmix_jax.programs.forks import refuse_if_forked
 from nlpmix_jax.samplers.conditional import ConditionalSampler
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
+from nlpmix_jax.samplers.sampler import Sampler
 from nlpmix_jax.samplers.state import Draw, State
-from nlpmix_jax.samplers.sweep import BlockedSampler, report
+from nlpmix_jax.samplers.sweep import report
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 
 if TYPE_CHECKING:
@@ -140,7 +141,7 @@ def _are_same_objects(first: list[Any], second: list[Any]) -> bool:
 class MixtureKernel(MCMCKernel):
     """What the three kernels share."""
 
-    sampler_type: ClassVar[type[BlockedSampler]]
+    sampler_type: ClassVar[type[Sampler]]
 
     # Defaults for a kernel that an earlier release pickled.
     _strategy: Strategy | None = None

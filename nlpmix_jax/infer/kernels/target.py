@@ -13,8 +13,8 @@ from nlpmix_jax.infer.kernels.updates.first_values import Strategy, start_hyperp
 from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model, largest_count
+from nlpmix_jax.samplers.sampler import Sampler
 from nlpmix_jax.samplers.state import Draw, State
-from nlpmix_jax.samplers.sweep import BlockedSampler
 from nlpmix_jax.samplers.weights_prior import WeightsPrior
 
 
@@ -24,7 +24,7 @@ class Target:
     call: Call
     survey: Survey
     weights: WeightsPrior
-    sampler: BlockedSampler
+    sampler: Sampler
     identity: Identity
     data: pd.DataFrame
     # Whether every draw's labels are collected, however many the rows.

@@ -10,24 +10,25 @@ from nlpmix_jax.numerics.deviance import log_gamma_function
 from nlpmix_jax.numerics.draws import categorical_columns
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled, count_labels, filled_first
+from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.move import Context
 from nlpmix_jax.samplers.rows import summarize
 from nlpmix_jax.samplers.state import State
 
 
-def relabel(state: State, context: Context, labels: Int[Array, " n"], sizes: Array) -> State:
+def relabel(state: State, model: Model, labels: Int[Array, " n"], sizes: Array) -> State:
     """The state with these labels and their stats. Its params are stale, and slots may be empty."""
-    stats = summarize(context.model, context.rows, labels, sizes.size)
+    stats = summarize(model, model.rows, labels, sizes.size)
     return state._replace(labels=labels, sizes=sizes, stats=stats)
 
 
-def log_seats(
-    noise: Noise, state: State, context: Context, rows: Rows, own: Int[Array, " n"] | None = None
+def label_logits(
+    noise: Noise, state: State, model: Model, rows: Rows, own: Int[Array, " n"] | None = None
 ) -> Float[Array, "slots n"]:
-    """Roughly each row's log chance of each cluster. A row is first taken out of its `own`."""
+    """Roughly log(size * predictive density) of each row in each cluster, out of its `own`."""
 
     def in_block(block: Array, stats: Stats, sizes: Array, members: Array | None) -> Array:
-        fits = context.model.family.log_guide(noise, state.shared, stats, rows, members)
+        fits = model.family.log_guide(noise, state.shared, stats, rows, members)
         # Two logs for each slot, not one for each row.
         others = sizes[:, None] - jnp.arange(2)
         outside, inside = jnp.where(others > 0, jnp.log(others + 0.5), -jnp.inf).T[..., None]
@@ -40,26 +41,26 @@ def log_seats(
     return map_first(span(state.sizes), in_block, empty, state.stats, state.sizes, members)
 
 
-def draw_seats(
+def draw_labels(
     uniforms: Float[Array, " n"],
-    seats: Float[Array, "slots n"],
+    logits: Float[Array, "slots n"],
     sizes: Int[Array, " slots"],
     labels: Int[Array, " n"],
     movers: Bool[Array, " n"],
 ) -> tuple[Int[Array, " n"], Int[Array, " slots"], Float[Array, ""]]:
-    """The labels once the movers have drawn from `log_seats`, their counts and their log chance."""
-    drawn, totals = categorical_columns(uniforms, seats, span(sizes))
+    """The labels once the `movers` have drawn theirs, the new sizes, and the log probability."""
+    drawn, totals = categorical_columns(uniforms, logits, span(sizes))
     labels = jnp.where(movers, drawn, labels)
-    chances = jnp.take_along_axis(seats, drawn[None], axis=0)[0] - totals
-    return labels, count_labels(labels, sizes.size), jnp.sum(jnp.where(movers, chances, 0.0))
+    each = jnp.take_along_axis(logits, drawn[None], axis=0)[0] - totals
+    return labels, count_labels(labels, sizes.size), jnp.sum(jnp.where(movers, each, 0.0))
 
 
-def log_chances(
-    seats: Float[Array, "slots n"], sizes: Int[Array, " slots"], labels: Int[Array, " n"]
+def log_probabilities(
+    logits: Float[Array, "slots n"], sizes: Int[Array, " slots"], labels: Int[Array, " n"]
 ) -> Float[Array, " n"]:
-    """Each row's log chance of drawing its label."""
-    own = jnp.take_along_axis(seats, labels[None], axis=0)[0]
-    return -jnp.log(sum_first(span(sizes), sizes.size, lambda slot: jnp.exp(seats[slot] - own)))
+    """Each row's log probability of drawing its label."""
+    own = jnp.take_along_axis(logits, labels[None], axis=0)[0]
+    return -jnp.log(sum_first(span(sizes), sizes.size, lambda slot: jnp.exp(logits[slot] - own)))
 
 
 def span(sizes: Int[Array, " slots"]) -> Int[Array, ""]:
@@ -67,13 +68,13 @@ def span(sizes: Int[Array, " slots"]) -> Int[Array, ""]:
     return jnp.max((sizes > 0) * jnp.arange(1, sizes.size + 1, dtype=jnp.int32))
 
 
-def weigh(
+def posterior_ratio(
     noise: Noise, state: State, moved: State, context: Context, changed: Bool[Array, " slots"]
 ) -> tuple[State, Float[Array, ""], Float[Array, ""]]:
-    """`moved` with new params for the `changed` slots and no gaps, and its log gain over `state`.
+    """`moved` with new params in the `changed` slots, and the log ratio of its posterior.
 
-    The gain is that of the posterior, less the log density of those params. Last comes roughly its
-    rounding error, which is the same for the move back.
+    The ratio is to that of `state`, each over the density of proposing its params. Last comes
+    roughly its rounding error, which is the same for the reverse move.
     """
     family, shared = context.model.family, state.shared
 
@@ -93,10 +94,9 @@ def weigh(
     terms = jnp.where(changed[:, None] & (sizes > 0), terms + log_gamma_function(sizes + 0.0), 0.0)
     params = tree_where(changed & (moved.sizes > 0), params, state.params)
     labels, packed, (params, stats) = filled_first(moved.labels, moved.sizes, (params, moved.stats))
-    prior = context.model.weights.realize(state.mixing.position)
 
     def log_prior(sizes: Array, count: Array) -> Array:
-        joint = context.log_joint(prior, sizes, count, state.mixing.log_u)
+        joint = context.log_joint(state, sizes, count)
         return joint + log_gamma_function(count_filled(sizes) + 0.0)
 
     counts = jnp.stack([moved.mixing.num_components, state.mixing.num_components])

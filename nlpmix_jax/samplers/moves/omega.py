@@ -33,7 +33,7 @@ def renew(
     return params, model.repeller.log_excess(params, present, slots, stats)
 
 
-def bear(
+def draw_empty(
     noise: Noise, model: Model, shared: Shared, params: Params, present: Mask, slot: Array
 ) -> Params:
     """A new empty component in `slot`."""
@@ -42,16 +42,16 @@ def bear(
 
 
 def log_empty_excess(model: Model, params: Params, present: Mask, slot: Array) -> Float[Array, ""]:
-    """The `log_excess` of what `bear` draws."""
+    """The `log_excess` of what `draw_empty` draws."""
     nothing = empty_stats(model.family, model.rows, 1)
     return model.repeller.for_empty.log_excess(params, present, slot[None], nothing)
 
 
 def accept_in_turn(
-    noise: Noise, model: Model, params: Params, offer: Offer, count: Int[Array, ""]
+    noise: Noise, model: Model, params: Params, proposals: Offer, count: Int[Array, ""]
 ) -> tuple[Params, Int[Array, ""], Bool[Array, ""]]:
-    """Judge each of `count` offers. Also returns how many won, and whether omega was NaN."""
-    offered, log_ratios = offer
+    """Accept or refuse each of `count` proposals. Also counts the accepted, and flags a NaN."""
+    proposed, log_ratios = proposals
     present = jnp.arange(log_ratios.size) < count
     margins = log_ratios + noise.exponential(present.shape)
     # The order of the slots reflects the chain's past, so a fixed scan would not be exact.
@@ -59,7 +59,7 @@ def accept_in_turn(
 
     def visit(turn: Array, carry: tuple[Params, Array, Array]) -> tuple[Params, Array, Array]:
         (params, successes, failed), slot = carry, order[turn]
-        moved = tree_where(jnp.arange(present.size) == slot, offered, params)
+        moved = tree_where(jnp.arange(present.size) == slot, proposed, params)
         after, before = log_weights(model, (moved, params), (present, present), slot[None])
         accepted = present[slot] & (after - before + margins[slot] > 0)
         return tree_where(accepted, moved, params), successes + accepted, failed | jnp.isnan(before)

@@ -22,7 +22,7 @@ RATE = 30.0
 
 
 def live_probability(concentration: Float[Array, ""]) -> Float[Array, ""]:
-    """The chance that an empty component is live, with its jump integrated out."""
+    """The probability that an empty component is live, with its jump integrated out."""
     return -jnp.expm1(-concentration * math.log1p(RATE))
 
 

@@ -12,6 +12,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 from nlpmix_jax.samplers.weights_prior import Realized, WeightsPrior
 
+# With a larger cap, K is drawn among this many of its values.
 _WINDOW = 128
 
 
@@ -42,7 +43,7 @@ def update_count(
     elif cap <= _WINDOW or current is None:
         counts = jnp.arange(1, cap + 1, dtype=jnp.int32)
     else:
-        # Mostly neighbours; now and then a comb over the whole range.
+        # Mostly neighbours. One time in eight, evenly spaced values that span the whole range.
         stride = jnp.where(noise.uniform() < 0.875, 1, -(-cap // _WINDOW)).astype(jnp.int32)
         steps = jnp.arange(_WINDOW, dtype=jnp.int32)
         here = jnp.where(stride == 1, noise.integer(_WINDOW), (current - 1) // stride)
