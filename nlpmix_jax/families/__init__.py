@@ -4,6 +4,8 @@ from nlpmix_jax.families.base import Family
 from nlpmix_jax.families.counts.binomial import Binomial
 from nlpmix_jax.families.counts.categorical import Categorical
 from nlpmix_jax.families.counts.multinomial import Multinomial, allele_counts
+from nlpmix_jax.families.counts.negative_binomial import NegativeBinomial
+from nlpmix_jax.families.counts.ordinal import Ordinal
 from nlpmix_jax.families.counts.poisson import Poisson
 from nlpmix_jax.families.normals.adaptive_normal import AdaptiveNormal
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
@@ -21,7 +23,9 @@ __all__ = [
     "Family",
     "HierarchicalNormal",
     "Multinomial",
+    "NegativeBinomial",
     "Normal",
+    "Ordinal",
     "Poisson",
     "Product",
     "ScaledNormal",

@@ -13,7 +13,16 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpyro.distributions import Distribution
 
-from nlpmix_jax.families.core import Core, Params, Rows, Shared, Stats, Values, membership
+from nlpmix_jax.families.core import (
+    Core,
+    Params,
+    Rows,
+    Shared,
+    Stats,
+    Values,
+    membership,
+    takes_row_settings,
+)
 from nlpmix_jax.numerics.noise import Noise
 
 Members = Float[Array, "slots n"] | None
@@ -57,11 +66,12 @@ class Simulation(Core):
     needs_table: bool = False
 
     def component_prior(self, name: str, values: Values) -> Distribution:
-        """The prior of a parameter given the shared and earlier ones, for `nm.mixture`."""
+        """The prior of a parameter given the shared and earlier ones. It may be a `Delta`."""
         raise NotImplementedError(f"{type(self).__name__} has no component_prior method.")
 
+    @takes_row_settings
     def distribution(self, values: Values, **row_settings: Any) -> Distribution:
-        """The law of a row, of event shape (columns,), for predictive draws."""
+        """The distribution of a row, of event shape (columns,). `values` may have leading axes."""
         raise NotImplementedError(f"{type(self).__name__} has no distribution method.")
 
 
@@ -90,7 +100,7 @@ class Sharing(Core):
         return shared
 
     def loosen_shared(self, shared: Shared) -> Shared:
-        """For early warm-up: values that do not hold the clusters to each other's shape."""
+        """For early warm-up: values under which the clusters' shapes can differ most."""
         return shared
 
     def decode_shared(self, shared: Shared) -> Values:
@@ -98,7 +108,7 @@ class Sharing(Core):
         return {}
 
     def shared_prior(self, name: str) -> Distribution:
-        """The prior of one of `shared_dims`, for `nm.mixture`."""
+        """The prior of one of `shared_dims`."""
         raise NotImplementedError
 
     def shared_prior_given(self, name: str, values: Values) -> Distribution:

@@ -10,27 +10,26 @@ from jaxtyping import PyTree
 
 from nlpmix_jax.families import abilities, declarations, questions
 from nlpmix_jax.families.core import Params, Rows, Shared, Stats, Values, membership
+from nlpmix_jax.families.generic.generic_defaults import Defaults
 
 __all__ = ["Family", "Params", "Rows", "Shared", "Stats", "Values", "empty_stats", "membership"]
 
 
 class Family(
     declarations.Abilities,
-    abilities.Decoding,
+    Defaults,
     abilities.Simulation,
     questions.Evidence,
     questions.Repelling,
     questions.Projecting,
-    abilities.Sharing,
-    abilities.Augmentation,
-    abilities.Splitting,
-    abilities.Conjugacy,
-    abilities.Tuning,
 ):
     """The distribution of an observation given its component, with a prior on that component.
 
-    `bind` sets `prior`. A family is a pytree, and inside compiled code it holds only `prior` and
-    the attributes named in `static_fields`, so new data of the same shape compile nothing.
+    `parameter_dims`, `component_prior` and `distribution` are enough: `generic/` derives the rest.
+
+    With closed forms, `bind` sets `prior`. A family is a pytree, and inside compiled code it holds
+    only `prior` and the attributes named in `static_fields`, so new data of the same shape compile
+    nothing.
 
     A conjugate family needs `bind`, `encode`, `log_likelihood`, `summarize`, `update`,
     `log_marginal` and `parameter_dims`. If its params are a dict in the data's units, and its

@@ -1,7 +1,7 @@
-"""The few methods that every component family must have."""
+"""The few methods that every sweep calls. `generic/` derives them from a likelihood and a prior."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,12 @@ Stats = Any
 Shared = Any
 # Parameters as users see them: by name, in the data's own units.
 Values = dict[str, Any]
+Result = TypeVar("Result")
+
+
+def takes_row_settings(method: Callable[..., Result]) -> Callable[..., Result]:
+    """Tells type checkers that each family names its own keyword arguments here."""
+    return method
 
 
 class Core:
@@ -35,6 +41,7 @@ class Core:
         """Check the data, and return a copy with `columns`, `prior` and omitted settings set."""
         raise NotImplementedError
 
+    @takes_row_settings
     def encode(self, frame: pd.DataFrame, **row_settings: Any) -> Rows:
         """Rows for the sampler. `row_settings` are what new rows bring, such as their trials."""
         raise NotImplementedError
@@ -44,7 +51,7 @@ class Core:
         raise NotImplementedError
 
     def summarize(self, rows: Rows, members: Float[Array, "slots n"]) -> Stats:
-        """What the updates need from each slot's rows. A row has a 1 in one slot at most."""
+        """What the updates need from each slot's rows. A row belongs to one slot at most."""
         raise NotImplementedError
 
     def merge(self, first: Stats, second: Stats) -> Stats:

@@ -26,7 +26,8 @@ class Abilities:
     @property
     def can_split(self) -> bool:
         """Whether `propose` and `log_split_ratio` are right for this family."""
-        return self.is_conjugate
+        # A family with no statistics of its own has the Laplace proposals of `generic/`.
+        return self.is_conjugate or not defines(type(self), "summarize")
 
     @property
     def can_reseat(self) -> bool:

@@ -100,5 +100,5 @@ class Projecting(Core):
         """How far the clusters' laws of each variable are from the closest single law."""
         raise TypeError(
             f"variable_relevance has no projection for {type(self).__name__}. It takes the "
-            "families of nlpmix_jax.families and their subclasses."
+            "Normal, StudentT, Binomial, Poisson, Categorical and Multinomial families."
         )

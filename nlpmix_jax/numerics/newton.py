@@ -13,8 +13,10 @@ from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.linalg import Matrices, Vectors
 
-LogDensity = Callable[[Float[Array, " p"]], Float[Array, ""]]
-_FITTING_STEPS = 3
+# With leading axes, it gives one density for each position, which must depend on no other.
+LogDensity = Callable[[Vectors], Float[Array, "*batch"]]
+Spreads = Float[Array, "*#batch p"]
+# Up to this many coordinates, forward mode gives the gradient faster than reverse mode.
 _FEW = 2
 
 
@@ -28,7 +30,7 @@ class Expansion(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """A Normal law whose covariance is root' root, for a lower triangular root."""
+    """A Normal distribution whose covariance is root' root, for a lower triangular root."""
 
     centre: Vectors
     root: Matrices
@@ -42,30 +44,32 @@ class Approximation(NamedTuple):
         return -linalg.log_diagonal_sum(self.root) - 0.5 * squares
 
 
-def expand(log_density: LogDensity, position: Float[Array, " p"]) -> Expansion:
+def expand(log_density: LogDensity, position: Vectors) -> Expansion:
     """The value and the first two derivatives at `position`."""
+    size = position.shape[-1]
+    directions = jnp.eye(size, dtype=position.dtype)
 
-    directions = jnp.eye(position.size, dtype=position.dtype)
+    def differentiate(function: Callable, at: Array, axis: int) -> tuple:
+        def along(direction: Array) -> tuple:
+            return jax.jvp(function, (at,), (jnp.broadcast_to(direction, at.shape),))
 
-    def forwards(at: Array) -> tuple[Array, Array]:
-        slopes = jax.vmap(lambda along: jax.jvp(log_density, (at,), (along,)), out_axes=(None, 0))
-        return slopes(directions)
+        return jax.vmap(along, out_axes=(None, axis))(directions)
 
-    # Reverse mode sums over the rows once for each use of a coordinate, and XLA does that slowly.
-    first = forwards if position.size <= _FEW else jax.value_and_grad(log_density)
+    def first(at: Array) -> tuple[Array, Array]:
+        if size <= _FEW:
+            return differentiate(log_density, at, -1)
+        value, pull_back = jax.vjp(log_density, at)
+        return value, pull_back(jnp.ones_like(value))[0]
 
-    def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
-        found, change = jax.jvp(first, (position,), (direction,))
-        return found, -change[1]
-
-    found, curvature = jax.vmap(along, out_axes=(None, 0))(directions)
-    return Expansion(*found, curvature)
+    (value, gradient), (_, hessian) = differentiate(first, position, position.ndim - 1)
+    return Expansion(value, gradient, -hessian)
 
 
-def approximate(position: Vectors, expansion: Expansion, spreads: Vectors) -> Approximation:
-    """The Normal law that one Newton step gives. It is always a proper law.
+def approximate(position: Vectors, expansion: Expansion, spreads: Spreads) -> Approximation:
+    """The Normal distribution that one Newton step gives. It is always proper.
 
-    Where the density is not concave, each coordinate goes alone, and `spreads` bound its own.
+    Where the density is not concave, the covariance is diagonal, with `spreads` as a bound on the
+    standard deviations.
     """
     root = linalg.whitener(expansion.curvature)
     own = jnp.abs(linalg.diagonal(expansion.curvature))
@@ -76,8 +80,31 @@ def approximate(position: Vectors, expansion: Expansion, spreads: Vectors) -> Ap
     return Approximation(position + jnp.where(jnp.isfinite(step), step, 0.0), root)
 
 
-def fit(log_density: LogDensity, start: Float[Array, " p"], spreads: Vectors) -> Approximation:
-    """The approximation after a few Newton steps. One that loses ground is cut short."""
+def propose(
+    expand: Callable[[Array, Vectors], Expansion],
+    here: Vectors,
+    standard: Vectors,
+    spreads: Spreads,
+) -> tuple[Vectors, Float[Array, "*batch"], Float[Array, "*batch"], Matrices]:
+    """A Metropolis-Hastings proposal from one Newton step (Gamerman 1997), given Normal draws.
+
+    `expand(is_reverse, position)` is called for the move and then for its reverse. Returns the new
+    position, the log ratios of the target and of the proposal, and the proposal's root.
+    """
+
+    def step(at: Vectors, is_reverse: Array) -> tuple[Vectors, tuple]:
+        expansion = expand(is_reverse, at)
+        normal = approximate(at, expansion, spreads)
+        return (onward := normal.draw(standard)), (onward, expansion.value, normal)
+
+    ends, values, normals = lax.scan(step, here, jnp.array([False, True]))[1]
+    there, back = normals.log_prob(jnp.stack([ends[0], here]))
+    gain = jnp.where(jnp.isfinite(values[1]), values[1] - values[0], -jnp.inf)
+    return ends[0], gain, back - there, normals.root[0]
+
+
+def fit(log_density: LogDensity, start: Vectors, spreads: Spreads, steps: int = 3) -> Approximation:
+    """The Laplace approximation after a few Newton steps, with backtracking."""
 
     def improve(_: Array, carry: tuple[Array, Array, Approximation]) -> tuple:
         best, height, (tried, root) = carry
@@ -86,8 +113,10 @@ def fit(log_density: LogDensity, start: Float[Array, " p"], spreads: Vectors) ->
         back = (best, height, Approximation(best + 0.25 * (tried - best), root))
         return tree_where(jnp.isfinite(expansion.value) & (expansion.value > height), onward, back)
 
-    first = (start, jnp.array(-jnp.inf, start.dtype), Approximation(start, jnp.diag(spreads)))
-    best, _, law = lax.fori_loop(0, _FITTING_STEPS, improve, first)
-    # Nothing has checked the last step, so it is trusted only as far as the law itself reaches.
-    length = jnp.sqrt(2.0 * (law.log_prob(law.centre) - law.log_prob(best)) / start.size)
-    return law._replace(centre=best + (law.centre - best) / jnp.maximum(length, 1.0))
+    size, lowest = start.shape[-1], jnp.full(start.shape[:-1], -jnp.inf, start.dtype)
+    wide = Approximation(start, jnp.broadcast_to(spreads, start.shape)[..., None] * jnp.eye(size))
+    best, _, normal = lax.fori_loop(0, steps, improve, (start, lowest, wide))
+    # The last step is unchecked, so it is cut to one standard deviation for each coordinate.
+    length = jnp.sqrt(2.0 * (normal.log_prob(normal.centre) - normal.log_prob(best)) / size)
+    step = (normal.centre - best) / jnp.maximum(length, 1.0)[..., None]
+    return normal._replace(centre=best + step)

@@ -11,7 +11,7 @@ from nlpmix_jax.numerics.noise import Noise
 
 # Enough to narrow an interval by about e^40. Staying put after that many is reversible too.
 _MAX_SHRINKS = 80
-# A jump is about a quarter of the slice, so this makes the interval a few slices wide.
+# A step moves about a quarter of the slice's length, so this makes the interval a few slices wide.
 _WIDTH_PER_JUMP = 10.0
 
 Lanes = Float[Array, " lanes"]
@@ -22,7 +22,7 @@ def slice_step(
     log_density: Callable[[Lanes], Lanes],
     position: Lanes,
     current: Lanes,
-    width: Float[Array, ""],
+    width: Float[Array, ""] | Lanes,
     active: Bool[Array, " lanes"],
 ) -> tuple[Lanes, Lanes]:
     """New positions of the `active` lanes, and their log densities. `current` holds the old ones.

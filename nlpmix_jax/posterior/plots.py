@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nlpmix_jax.families import Ordinal, Product
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.posterior.densities import Settings, log_terms
 from nlpmix_jax.posterior.fit import Fit
@@ -264,18 +265,23 @@ def profiles(
     """Each cluster's median of a parameter, with its interval, across columns or categories.
 
     The default is the first parameter that is not a spread. A location of several columns is shown
-    in their standard deviations from their means, so that they can share an axis.
+    in their standard deviations from their means, so that they can share an axis. For `Ordinal`
+    the default is the expected rating.
     """
     _check_posterior(posterior)
     tail = (1 - check_level(level)) / 2
     values, axes = posterior.axes.diagonals(posterior.components.parameters)
     name = locations_first(posterior, values)[0] if parameter is None else parameter
+    if parameter is None and (prefix := _ordinal_prefix(posterior, name)) is not None:
+        name = f"{prefix}mean"
     if name not in values:
         raise ValueError(f"parameter must be one of {list(values)}; got {parameter!r}.")
     entries = dict(axes.entries(name, values[name][Overlap.of(posterior).holder_positions], 2))
     ticks = [label.removeprefix(name)[1:-1] or name for label in entries]
     bands = np.quantile(np.stack(list(entries.values()), axis=-1), [tail, 0.5, 1 - tail], axis=1)
-    if name.endswith("loc") and len(ticks) > 1 and set(ticks) <= set(posterior.data.columns):
+    if _ordinal_prefix(posterior, name) is not None:
+        name = name.replace("mean", "expected rating")
+    elif name.endswith("loc") and len(ticks) > 1 and set(ticks) <= set(posterior.data.columns):
         cells = numeric_values(posterior.data[ticks])
         spread = np.nanstd(cells, axis=0)
         bands = (bands - np.nanmean(cells, axis=0)) / np.where(spread > 0, spread, 1.0)
@@ -287,10 +293,22 @@ def profiles(
         ax.plot(places, median, color=f"C{label}", linewidth=0.6, alpha=0.4)
         ax.plot(places, median, "o", color=f"C{label}", markersize=4, label=f"cluster {label}")
     marked = spaced(len(ticks), 40)
-    slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if len(ticks) > 5 else {}
-    ax.set_xticks(marked, [_plain(ticks[place]) for place in marked], **slant)  # type: ignore[arg-type]
+    ax.set_xticks(marked, [_plain(ticks[place]) for place in marked])
+    for text in ax.get_xticklabels() if len(ticks) > 5 else ():
+        text.set(rotation=60, ha="right", rotation_mode="anchor")
     ax.set(ylabel=_plain(name), xlim=(-0.5, len(ticks) - 0.5))
-    return _legend(ax)
+    # Many profiles fill the axes, so their legend goes beside them.
+    return _legend(ax, loc="upper left", bbox_to_anchor=(1, 1)) if len(shifts) > 4 else _legend(ax)
+
+
+def _ordinal_prefix(posterior: Posterior, name: str) -> str | None:
+    """The prefix of the `Ordinal` group that this parameter belongs to, if it does."""
+    family = posterior.family
+    parts = dict(family.parts()) if isinstance(family, Product) else {"": family}
+    prefixes = (group and f"{group}_" for group, part in parts.items() if isinstance(part, Ordinal))
+    return next(
+        (each for each in prefixes if name.removeprefix(each) in Ordinal.parameter_dims), None
+    )
 
 
 def model_probabilities(selection: Any, *, ax: Axes | None = None) -> Axes:

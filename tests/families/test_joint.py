@@ -25,6 +25,8 @@ ROUTINE = {
     ("product_latent", "telescoping"),
     ("adaptive", "telescoping"),
     ("factor", "telescoping"),
+    ("negative_binomial", "marginal"),
+    ("ordinal", "telescoping"),
 }
 
 

@@ -28,7 +28,7 @@ def assert_trees_close(found, wanted, **tolerance):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, **tolerance), found, wanted)
 
 
-def assert_same_law(found, wanted):
+def assert_same_distribution(found, wanted):
     """Two samples agree entry by entry, by a Bonferroni Kolmogorov-Smirnov test."""
     found, wanted = (np.reshape(each, (len(each), -1)).astype(float) for each in (found, wanted))
     smallest = stats.ks_2samp(found.round(3), wanted.round(3), method="asymp").pvalue.min()
@@ -138,13 +138,16 @@ def test_update_and_marginal_obey_bayes_rule(name):
 
     # The full slot is drawn from the posterior, and the empty one from the prior.
     draws = family.decode(draws)
-    for start, law in enumerate([reference.posterior(y, GROUPS[2]), reference]):
-        for key, value in law.draw(rng, shared, (10 * DRAWS,)).items():
-            assert_same_law(draws[key][start::2], value)
+    for start, exact in enumerate([reference.posterior(y, GROUPS[2]), reference]):
+        for key, value in exact.draw(rng, shared, (10 * DRAWS,)).items():
+            assert_same_distribution(draws[key][start::2], value)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["product_conjugate", "product_latent", "hierarchical_2"])
+@pytest.mark.parametrize(
+    "name",
+    ["product_conjugate", "product_latent", "hierarchical_2", "negative_binomial", "ordinal"],
+)
 def test_numpyro_distributions_draw_from_the_model(name):
     case, rng = CASES[name], np.random.default_rng(3)
     family = case.example()[0]
@@ -162,9 +165,9 @@ def test_numpyro_distributions_draw_from_the_model(name):
     shared = case.reference.draw_shared(rng, (10 * DRAWS,))
     wanted = case.reference.draw(rng, shared, (10 * DRAWS,))
     for key, value in (shared | wanted).items():
-        assert_same_law(values[key], value)
+        assert_same_distribution(values[key], value)
     by_row = {key: np.stack([value] * ROWS, axis=1) for key, value in wanted.items()}
-    assert_same_law(y, case.reference.simulate(rng, by_row))
+    assert_same_distribution(y, case.reference.simulate(rng, by_row))
 
 
 @pytest.mark.parametrize("name", ["product_conjugate", "student_fixed_shared"])

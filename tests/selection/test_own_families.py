@@ -19,7 +19,7 @@ from tests.support.enumeration import evidence_by_enumeration
 
 PAGE = (Path(__file__).parents[2] / "docs" / "adding-a-family.md").read_text(encoding="utf-8")
 manual = {"__name__": __name__}
-exec(re.search(r"```python\n(.*?)^rng =", PAGE, re.M | re.S)[1], manual)
+exec(re.search(r"^## Closed forms.*?```python\n(.*?)^rng =", PAGE, re.M | re.S)[1], manual)
 Exponential = manual["Exponential"]
 
 WAITS = np.array([[0.1, 0.3], [0.2, np.nan], [0.05, 0.1], [3.0, 5.0], [7.0, 2.0], [1.0, 0.8]])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nlpmix_jax import families
-from tests.support import references, wide_references
+from tests.support import generic_references, references, wide_references
 from tests.support.references import ROWS
 
 
@@ -135,6 +135,19 @@ def multinomial():
     return Case(family, reference, blanks(5, (0, [1, 4]), (4,)), True)
 
 
+def negative_binomial():
+    settings = np.array([[1.0], [0.5], [2.0], [1.5], [1.0]]), np.array([0.2, 2.0]), 0.8
+    family = families.NegativeBinomial(settings[0], loc=settings[1], scale=settings[2])
+    reference = generic_references.NegativeBinomial(*settings)
+    return Case(family, reference, blanks(2, *GAPS), row_settings={"exposure": settings[0]})
+
+
+def ordinal():
+    family = families.Ordinal({"y0": [1, 2, 3, 4], "y1": [0, 1, 2]}, scale=1.5, anchor=[1, 0])
+    reference = generic_references.Ordinal(first=(1, 0), sizes=(4, 3), scale=1.5, anchor=(1, 0))
+    return Case(family, reference, blanks(2, *GAPS))
+
+
 def product(**parts):
     """The parts' columns are laid out in reverse, so that their order has to be tracked."""
     missing = np.hstack([part.missing for part in parts.values()])[:, ::-1]
@@ -175,6 +188,9 @@ CASES = {
     "poisson": poisson(),
     "categorical": categorical(),
     "multinomial": multinomial(),
+    "negative_binomial": negative_binomial(),
+    "ordinal": ordinal(),
+    "product_generic": product(a=negative_binomial(), b=categorical()),
     "product_conjugate": product(
         a=normal("separate", 1), b=binomial(), c=poisson(), d=categorical(), e=multinomial()
     ),

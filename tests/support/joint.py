@@ -1,10 +1,11 @@
 """A joint-distribution test (Geweke 2004) that needs only a sampler's `start` and `sweep`.
 
 Many data sets are simulated from the prior, and a chain is run on each. If the sampler is right,
-a data set together with a late draw has the same law as a data set together with the parameters
-that made it. The two are compared on the ranks of many functions of both.
+a data set with a late draw has the same distribution as a data set with the parameters that
+made it. The two are compared on the ranks of many functions of both.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -13,6 +14,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from nlpmix_jax.distributions.weights import StaticMFM
+from nlpmix_jax.families import Product
+from nlpmix_jax.families.generic.generic_updates import Generic
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.model import assemble, rounded
@@ -57,14 +60,27 @@ def encode(case, family, y):
     return jax.tree.map(lambda x: np.moveaxis(x.reshape(*x.shape[:-1], -1, ROWS), -2, 0), rows)
 
 
+def holding(family, rows):
+    """The family and rows, with a data set's own cells in any table that `bind` would have made."""
+    if isinstance(family, Product):
+        parts, rows = zip(*map(holding, family.prior, rows), strict=True)
+        return family.replace(prior=parts), rows
+    if not isinstance(family.prior, Generic):
+        return family, rows
+    codes = jnp.where(rows.is_seen, jnp.arange(ROWS), ROWS)
+    generic = dataclasses.replace(family.prior, table=rows.cells)
+    return family.replace(prior=generic), rows._replace(codes=codes)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def run(sampler, model, words, rows):
     """Final states, and draws that hold the components of the first two rows and their fit."""
 
     def chain(words, rows):
+        family, rows = holding(model.family, rows)
         # Padding repeats the last row.
         padded = jax.tree.map(lambda leaf: leaf[..., np.minimum(range(ROWS + 1), ROWS - 1)], rows)
-        noise, own = Noise(words), model.replace(rows=padded)
+        noise, own = Noise(words), model.replace(family=family, rows=padded)
 
         def sweep(state, index):
             state, draw = sampler.sweep(noise.fork(index), state, own)

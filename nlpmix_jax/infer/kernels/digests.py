@@ -118,15 +118,15 @@ class _Densities(Messenger):
             self.terms.append(msg["value"])
         if msg["type"] != "sample":
             return
-        law = unwrap(msg["fn"])
-        self.facts.append((type(msg["fn"]), type(law)))
+        base = unwrap(msg["fn"])
+        self.facts.append((type(msg["fn"]), type(base)))
         if msg["value"] is None:
             msg["value"] = placeholder(msg)
-        if isinstance(law, FamilyMixture):
-            self.facts.append(vars(law.binding))
-            self.terms += [law.weights, _family_behaviour(law.binding, self.noise)]
-        elif isinstance(law, MixingWeights):
-            self.terms += [behaviour(law), msg["scale"]]
+        if isinstance(base, FamilyMixture):
+            self.facts.append(vars(base.binding))
+            self.terms += [base.weights, _family_behaviour(base.binding, self.noise)]
+        elif isinstance(base, MixingWeights):
+            self.terms += [behaviour(base), msg["scale"]]
         elif "mixture_parameter" not in msg["infer"]:
             value = jnp.asarray(msg["value"])
             try:

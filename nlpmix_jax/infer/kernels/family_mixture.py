@@ -38,11 +38,10 @@ class FamilyMixture(Distribution):
         self, binding: Binding, weights: Float[Array, " slots"], values: Values, num_rows: int
     ) -> None:
         self.binding, self.weights, self.values = binding, weights, values
-        law = binding.family.distribution
         event_shape = (len(binding.family.columns),)
         if binding.frame is None:
             first = {name: value[:1] for name, value in values.items()}
-            event_shape = jax.eval_shape(law, first).event_shape
+            event_shape = jax.eval_shape(binding.family.distribution, first).event_shape
         super().__init__((num_rows,), event_shape)
 
     @property

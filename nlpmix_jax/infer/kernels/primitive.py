@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family, Values
+from nlpmix_jax.families.generic.joint_density import elementwise
 from nlpmix_jax.families.repulsion import bind_repulsion
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer import inputs
@@ -28,7 +29,7 @@ def mixture(
     obs: Any = None,
     num_observations: int | None = None,
 ) -> Float[ArrayLike, "n columns"]:
-    """Declare a mixture of a built-in family, which the kernels give its conjugate updates.
+    """Declare a mixture of a family, which the kernels sweep as `nlpmix_jax.sample` does.
 
     Each of the family's parameters becomes a site such as `y_loc`, in the data's own units and in
     the plate `y_component`. The rows are the site `name`, in the plate `y_observation`.
@@ -63,15 +64,16 @@ def mixture(
             count = _rows_to_draw(name, num_observations)
         else:
             binding, has_prior = _bind(family, obs, repulsion, slots), True
-            count = len(binding.table)  # type: ignore[arg-type]
+            assert binding.table is not None
+            count = len(binding.table)
     if num_observations not in (None, count):
         raise ValueError(f"num_observations is {num_observations}, but obs has {count} rows.")
     has_prior = has_prior and (obs is not None or repulsion is None)
     values = _parameters(name, binding, weights, has_prior)
     with numpyro.plate(f"{name}_observation", count):
-        law = FamilyMixture(binding, weights, values, count)
+        rows = FamilyMixture(binding, weights, values, count)
         return numpyro.sample(
-            name, law, obs=binding.table, infer={"event_dims": [f"{name}_column"]}
+            name, rows, obs=binding.table, infer={"event_dims": [f"{name}_column"]}
         )
 
 
@@ -91,8 +93,8 @@ def _parameters(name: str, binding: Binding, weights: Array, has_prior: bool) ->
     with numpyro.plate(f"{name}_component", slots):
         for parameter, dims in family.parameter_dims.items():
             prior = family.component_prior(parameter, values) if has_prior else Unknown()
-            if isinstance(prior, dist.Delta):
-                copies = jnp.broadcast_to(prior.v, (slots, *prior.event_shape))
+            if isinstance(point := elementwise(prior), dist.Delta):
+                copies = jnp.broadcast_to(point.v, (slots, *prior.event_shape))
                 values[parameter] = numpyro.deterministic(f"{name}_{parameter}", copies)
                 continue
             if parameter == repelled:
@@ -128,7 +130,8 @@ def _bind_without_data(name: str, family: Family) -> tuple[Binding, bool]:
         return Binding(family), True
     settings = family.settings()
     by_row = {key: settings.pop(key) for key in ("exposure", "total_count") if key in settings}
-    if family.needs_table or any(map(np.ndim, by_row.values())):
+    needs_table = family.needs_table or type(family).bind is Family.bind
+    if needs_table or any(map(np.ndim, by_row.values())):
         raise ValueError(
             f"Site {name!r} has no obs, so this {type(family).__name__} does not know the layout "
             "of its table. Pass family.bind(frame), with the data as a DataFrame."

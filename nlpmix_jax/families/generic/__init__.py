@@ -1,0 +1,1 @@
+"""What a family gets from its likelihood and its prior alone."""
