@@ -108,3 +108,15 @@ def test_k_moves_when_the_weights_stay_away_from_zero():
     selection = nm.select(y, family, k=range(1, 5), repulsion=None, concentration=3.0)
     found = np.bincount(counts.ravel(), minlength=5)[1:] / counts.size
     np.testing.assert_allclose(found, selection.table.sort_values("k")["prob"], atol=0.03)
+
+
+@pytest.mark.slow
+def test_the_default_call_mixes_on_iris():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        posterior = nm.sample(nm.datasets.iris(), progress_bar=False)
+    for name in ("num_clusters", "data_log_likelihood"):
+        rhat, size = rhat_and_ess(posterior.draws[name])
+        assert rhat < 1.01
+        assert size > 400
+    assert posterior.num_clusters_pmf().idxmax() == 3

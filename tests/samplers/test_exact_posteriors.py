@@ -18,7 +18,7 @@ from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.enumeration import exact_posterior
 from tests.support.exact import POSTERIORS, family_of, weights_of
 
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow, exhaustive, stack = pytest.mark.slow, pytest.mark.exhaustive, pytest.mark.stack
 SAMPLERS = {"telescoping": TelescopingSampler, "conditional": ConditionalSampler}
 CASES = [
     (name, sampler)
@@ -60,7 +60,7 @@ def assert_matches_case(sampler, name):
 def sweep_case(name, sampler, bits):
     """CI runs every case in single precision, and one for each sampler in double."""
     if (name, sampler) in QUICK:
-        return pytest.param(name, sampler, bits, marks=() if bits == 32 else slow)
+        return pytest.param(name, sampler, bits, marks=stack if bits == 32 else slow)
     mark = slow if bits == 32 else exhaustive
     return pytest.param(name, sampler, bits, marks=mark)
 
@@ -76,7 +76,7 @@ def test_the_papers_sweeps(name, sampler, bits):
 @pytest.mark.parametrize(
     ("name", "sampler", "device"),
     [
-        ("static_bnb_normal", "telescoping", "cpu"),
+        pytest.param("static_bnb_normal", "telescoping", "cpu", marks=stack),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator", marks=exhaustive),
         pytest.param("static_uniform_normal2_common", "conditional", "accelerator", marks=slow),
         pytest.param("dynamic_f_bnb_normal2", "telescoping", "accelerator long", marks=slow),

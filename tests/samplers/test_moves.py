@@ -23,6 +23,7 @@ def assert_alone(move, model, result, num_samples, moves=MOVES):
     assert_exact_posterior(result, draws.num_clusters, draws.num_components, draws.labels)
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(
     ("move", "num_samples"), [("split_merge", 600), ("regrow", 10_000), ("reseat", 4000)]
 )

@@ -48,7 +48,7 @@ def sample(weights, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"split_merge": False},
+        pytest.param({"split_merge": False}, marks=pytest.mark.stack),
         pytest.param({"sampler": "conditional"}, marks=exhaustive),
         pytest.param({"sampler": "marginal", "split_merge": False}, marks=exhaustive),
     ],

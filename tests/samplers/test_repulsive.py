@@ -41,7 +41,7 @@ def counts(model, split_merge, field="num_components"):
 @pytest.mark.parametrize(
     ("name", "module", "split_merge"),
     [
-        ("normal_separate", telescoping, True),
+        pytest.param("normal_separate", telescoping, True, marks=pytest.mark.stack),
         pytest.param("normal2_common", conditional, True, marks=slow),
         pytest.param("normal_common", telescoping, False, marks=exhaustive),
         pytest.param("binomial", conditional, False, marks=slow),
