@@ -1,1 +1,1 @@
-"""Compiled programs, kept for this process and for the next."""
+"""Compiled programs, cached for this process and for the next."""

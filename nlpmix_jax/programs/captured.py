@@ -5,6 +5,7 @@ import copy
 import dis
 import functools
 import gc
+import logging
 import sys
 import types
 import weakref
@@ -20,6 +21,7 @@ Value = TypeVar("Value")
 _DEAD_ENDS = (types.CodeType, types.FrameType, types.ModuleType, np.ndarray)
 # Their objects lead to much that no model reads, such as every cached trace.
 _CLOSED_PACKAGES = ("jax", "jaxlib", "logging")
+_LOG = logging.getLogger("nlpmix_jax")
 # By id, each live array's fingerprint and JAX's precision when it was last about to be traced.
 _traced_arrays: dict[int, tuple[weakref.ref, tuple[str | None, bool]]] = {}
 
@@ -46,8 +48,8 @@ def snapshot(value: Value, shared: tuple[Any, ...] = ()) -> Value:
     """
     found = list(_reachable(value))
     # A module cannot be copied, and a JAX array need not be.
-    kept = (*shared, *sys.modules.values(), *(x for x in found if isinstance(x, jax.Array)))
-    memo: dict[int, Any] = {id(each): each for each in kept}
+    uncopied = (*shared, *sys.modules.values(), *(x for x in found if isinstance(x, jax.Array)))
+    memo: dict[int, Any] = {id(each): each for each in uncopied}
     functions = [each for each in found if isinstance(each, types.FunctionType)]
     modules = [each for each in found if isinstance(each, types.ModuleType)]
     for module in modules:
@@ -61,7 +63,8 @@ def snapshot(value: Value, shared: tuple[Any, ...] = ()) -> Value:
     def copied(item: Any) -> Any:
         try:
             return copy.deepcopy(item, memo)
-        except Exception:  # Copying can fail in any way that the user's objects choose.
+        except Exception as error:  # A user's object may raise anything when it is copied.
+            _LOG.debug("A %s is shared, as it cannot be copied: %r", type(item).__name__, error)
             return item
 
     for method in (each for each in found if isinstance(each, types.MethodType)):

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import logging
 import sys
 import types
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ _LIBRARIES = frozenset(
 _PLAIN = frozenset((types.NoneType, bool, int, float, str))
 # The flag of a class that was not compiled into Python or an extension.
 _HEAP_TYPE = 1 << 9
+_LOG = logging.getLogger("nlpmix_jax")
 
 
 class _UnreadableError(Exception):
@@ -39,7 +41,10 @@ def fingerprint(value: Any, *, code_by_name: bool = False) -> str | None:
     try:
         for piece in _pieces(value, code_by_name):
             total.update(len(piece).to_bytes(8) + piece)
-    except Exception:  # An object may refuse to be taken apart in any way that it likes.
+    except _UnreadableError:
+        return None
+    except Exception as error:  # A user's object may raise anything when it is pickled.
+        _LOG.debug("An input counts as changed, as it cannot be read: %r", error)
         return None
     return total.hexdigest()
 
@@ -123,13 +128,13 @@ def _parts(value: Any) -> list[Any]:
     return _pickled_parts(value)
 
 
-def attributes_of(law: Distribution) -> dict[str, Any]:
+def attributes_of(fn: Distribution) -> dict[str, Any]:
     """All that a distribution holds, declared or not, but for what it has derived on first use."""
-    declared = law.gather_pytree_data_fields()
+    declared = fn.gather_pytree_data_fields()
     return {
         name: value
-        for name, value in sorted(vars(law).items())
-        if name in declared or not isinstance(getattr(type(law), name, None), lazy_property)
+        for name, value in sorted(vars(fn).items())
+        if name in declared or not isinstance(getattr(type(fn), name, None), lazy_property)
     }
 
 

@@ -1,6 +1,7 @@
 """Names for programs: two share a name only if the same code would compile to the same thing."""
 
 import contextlib
+import logging
 import os
 import platform
 import sys
@@ -19,6 +20,7 @@ from numpyro.distributions import Distribution
 from nlpmix_jax.numerics.machine import AS_ACCELERATOR, current_device, usable_cores
 from nlpmix_jax.programs.fingerprints import fingerprint
 
+_LOG = logging.getLogger("nlpmix_jax")
 _PACKAGE = Path(__file__).parents[1]
 # Any other setting of JAX's may change a program. The default device is named apart.
 _HARMLESS = ("_log_", "logging", "_cache", "traceback", "transfer_guard", "jax_default_device")
@@ -96,7 +98,8 @@ def _source() -> str | None:
     try:
         paths = sorted(path for path in _PACKAGE.rglob("*") if path.suffix in (".py", ".json"))
         files = {path.relative_to(_PACKAGE).as_posix(): path.read_bytes() for path in paths}
-    except OSError:
+    except OSError as error:
+        _LOG.info("Programs are not cached, as the package's source cannot be read: %r", error)
         return None
     return fingerprint(files) if Path(__file__) in paths else None
 

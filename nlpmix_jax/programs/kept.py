@@ -1,4 +1,4 @@
-"""`jax.jit`, with what it compiles kept for the next process.
+"""`jax.jit`, with what it compiles cached for the next process.
 
 A program made of this package's code alone is named by its arguments' types, and is loaded without
 tracing. One that runs the user's code is traced for each call of the library, and named by what it
@@ -25,9 +25,9 @@ from nlpmix_jax.programs.contents import custom_calls, digest_of
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.provenance import compile_watched
 
-# Of one function, in memory. Each holds memory maps, and a process may have only so many.
+# Programs of one function in memory. Each holds memory maps, and a process may have only so many.
 _MOST_PROGRAMS = 12
-# Of one program, that differ only in what the user's code reads.
+# Executables of one program that differ only in the values that the user's code reads.
 _MOST_VARIANTS = 2
 # Importing JAX readies these custom calls. Only lowering readies others, such as LAPACK's.
 _READY_CALLS = ("_lgamma_ffi", "_digamma_ffi", "_threefry2x32_ffi")
@@ -83,11 +83,11 @@ class Program:
             assert self._executable is not None
             return self._executable
 
-    def _is_kept(self) -> bool:
+    def _is_cached(self) -> bool:
         return self._is_portable and store.folder() is not None
 
     def _name(self, code: Any) -> str | None:
-        return identity.name_of(code, self._types, self._options) if self._is_kept() else None
+        return identity.name_of(code, self._types, self._options) if self._is_cached() else None
 
     def _compile(self) -> Compiled:
         traced = self._trace()
@@ -103,7 +103,7 @@ class Program:
 
     def _build(self, traced: Traced, digest: str | None = None) -> Compiled:
         lowered = traced.lower()
-        text = lowered.as_text() if self._is_kept() else ""
+        text = lowered.as_text() if self._is_cached() else ""
         name, outputs = self._name(self._function), lowered.out_tree
         calls = [call for call in custom_calls(text) if not call.endswith(_READY_CALLS)]
         if text and (calls or name is None):
@@ -163,7 +163,7 @@ class Kept:
 
     def __call__(self, *arguments: Any) -> Any:
         dynamic = arguments[self._num_static :]
-        if is_traced(dynamic) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if is_traced(dynamic) or jax.config.values["jax_disable_jit"]:
             return self._jitted(*arguments)
         return self.program(*arguments).executable()(*dynamic)
 

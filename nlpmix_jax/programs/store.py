@@ -9,6 +9,7 @@ import stat
 import tempfile
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
@@ -39,69 +40,81 @@ def folder() -> Path | None:
 
 def read(name: str) -> bytes | None:
     """What was written under this name, if it is whole and nobody else could have written it."""
-    if (home := folder()) is None:
+    if (root := folder()) is None:
         return None
-    path = home / (name + _WHOLE)
+    path = root / (name + _WHOLE)
     try:
         with open(path, "rb") as file:
             # Asked of the open file, which cannot be swapped for another afterwards.
             if not _is_private(os.fstat(file.fileno())):
+                _LOG.info("%s is not read, since another user can write to it.", path)
                 return None
             checksum, packed = file.read(_CHECKSUM_BYTES), file.read()
-    except OSError:
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        _LOG.info("%s cannot be read: %r", path, error)
         return None
     if checksum != _checksum(name, packed):
         _LOG.info("%s is damaged, and is not read.", path)
         return None
-    with contextlib.suppress(OSError):
+    with _logged(f"{path} was not marked as used"):
         _mark_used(path)
     return zlib.decompress(packed)
 
 
 def write(name: str, content: bytes) -> None:
-    """Keep `content` if that is possible. Readers see all of it or none."""
-    if (home := folder()) is None:
+    """Store `content` if that is possible. Readers see all of it or none."""
+    if (root := folder()) is None:
         return
     packed = zlib.compress(content, 1)
     if _CHECKSUM_BYTES + len(packed) > _MOST_BYTES:
+        _LOG.info("A program of %d bytes is too large for the cache folder.", len(packed))
         return
-    try:
-        handle, draft = tempfile.mkstemp(_UNFINISHED, dir=home)
+    # A read-only cache is a choice, so this is no warning.
+    with _logged(f"A program was not written to {root}"):
+        handle, draft = tempfile.mkstemp(_UNFINISHED, dir=root)
         try:
             with open(handle, "wb") as file:
                 file.write(_checksum(name, packed) + packed)
             _mark_used(Path(draft))
-            os.replace(draft, home / (name + _WHOLE))
+            os.replace(draft, root / (name + _WHOLE))
         finally:
             Path(draft).unlink(missing_ok=True)
-        _evict(home)
+        _evict(root)
+
+
+@contextlib.contextmanager
+def _logged(failure: str) -> Iterator[None]:
+    """Log an error of the file system, and go on."""
+    try:
+        yield
     except OSError as error:
-        # A read-only cache is a choice, so this is no warning.
-        _LOG.info("A program was not written to %s: %r", home, error)
+        _LOG.info("%s: %r", failure, error)
 
 
 @functools.cache
 def _report_refusal(path: Path) -> None:
     # Not a Python warning, which a filter could turn into an error.
     _LOG.warning(
-        f"Compiled programs are not kept, since another user can write to {path}. Set {SWITCH} to "
-        "a folder of your own, or to off."
+        f"Compiled programs are not cached, since another user can write to {path}. Set {SWITCH} "
+        "to a folder of your own, or to off."
     )
 
 
-def _evict(home: Path) -> None:
+def _evict(root: Path) -> None:
     """Delete the files used longest ago, a killed writer's among them, until the rest fit."""
     files, total = [], 0
-    for path in home.iterdir():
+    for path in root.iterdir():
         if path.suffix in (_WHOLE, _UNFINISHED):
             # Another process may be evicting too.
-            with contextlib.suppress(OSError):
+            with _logged(f"{path} was not measured"):
                 status = path.stat()
                 files.append((status.st_mtime_ns, status.st_size, path))
     for _, size, path in sorted(files, reverse=True):
         total += size
         if total > _MOST_BYTES:
-            with contextlib.suppress(OSError):
+            with _logged(f"{path} was not evicted"):
                 path.unlink()
 
 

@@ -3,6 +3,7 @@
 import os
 import stat
 import tempfile
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -14,6 +15,8 @@ import pytest
 import nlpmix_jax as nm
 from nlpmix_jax.numerics.machine import AS_ACCELERATOR
 from nlpmix_jax.programs import identity, store
+from nlpmix_jax.programs.captured import snapshot
+from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.programs.ordering import ordered, restored
 from nlpmix_jax.samplers.weights_prior import weights_prior
@@ -160,10 +163,13 @@ def test_a_distribution_has_a_name_only_in_order():
         lambda path: path.chmod(0o666),
     ],
 )
-def test_a_damaged_file_is_replaced(damage, home):
+def test_a_damaged_file_is_replaced(damage, home, caplog):
+    caplog.set_level("INFO", "nlpmix_jax")
     assert is_traced_again()
+    assert not caplog.messages
     damage(*home.iterdir())
     assert is_traced_again() and not is_traced_again()
+    assert "not read" in caplog.text or "did not load" in caplog.text
 
 
 def test_a_failure_to_load_or_to_save_is_logged(home, caplog, monkeypatch):
@@ -175,7 +181,9 @@ def test_a_failure_to_load_or_to_save_is_logged(home, caplog, monkeypatch):
     assert "scale is not cached for the next process: ZeroDivisionError" in caplog.text
 
 
-def test_a_read_only_cache_is_still_read(monkeypatch):
+def test_a_read_only_cache_is_still_read(monkeypatch, caplog):
+    caplog.set_level("INFO", "nlpmix_jax")
+
     def refuse(*arguments, **options):
         raise OSError(30, "Read-only file system")
 
@@ -185,11 +193,23 @@ def test_a_read_only_cache_is_still_read(monkeypatch):
     monkeypatch.setattr(os, "utime", refuse)
     assert not is_traced_again(2)
     assert is_traced_again(3) and is_traced_again(3)
+    assert "was not marked as used: OSError(30" in caplog.text
+    assert "A program was not written" in caplog.text
 
 
-def test_a_folder_that_cannot_be_made_costs_only_time(home):
+def test_a_folder_that_cannot_be_made_costs_only_time(home, caplog):
+    caplog.set_level("INFO", "nlpmix_jax")
     home.write_text("a file")
     assert is_traced_again() and is_traced_again()
+    assert "out of reach: FileExistsError" in caplog.text
+
+
+def test_an_input_that_cannot_be_read_or_copied_is_logged(caplog):
+    caplog.set_level("DEBUG", "nlpmix_jax")
+    lock = threading.Lock()
+    assert fingerprint(lock) is None and snapshot(lock) is lock
+    assert "counts as changed, as it cannot be read: TypeError" in caplog.text
+    assert "is shared, as it cannot be copied: TypeError" in caplog.text
 
 
 def test_a_folder_that_others_can_write_is_refused_once(home, caplog):
