@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.experimental.multihost_utils import broadcast_one_to_all
+from jaxtyping import Int
 
 from nlpmix_jax.infer import sharding
 from nlpmix_jax.infer.checkpoints import first_format, settings
@@ -22,7 +23,7 @@ from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.posterior.storage import files
 from nlpmix_jax.samplers.state import State
 
-# Any exact sweep can continue a chain, so a change to the sweeps alone leaves this be.
+# Any exact sweep can continue a chain, so a change to the sweeps alone needs no new format.
 _FORMAT = 3
 _ADVICE = "Use another path, or delete the file to start again."
 _SHORTEST_INTERVAL_SECONDS = 2.0
@@ -91,9 +92,9 @@ class Checkpoint:
         # A move that the saved run did not have was never tried in it.
         never = np.zeros_like(saved["record.draws.num_clusters"])
         saved = dict.fromkeys(to_fields("record.draws.moves", raw.draws.moves), never) | saved
-        width = states[0].labels.shape[-1]
+        for name in (f"state.{batch}.labels" for batch in range(batches)):
+            saved[name] = _with_width(saved[name], states[0].labels.shape[-1])
         states, raw = from_fields("state", states, saved), from_fields("record", raw, saved)
-        states = tuple(_with_width(state, width) for state in states)
         self._written = sweeps
         progress = driver.from_states(sweeps, states, raw)._replace(label_stride=stride)
         if is_first_format:
@@ -142,11 +143,10 @@ class Checkpoint:
         self._due = now + max(_SHORTEST_INTERVAL_SECONDS, _INTERVAL_OVER_WRITE * (now - began))
 
 
-def _with_width(state: State, width: int) -> State:
+def _with_width(labels: Int[np.ndarray, "chains n"], width: int) -> Int[np.ndarray, "chains _"]:
     """Another release or device may have padded the rows differently."""
-    labels = state.labels[:, :width]
-    widths = [(0, 0), (0, width - labels.shape[1])]
-    return state._replace(labels=np.pad(labels, widths, constant_values=-1))  # type: ignore[arg-type]
+    padding = [(0, 0), (0, max(width - labels.shape[1], 0))]
+    return np.pad(labels[:, :width], padding, constant_values=-1)
 
 
 def _fields(states: tuple[State, ...], raw: Record) -> Fields:

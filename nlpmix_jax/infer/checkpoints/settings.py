@@ -79,11 +79,11 @@ def probe(weights: WeightsPrior) -> Float[Array, " size"]:
 
     def at(position: Array) -> Array:
         prior = weights.realize(position)
-        law, probes = prior.weights.jump_law(), jnp.arange(1, 4)
-        if law is None:
+        jumps, probes = prior.weights.jump_law(), jnp.arange(1, 4)
+        if jumps is None:
             shape = prior.weights.dirichlet_concentration(probes)
         else:
-            shape = law.log_laplace(probes - 2.0)
+            shape = jumps.log_laplace(probes - 2.0)
         assert shape is not None
         return jnp.hstack([prior.log_hyperprior, prior.log_pmf, shape])
 
@@ -108,8 +108,8 @@ def _checksum(rows: np.ndarray) -> Float[np.ndarray, " 1"]:
 
 def _text(value: Any) -> str:
     def plain(item: Any) -> Any:
-        if dataclasses.is_dataclass(item):
-            return dataclasses.astuple(item)  # type: ignore[arg-type]
+        if dataclasses.is_dataclass(item) and not isinstance(item, type):
+            return dataclasses.astuple(item)
         return getattr(item, "__qualname__", None) or str(item)
 
     return json.dumps(value, default=plain)

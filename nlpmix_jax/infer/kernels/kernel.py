@@ -27,7 +27,6 @@ from nlpmix_jax.infer.kernels.kernel_state import (
     Watch,
     raise_if_failed,
 )
-from nlpmix_jax.infer.kernels.opaque import OpaqueSupports
 from nlpmix_jax.infer.kernels.program import Call
 from nlpmix_jax.infer.kernels.survey import Survey
 from nlpmix_jax.infer.kernels.target import Target
@@ -173,8 +172,8 @@ class MixtureKernel(MCMCKernel):
 
     @property
     def model(self) -> Callable[..., Any]:
-        """The model, in a form that ArviZ can trace."""
-        return OpaqueSupports(self._model)
+        """The model, which ArviZ traces."""
+        return self._model
 
     @property
     def sample_field(self) -> str:
@@ -233,6 +232,7 @@ class MixtureKernel(MCMCKernel):
         self._constants = (*others, (given, checked.arguments))[-_REMEMBERED_RUNS:]
 
     def _arm(self, watch: Watch, chain: Chain, batch: tuple[int, ...]) -> None:
+        """Have `watch` check this run when it ends, and note its arguments for `from_mcmc`."""
         assert self._prepared is not None
         target, checked = chain.target, self._prepared.checked
 

@@ -33,13 +33,49 @@ class Identity:
 
 
 class Watch:
-    """Holds what is needed at the end of a run, so that it is checked and noted once."""
+    """The checks that make `mcmc.run` raise if a chain failed, and warn if a cap binds.
 
+    They are called from `KernelRecord.tree_unflatten`, as NumPyro 0.22 leaves no plainer way:
+
+    - `MCMCKernel` has no method that is called when a run ends. `sample` and `postprocess_fn` are
+      traced into the compiled loop, and `get_diagnostics_str` is called only for a progress bar.
+    - A callback from that loop cannot tell the last sweep, since a kernel is not told
+      `num_samples`, and JAX replaces its exception with a `JaxRuntimeError`. It would also stall a
+      GPU in every sweep, and keep the loop out of JAX's compilation cache.
+    - A subclass of `MCMC` could check, but users run NumPyro's own.
+
+    Under every chain method, `run` ends by rebuilding the collected pytree from finished arrays.
+    Were that to change, `from_mcmc` would still raise for a failed chain.
+    """
+
+    # The kernel sets these before a run. `weights` is None once the run has been checked.
     weights: WeightsPrior | None = None
     splits = False
-    # How many chains one state holds, and what to tell of the finished record.
+    # How many chains one state holds, and a function to give the finished record to.
     batch: int | None = None
     note: Callable[["KernelRecord"], None] | None = None
+
+    def is_finished(self, record: "KernelRecord") -> bool:
+        """Whether it holds a whole run, and not tracers, placeholders or a part of one."""
+        if not (_is_table(record.status) and _is_table(record.num_components)):
+            return False
+        # Vectorised chains are collected as (draw, chain), and transposed only at the end.
+        is_collecting = self.batch is not None and record.status.shape[0] != self.batch
+        return not is_collecting and _is_full(record.num_components)
+
+    def check(self, record: "KernelRecord") -> None:
+        """Raise for a failed run. Otherwise note it and warn, only the first time."""
+        raise_if_failed(record.status)
+        weights, self.weights = self.weights, None
+        if weights is None:
+            return
+        if self.note is not None:
+            self.note(record)
+        position = np.asarray(record.position).mean(axis=(0, 1))
+        clusters = np.count_nonzero(np.asarray(record.sizes), axis=-1)
+        warn_about_count(
+            clusters, np.asarray(record.num_components), weights, position, self.splits
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -58,11 +94,7 @@ class _Record(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class KernelRecord(_Record):
-    """What is collected beside the sites, for `Posterior.from_mcmc` and to check the run.
-
-    `MCMC` tells a kernel nothing when a run ends. But under every chain method it does rebuild the
-    collected pytree from the finished arrays, so the checks run then, with no host callback.
-    """
+    """What is collected beside the sites, for `Posterior.from_mcmc` and for `Watch` to check."""
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Watch]:
         return self[:-1], self.watch
@@ -70,20 +102,8 @@ class KernelRecord(_Record):
     @classmethod
     def tree_unflatten(cls, watch: Watch, leaves: tuple[Any, ...]) -> "KernelRecord":
         record = cls._make((*leaves, watch))
-        if not (_is_table(record.status) and _is_table(record.num_components)):
-            return record
-        # Vectorised chains are collected as (draw, chain), and turned round only at the end.
-        is_collecting = watch.batch is not None and record.status.shape[0] != watch.batch
-        if not is_collecting and _is_full(record.num_components):
-            raise_if_failed(record.status)
-            weights, watch.weights = watch.weights, None
-            if weights is not None:
-                if watch.note is not None:
-                    watch.note(record)
-                position = np.asarray(record.position).mean(axis=(0, 1))
-                clusters = np.count_nonzero(np.asarray(record.sizes), axis=-1)
-                counts = np.asarray(record.num_components)
-                warn_about_count(clusters, counts, weights, position, watch.splits)
+        if watch.is_finished(record):
+            watch.check(record)
         return record
 
     def fingerprint(self) -> str:
