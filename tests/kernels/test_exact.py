@@ -10,8 +10,10 @@ from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 
 import nlpmix_jax as nm
-from nlpmix_jax.infer.kernels import hand_written
-from nlpmix_jax.infer.kernels.updates import refinement
+from nlpmix_jax.infer.kernels.hand_written import HandWritten
+from nlpmix_jax.infer.kernels.updates import newton_moves
+from nlpmix_jax.infer.kernels.updates.refinement import Refinement
+from nlpmix_jax.samplers.schedule import Schedule
 from nlpmix_jax.samplers.sweep import Sweep
 from tests.support import moves
 from tests.support.accelerator import on
@@ -23,6 +25,7 @@ from tests.support.repulsive import EVIDENCES, reference_evidence
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 CAP, CONCENTRATION = 6, 0.7
+WITHOUT_SLICES = Refinement(slice_period=10**6, least_score=-1.0)
 
 
 @pytest.mark.parametrize(
@@ -298,7 +301,7 @@ def test_gamma_latents_against_the_negative_binomial():
 @slow
 def test_splits_and_merges_alone(monkeypatch):
     monkeypatch.setattr(Sweep, "reallocate", moves.hold_labels)
-    monkeypatch.setattr(hand_written, "_SPLIT_PERIODS", (1, 1))
+    monkeypatch.setattr(HandWritten, "_schedule", lambda _: Schedule(effort_divisor=1))
     (rows, _, weights), result = moves.tiny_case("split_merge")
     mcmc = run(
         nm.Telescoping(moves.hand_written(weights)),
@@ -311,8 +314,7 @@ def test_splits_and_merges_alone(monkeypatch):
 
 @exhaustive
 def test_a_non_centred_prior_without_slices(monkeypatch):
-    monkeypatch.setattr(refinement, "_PERIOD", 10**6)
-    monkeypatch.setattr(refinement, "_LEAST_CHANCE", -1.0)
+    monkeypatch.setattr(HandWritten, "refinement", WITHOUT_SLICES)
     y = np.array([-1.4, -1.3, 0.2, 1.1, 1.25])
 
     @numpyro.handlers.reparam(config={"loc": LocScaleReparam(0.0)})
@@ -335,6 +337,52 @@ def test_a_non_centred_prior_without_slices(monkeypatch):
     mcmc = run(nm.Telescoping(model), y, num_samples=4000)
     assert_matches(mcmc, result)
     assert_means(np.log(draws_of(mcmc)["spread"]).mean(axis=1), mean, largest_error=0.004)
+
+
+@pytest.mark.parametrize(
+    ("refinement", "is_double"),
+    [
+        pytest.param(WITHOUT_SLICES, False, marks=slow, id="alone"),
+        pytest.param(Refinement(slice_period=2), True, marks=exhaustive, id="with slices"),
+    ],
+)
+def test_many_global_sites_by_hamiltonian_steps(refinement, is_double, monkeypatch):
+    """Only the sum of a column's offset and a cluster's location is seen."""
+    monkeypatch.setattr(HandWritten, "refinement", refinement)
+    monkeypatch.setattr(newton_moves, "move_together", lambda _, at: (at, jnp.zeros(())))
+    rows, columns, rng = 5, 13, np.random.default_rng(0)
+    y = rng.normal(np.c_[[-0.4, -0.3, 0.0, 0.3, 0.5]] + rng.normal(size=columns), 0.8)
+
+    def model(y):
+        weights = numpyro.sample("weights", static_weights())
+        noise = numpyro.sample("noise", dist.LogNormal(-0.5, 0.5))
+        offset = numpyro.sample("offset", dist.Normal().expand([columns]).to_event(1))
+        with numpyro.plate("component", CAP):
+            loc = numpyro.sample("loc", dist.Normal())
+        with numpyro.plate("row", rows):
+            z = numpyro.sample("z", dist.Categorical(weights))
+            numpyro.sample("y", dist.Normal(loc[z, None] + offset, noise).to_event(1), obs=y)
+
+    grid, owners = np.linspace(-1.5, 1.0, 101), np.repeat(np.arange(rows), columns)
+    by_column, identity = np.tile(np.eye(columns), (rows, rows)), np.eye(y.size)
+    log_joint = gaussian_fits(y.ravel(), owners, by_column.__add__, identity.__mul__, grid)
+    result, mean = enumerate_posterior(rows, log_joint, grid)
+    with jax.enable_x64(is_double):
+        mcmc = run(nm.Telescoping(model), y, num_samples=2000)
+        assert mcmc.last_state.extra.metric.root.shape[1:] == (columns + 2,) * 2
+        assert_matches(mcmc, result)
+        draws = draws_of(mcmc)
+    assert_means(np.log(draws["noise"]).mean(axis=1), mean, largest_error=0.001)
+    # Given the rest, the offsets are Normal. So is a shift of them against all the clusters.
+    loc, variance = np.take_along_axis(draws["loc"], draws["z"], -1), draws["noise"][..., None] ** 2
+    precision, residuals = 1 + rows / variance, y.sum(axis=0) - loc.sum(axis=-1, keepdims=True)
+    errors = (draws["offset"] - residuals / variance / precision) * precision**0.5
+    clusters = draws["num_clusters"]
+    filled = np.sum(draws["loc"], axis=-1, where=np.arange(CAP) < clusters[..., None])
+    ridge = (draws["offset"].sum(axis=-1) - filled) / np.sqrt(columns + clusters)
+    errors = np.dstack([errors, ridge])
+    moments = np.hstack([errors.mean(axis=1), (errors**2).mean(axis=1) - 1])
+    assert_means(moments, 0.0, largest_error=0.01)
 
 
 def repelled(case, kind, count):

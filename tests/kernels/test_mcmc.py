@@ -235,7 +235,7 @@ def test_a_model_without_derivatives_is_sliced():
 
     y = np.random.default_rng(0).normal(8.0 * (np.arange(1000) % 2))
     mcmc = run(nm.Telescoping(model), y, num_chains=4, num_warmup=600, num_samples=50)
-    assert mcmc.last_state.extra.guides is None
+    assert mcmc.last_state.extra.adaptation is None
     sizes = np.asarray(mcmc.get_extra_fields(group_by_chain=True)["record"].sizes)
     np.testing.assert_array_equal(np.median((sizes > 50).sum(axis=-1), axis=1), 2)
 

@@ -138,7 +138,7 @@ class Evaluation(Messenger):
         return jnp.moveaxis(self.values[site.name], 0, axis)
 
     def _row_site(self, msg: Message) -> None:
-        name, fn, plan = msg["name"], msg["fn"], self._layout.rows
+        name, fn, plan, rows = msg["name"], msg["fn"], self._layout.rows, self._rows
         is_mixing = name == self._layout.observed
         site = self._row_sites.get(name) or plan.classes
         if is_mixing and site is plan.classes and site is not None:
@@ -159,28 +159,31 @@ class Evaluation(Messenger):
             self.row_terms[name] = self._gather(site.by_row(fn.log_prob(value)).sum(axis=1))
         if msg["value"] is None:
             if self._rows.noise is not None and self._counted is not None:
-                assert site is not None
-                is_counted = jnp.frombuffer(plan.mask, bool)[:, None]  # type: ignore[arg-type]
-                kept, drawn = site.by_row(value), site.by_row(self._draw(msg))
+                assert site is not None and plan.mask is not None
+                is_counted = jnp.frombuffer(plan.mask, bool)[:, None]
+                held, drawn = site.by_row(value), site.by_row(self._draw(msg))
                 value = site._replace(shape=value.shape).from_rows(
-                    jnp.where(is_counted, kept, drawn)
+                    jnp.where(is_counted, held, drawn)
                 )
             self.values[name] = value
+        is_plain = all(each is None for each in (rows.labels, rows.num_rows, rows.noise))
+        if is_mixing and plan.class_broadcasts and is_plain:
+            value = jnp.zeros((1,) * value.ndim, value.dtype)
         msg["value"] = value
 
     def _row_latent(self, site: RowSite, msg: Message) -> Array:
-        fn, law, given = msg["fn"], unwrap(msg["fn"]), self._rows.latents
+        fn, base, given = msg["fn"], unwrap(msg["fn"]), self._rows.latents
         if self._rows.simulates:
             return self._draw(msg)
         start, self._latents_used = self._latents_used, self._latents_used + site.size
         given = None if given is None else given[:, start : self._latents_used]
-        transform = biject_to(law.support)
+        transform = biject_to(base.support)
         shape = transform.inverse_shape(fn.shape(msg["kwargs"]["sample_shape"]))
         free = self._scatter(site, given, shape, float)
         value = transform(free)
         term = transform.log_abs_det_jacobian(free, value)
         if site.name != self._layout.observed:
-            term += law.log_prob(value)
+            term += base.log_prob(value)
         used = jnp.ones(free.shape, bool)
         if is_masked(fn) and site.name != self._layout.observed:
             # A masked value has no density. Nothing reads it, so any proper one will do.
@@ -194,26 +197,25 @@ class Evaluation(Messenger):
 
     def _observe(self, site: RowSite | None, msg: Message) -> Array:
         """`site` is None for the mixture, all of whose batch axes are rows."""
-        fn, law, value = msg["fn"], unwrap(msg["fn"]), jnp.asarray(msg["value"])
-        if site is None:
-            site = RowSite(msg["name"], (1, *law.event_shape), (0,))
+        fn, base, value = msg["fn"], unwrap(msg["fn"]), jnp.asarray(msg["value"])
+        is_flat = site is None
+        site = site or RowSite(msg["name"], (1, *base.event_shape), (0,))
 
-            def by_row(array: Array) -> Array:
-                return array.reshape(-1, site.size)
-        else:
-            by_row = site.by_row  # type: ignore[assignment]
+        def by_row(array: Array) -> Array:
+            return array.reshape(-1, site.size) if is_flat else site.by_row(array)
+
         if self._rows.simulates:
             value = self._draw(msg)
         elif self._rows.table is not None:
             start, self._columns_used = self._columns_used, self._columns_used + site.size
             cells = self._rows.table[:, start : self._columns_used]
             # Some distributions index by their value, and so need the dtype that they were fit on.
-            is_whole = law.support.is_discrete and (cells == cells.round()).all()
+            is_whole = base.support.is_discrete and (cells == cells.round()).all()
             value = site.from_rows(jnp.asarray(cells, value.dtype if is_whole else float))
         elif msg["name"] != self._layout.observed:
             value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, fn.shape()))
         is_seen = mask_of(fn, value.shape) if is_masked(fn) else jnp.ones(value.shape, bool)
-        inside = jnp.expand_dims(law.support(value), range(-law.event_dim, 0)) | ~is_seen
+        inside = jnp.expand_dims(base.support(value), range(-base.event_dim, 0)) | ~is_seen
         found = Observation(by_row(value), by_row(is_seen), by_row(inside).all(axis=1))
         self.observations[site.name] = Observation(*map(self._gather, found))
         if is_masked(fn) and msg["name"] == self._layout.observed:

@@ -14,13 +14,13 @@ from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.kernel_state import BAD_DENSITY, Identity
 from nlpmix_jax.infer.kernels.probes import Probe, find_layout
 from nlpmix_jax.infer.kernels.program import Call, Layout, size_of
-from nlpmix_jax.infer.kernels.slot_family import Globals, Guides, SlotFamily
+from nlpmix_jax.infer.kernels.slot_family import Globals, SlotFamily
 from nlpmix_jax.infer.kernels.structure import read_structure
 from nlpmix_jax.infer.kernels.survey import Survey, weights_recipe
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.infer.kernels.updates import first_values
 from nlpmix_jax.infer.kernels.updates.conditionals import Conditional
-from nlpmix_jax.infer.kernels.updates.refinement import LARGEST_BLOCK, refine
+from nlpmix_jax.infer.kernels.updates.refinement import Refinement
 from nlpmix_jax.infer.kernels.updates.slot_repeller import SiteRepulsion
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
@@ -38,6 +38,7 @@ class HandWritten(Target):
     """A model with its own priors in the component plate."""
 
     layout: Layout
+    refinement = Refinement()
 
     def __init__(self, call: Call, survey: Survey, sampler_type: type[Sampler]) -> None:
         structure = read_structure(call, survey)
@@ -50,7 +51,8 @@ class HandWritten(Target):
         if self.layout.rows.is_gaussian and not self._has_derivatives():
             plan = dataclasses.replace(self.layout.rows, is_gaussian=False)
             self.layout = dataclasses.replace(self.layout, rows=plan)
-        self.is_guided = size_of(self.layout.slot) <= LARGEST_BLOCK and self._has_derivatives()
+        is_small = size_of(self.layout.slot) <= self.refinement.largest_block
+        self.uses_gradients = is_small and self._has_derivatives()
         self.keeps_labels = self.layout.rows.classes is not None or bool(self.layout.rows.latent)
         self.identity = Identity((self.layout, len(self.data)))
         model = self.model(Globals._make([None] * len(Globals._fields)), call)
@@ -69,8 +71,8 @@ class HandWritten(Target):
             return sum(terms, family.log_density(slot, jnp.ones(count, bool)))
 
         def derivatives(free: Array) -> tuple[Array, ...]:
-            onward = jax.jvp(log_density, (free,), (free,))
-            return *onward, *jax.jvp(jax.grad(log_density), (free,), (free,))
+            first = jax.jvp(log_density, (free,), (free,))
+            return *first, *jax.jvp(jax.grad(log_density), (free,), (free,))
 
         try:
             jax.eval_shape(lambda: derivatives(jnp.zeros(size_of(layout.shared + layout.slot))))
@@ -81,7 +83,7 @@ class HandWritten(Target):
     def model(self, extra: Globals, call: Call) -> Model:
         weights, count = self.weights, len(self.data)
         if call is not self.call:
-            # The same compiled code will serve other arguments, so it may keep nothing of these.
+            # The same compiled code will serve other arguments, so it must not close over these.
             recipe = weights_recipe(call, self.survey.weights, self.hyperparameters)
             weights = dataclasses.replace(weights, recipe=recipe, log_pmf=None)
         repulsion = SiteRepulsion.of(weights.max_components) if self.layout.repelled else None
@@ -93,9 +95,9 @@ class HandWritten(Target):
     ) -> tuple[State, Globals]:
         layout, count = self.layout, len(self.data)
         position, widths = first_values.start_globals(noise, self.call, layout, strategy)
-        zeros = jnp.zeros((count, size_of(layout.slot)))
-        guides = Guides(zeros, zeros, widths, zeros[0] + 1.0, jnp.zeros(3))
-        extra = Globals(position, widths, zeros[0], guides if self.is_guided else None)
+        extra = Globals(position, widths, jnp.zeros(size_of(layout.slot)))
+        if self.uses_gradients:
+            extra = self.refinement.with_first_adaptation(extra, layout, count)
         if size := layout.rows.latent_size:
             extra = extra._replace(
                 latents=noise.normal((count, size)), latent_widths=jnp.ones(size)
@@ -104,8 +106,8 @@ class HandWritten(Target):
         params, spreads = first_values.start_slots(
             noise, SlotFamily(self.call, layout, extra), state
         )
-        if self.is_guided:
-            extra = extra._replace(guides=guides._replace(slot_spreads=spreads))
+        if extra.adaptation is not None:
+            extra = extra._replace(adaptation=extra.adaptation._replace(slot_spreads=spreads))
         return state._replace(params=params), extra._replace(slot_widths=spreads)
 
     def sweep(
@@ -116,7 +118,8 @@ class HandWritten(Target):
         effort = schedule.fixed_effort(sweep, num_warmup, len(self.data))
         moving = state.num_live if self.layout.repelled else count_filled(state.sizes)
         at = Conditional(self.model(extra, call), state.params, state.labels, moving)
-        params, extra, is_lost = refine(noise.fork(), at, sweep, num_warmup, is_due(sweep, effort))
+        splits = is_due(sweep, effort)
+        params, extra, is_lost = self.refinement(noise.fork(), at, sweep, num_warmup, splits)
         state = state._replace(params=params, status=flag(state.status, is_lost, BAD_DENSITY))
         model = self.model(extra, call)
         state, draw = schedule.sweep(self.sampler, noise, state, model, sweep, num_warmup, effort)
@@ -131,7 +134,7 @@ class HandWritten(Target):
             # proposals leave a row outside the support, so growing takes longer too.
             biases = Biases(cluster_cost=2.0 * math.log(count))
             return Schedule(biases, growth_divisor=6, effort_divisor=16)
-        # A shared scale grows to cover the groups that a cluster holds, and then no one split pays.
+        # A shared scale grows to cover the groups in a cluster, and then every split is rejected.
         # So splits are forced up to 32 clusters, if there are ten rows for each.
         biases = Biases(forced_clusters=int(np.clip(count // 10, Biases.forced_clusters, 32)))
         # An attempt's cost grows with a slot's size.

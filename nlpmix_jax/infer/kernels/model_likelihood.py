@@ -28,7 +28,7 @@ SiteValues = dict[str, Array]
 
 
 def varies_by_row(target: HandWritten) -> bool:
-    """Whether a row's law reads covariates: if so, the model does not fit one row more."""
+    """Whether a row's density reads covariates: if so, the model does not fit one row more."""
     layout, count = target.layout, len(target.layout.rows.mask or target.data) + 1
 
     def shapes() -> Array:
@@ -66,7 +66,7 @@ class ModelLikelihood:
         return vars(self) | {"call": self._as_fitted(), "_checked": None, "_compiled": {}}
 
     def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "ModelLikelihood":
-        """The same law, for a posterior of these flat (chain, draw) indices alone."""
+        """The same likelihood, for a posterior of these flat (chain, draw) indices alone."""
         part = object.__new__(ModelLikelihood)
         vars(part).update(vars(self), _compiled={})
         part.shared = {name: values[draws] for name, values in self.shared.items()}
@@ -178,8 +178,8 @@ class ModelLikelihood:
             raise self._needs_covariates(count) from error
         is_plain = self.layout.rows.classes is None and not self.layout.rows.latent
         if count is not None and self.varies_by_row:
-            laws = math.prod(components_of(run.mixture).batch_shape[:-1]) if is_plain else found
-            if found != count or (laws != count and self.layout.rows.mask is None):
+            batch = math.prod(components_of(run.mixture).batch_shape[:-1]) if is_plain else found
+            if found != count or (batch != count and self.layout.rows.mask is None):
                 raise self._needs_covariates(count)
         return run
 

@@ -1,10 +1,10 @@
 """Numerical checks that a model's slots are exchangeable and its rows independent.
 
 A slot is one entry of the component plate. The sampler evaluates one slot at a time and reorders
-them freely, which is right only if they all have the same law and none reads another's values.
-So at random points the model is run twice: with all its slots, and with each slot alone. A slot's
-log prior and log likelihood must be the same both ways. Likewise a row's density must stay as it is
-when other rows' classes and latents change.
+them freely, which is right only if they are identically distributed and none reads another's
+values. So at random points the model is run twice: with all its slots, and with each slot alone. A
+slot's log prior and log likelihood must be the same both ways. Likewise a row's density must stay
+as it is when other rows' classes and latents change.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ from nlpmix_jax.infer.kernels.structure import Structure, with_plates
 from nlpmix_jax.infer.kernels.survey import Survey
 from nlpmix_jax.numerics.host import double_precision
 
-# One probe for each entry. Every other slot is made "wild", with values this many times larger,
+# One probe for each entry. Every other slot is made extreme, with values this many times larger,
 # because a dependence between slots may show only when one of them is as large as the data.
 _SPREADS = (1.0, 1.0, 1.0, 5.0, 5.0, 30.0, 30.0, 1e3, 1e3, 1e6, 1e6)
 # A row with more latents than this is not worth a Cholesky factor of its own.
@@ -83,12 +83,17 @@ def find_layout(call: Call, survey: Survey, structure: Structure) -> tuple[Layou
         except ValueError as error:
             refusals.append(str(error))
             continue
-        # A plate of one slot is cheaper, but a model that hard-codes its size needs the full one.
-        for width in (1, layout.max_components):
+        # The cheapest form comes first. A model may need a class for each row, and one that
+        # hard-codes the number of slots needs the whole plate.
+        forms = [layout, dataclasses.replace(layout, width=layout.max_components)]
+        if layout.rows.classes:
+            rows = dataclasses.replace(layout.rows, class_broadcasts=True)
+            forms.insert(0, dataclasses.replace(layout, rows=rows))
+        for form in forms:
             try:
-                return _check(call, dataclasses.replace(layout, width=width), structure)
+                return _check(call, form, structure)
             except MISFITS as error:
-                if width == layout.max_components:
+                if form is forms[-1]:
                     if not rules.is_refusal(error):
                         raise
                     refusals.append(str(error))
@@ -167,7 +172,7 @@ def _check(call: Call, layout: Layout, structure: Structure) -> tuple[Layout, Pr
         compiled: Any = jax.jit(lambda point, own=own: _measure(own, layout, point))
         try:
             with double_precision() if is_double else contextlib.nullcontext():
-                return _judge(compiled, layout, structure, count, 1e-7 if is_double else 1e-4)
+                return _compare(compiled, layout, structure, count, 1e-7 if is_double else 1e-4)
         except (TypeError, ValueError) as error:
             # The model hard-codes float32, or closes over an array that JAX has seen as one.
             if not is_double or rules.is_refusal(error):
@@ -185,7 +190,7 @@ def _copied(tree: Any) -> Any:
     )
 
 
-def _judge(
+def _compare(
     measure: Any, layout: Layout, structure: Structure, num_rows: int, tolerance: float
 ) -> tuple[Layout, Probe]:
     """Compare the two sides of a `Probe` at each random point, and name the site that differs."""
@@ -198,9 +203,9 @@ def _judge(
         )
 
     for turn, spread in enumerate(_SPREADS):
-        is_wild = (np.arange(cap) % 2 == turn % 2) & (spread > 1)
+        is_extreme = (np.arange(cap) % 2 == turn % 2) & (spread > 1)
         slots = generator.normal(size=(cap, size_of(layout.slot)))
-        slots[is_wild] *= spread
+        slots[is_extreme] *= spread
         # K halves with each probe and the weights grow more uneven, to expose any clipping or
         # smoothing of the weights on their way to the mixture.
         count = cap if structure.has_fixed_count else max(cap >> turn, 1)
@@ -222,11 +227,11 @@ def _judge(
             is_same = ~_subsets(num_rows) & probe.is_counted
             if not agree(terms[is_same], np.broadcast_to(terms[0], terms.shape)[is_same]):
                 refuse(name, "reads another row's class or latent", rules.OWN_ROW)
-        # Wild slots may overflow, so only the others are compared.
+        # Extreme slots may overflow, so only the others are compared.
         for name in (*(site.name for site in layout.slot), layout.observed):
-            if not agree(probe.together[name][~is_wild], probe.alone[name][~is_wild]):
+            if not agree(probe.together[name][~is_extreme], probe.alone[name][~is_extreme]):
                 # Give all slots one value: if their terms still differ, the index is the cause.
-                same = measure(point._replace(slots=np.repeat(slots[~is_wild][:1], cap, axis=0)))
+                same = measure(point._replace(slots=np.repeat(slots[~is_extreme][:1], cap, axis=0)))
                 terms = np.asarray(same.together[name])
                 _refuse_tie(layout, name, not agree(terms, np.repeat(terms[:1], cap, axis=0)))
         if spread > 1:

@@ -85,6 +85,9 @@ class RowPlan:
     mask: bytes | None = None
     # Whether a row's latents are Normal given all else.
     is_gaussian: bool = False
+    # Whether one class of shape (1,) can stand for all the rows', as under NumPyro's enumeration.
+    # What the model computes from a slot alone is then computed once, and not for each row.
+    class_broadcasts: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def latent_size(self) -> int:
@@ -119,12 +122,12 @@ class Layout:
     has_edges: bool = dataclasses.field(default=False, compare=False)
 
 
-def mixing_weights(law: Distribution) -> Float[Array, "*rows slots"] | None:
-    """The chances that a mixture or a class gives to the slots."""
-    if isinstance(law, ComponentMixture):
-        return law.weights
-    law = unwrap(law.mixing_distribution) if isinstance(law, dist.MixtureSameFamily) else law
-    return law.probs if isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits) else None
+def mixing_weights(fn: Distribution) -> Float[Array, "*rows slots"] | None:
+    """The probabilities that a mixture or a class gives to the slots."""
+    if isinstance(fn, ComponentMixture):
+        return fn.weights
+    fn = unwrap(fn.mixing_distribution) if isinstance(fn, dist.MixtureSameFamily) else fn
+    return fn.probs if isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits) else None
 
 
 def components_of(mixture: Any) -> Distribution:

@@ -23,21 +23,33 @@ from nlpmix_jax.numerics.noise import Noise
 SlotVectors = Float[Array, "slots size"]
 Vector = Float[Array, " size"]
 Members = Bool[Array, "slots n"]
-# Of a column's variance. A column of two values has none within its halves.
+# The least variance on either side of a column's mean, as a share of the whole.
+# A binary column has none.
 _LEAST_WITHIN = 0.05
 
 
-class Guides(NamedTuple):
-    """What the gradient-based moves learn in warm-up. It steers proposals, never the target."""
+class Metric(NamedTuple):
+    """What `hamiltonian.py` learns in warm-up. The inverse mass matrix is root' root."""
 
-    # The params of each row's cluster, and where the row pulls them: its influence function.
-    homes: Float[Array, "n size"]
-    pulls: Float[Array, "n size"]
+    root: Float[Array, "moved moved"]
+    step: Float[Array, ""]
+
+
+class Adaptation(NamedTuple):
+    """What the gradient-based moves learn in warm-up. It shapes proposals, never the target."""
+
+    # The params of each row's cluster, and the row's influence function on them.
+    cluster_params: Float[Array, "n size"]
+    influences: Float[Array, "n size"]
     # How widely the priors of the global sites and of a slot range.
     spreads: Float[Array, " shared"]
     slot_spreads: Vector
-    # How well the three moves of `newton_moves.py` do.
+    # How well the slots, the global sites and `newton_moves.move_together` move, on average.
     scores: Float[Array, "3"]
+
+
+# Its name in released pickles.
+Guides = Adaptation
 
 
 class Globals(NamedTuple):
@@ -48,12 +60,12 @@ class Globals(NamedTuple):
     widths: Float[Array, " shared"]
     slot_widths: Vector
     # None if the model has no second derivatives, or too many.
-    guides: Guides | None = None
+    adaptation: Adaptation | None = None
     # In the coordinates of `row_latents.py`, with their slice widths.
     latents: Float[Array, "n latents"] | None = None
     latent_widths: Float[Array, " latents"] | None = None
-    # What a cluster costs in a split or merge, in nats. Only a sweep of warm-up is given one.
-    cluster_cost: Float[Array, ""] | None = None
+    # Only where the global sites are many. Released pickles hold None in this place.
+    metric: Metric | None = None
 
 
 class SlotFamily(Family):
@@ -64,7 +76,7 @@ class SlotFamily(Family):
     """
 
     static_fields = ("call", "layout")
-    # An attempt runs the model on all the rows, many times over.
+    # An attempt to split or merge runs the model on all the rows, many times over.
     most_attempts = 2
 
     def __init__(self, call: Call, layout: Layout, given: Globals) -> None:
@@ -109,8 +121,8 @@ class SlotFamily(Family):
         table = self.evaluate(jnp.zeros(size_of(self.layout.slot))).table
         table = table.astype(jnp.result_type(float))
         table = jnp.nan_to_num((table - jnp.nanmean(table, 0)) / jnp.nanstd(table, 0))
-        # Each column is in units of its spread within its two halves, so that k-means does not
-        # lose one with a gap among many without.
+        # Each column is scaled by its spread on either side of its mean. A bimodal column then
+        # outweighs many unimodal ones in k-means.
         halves = jnp.stack([table > 0, table <= 0])
         means = jnp.nan_to_num(jnp.mean(table * halves, axis=1, where=halves, keepdims=True))
         within = jnp.mean((table - jnp.where(halves[0], means[0], means[1])) ** 2, axis=0)
@@ -123,10 +135,10 @@ class SlotFamily(Family):
         return jax.vmap(lambda slot: self.place(slot).fits)(params)
 
     def summarize(self, rows: Int[Array, " n"], members: Float[Array, "slots n"]) -> Array:
-        if self.prior.guides is None:
+        if self.prior.adaptation is None:
             return members.sum(axis=1)
         return (
-            jnp.zeros((len(members), len(self.prior.guides.homes)), bool)
+            jnp.zeros((len(members), len(self.prior.adaptation.influences)), bool)
             .at[:, rows]
             .max(members > 0)
         )
@@ -136,7 +148,7 @@ class SlotFamily(Family):
 
     def summarize_labels(self, rows: Array, labels: Int[Array, " n"], slots: int) -> Array:
         members = labels == jnp.arange(slots)[:, None]
-        return members.sum(axis=1, dtype=float) if self.prior.guides is None else members
+        return members.sum(axis=1, dtype=float) if self.prior.adaptation is None else members
 
     def update(self, noise: Noise, shared: Any, params: SlotVectors, stats: Array) -> SlotVectors:
         is_filled = stats.reshape(len(stats), -1).any(axis=1)
@@ -166,20 +178,21 @@ class SlotFamily(Family):
 
     @property
     def can_split(self) -> bool:
-        return self.prior.guides is not None
+        return self.prior.adaptation is not None
 
     def estimate(self, noise: Noise | None, shared: Any, stats: Members) -> SlotVectors:
-        """One step of Fisher scoring from the rows' homes, which needs no run of the model."""
-        if self.prior.guides is None:
+        """A step of Fisher scoring from the rows' `cluster_params`, without running the model."""
+        if self.prior.adaptation is None:
             return jnp.zeros((len(stats), size_of(self.layout.slot)))
-        members, guides = stats.astype(jnp.result_type(float)), self.prior.guides
-        homes, pulls = jnp.split(dot(members, jnp.hstack([guides.homes, guides.pulls])), 2, axis=1)
+        members, known = stats.astype(jnp.result_type(float)), self.prior.adaptation
+        sums = dot(members, jnp.hstack([known.cluster_params, known.influences]))
+        params, influences = jnp.split(sums, 2, axis=1)
         sizes = members.sum(axis=1, keepdims=True)
         if self.layout.has_edges:
-            # Derivatives do not see an edge, so the pulls lead past it.
-            pulls = jnp.zeros_like(pulls)
-        # The first few rows of a side say little, so their pull is damped.
-        return homes / jnp.maximum(sizes, 1.0) + pulls / (sizes + 1.0)
+            # Derivatives do not see an edge, so the step would cross it.
+            influences = jnp.zeros_like(influences)
+        # A step from a few rows is noisy, so it is shrunk towards 0.
+        return params / jnp.maximum(sizes, 1.0) + influences / (sizes + 1.0)
 
     def log_guide(
         self, noise: Noise, shared: Any, stats: Members, rows: Array, members: Any = None
@@ -190,10 +203,10 @@ class SlotFamily(Family):
         return super().log_guide(noise, shared, stats, rows)[:, rows]
 
     def approximate(self, stats: Members) -> newton.Approximation:
-        """A Normal law near each slot's conditional one. It does not read the present params."""
+        """A Normal approximation to each slot's conditional, free of the present params."""
 
         def one(start: Vector, members: Array) -> newton.Approximation:
-            spreads = self.prior.guides.slot_spreads
+            spreads = self.prior.adaptation.slot_spreads
             if self.layout.has_edges:
                 spreads = jnp.clip(self.prior.slot_widths, spreads / 16, spreads / 4)
                 return self.fit_to_edges(start, members, spreads)
@@ -204,7 +217,7 @@ class SlotFamily(Family):
     def fit_to_edges(
         self, start: Vector, members: Bool[Array, " n"], spreads: Vector
     ) -> newton.Approximation:
-        """A Normal law near one slot's conditional one, found without derivatives."""
+        """A Normal approximation to one slot's conditional, found without derivatives."""
 
         def score(slot: Vector) -> tuple[Array, Array]:
             fits = self.place(slot).fits
@@ -215,10 +228,10 @@ class SlotFamily(Family):
         return hard_edges.fit(score, start, spreads)
 
     def propose(self, noise: Noise, shared: Any, stats: Members) -> SlotVectors:
-        if self.prior.guides is None:
+        if self.prior.adaptation is None:
             return self.estimate(noise, shared, stats)
-        law = self.approximate(stats)
-        params = law.draw(noise.normal(law.centre.shape))
+        proposal = self.approximate(stats)
+        params = proposal.draw(noise.normal(proposal.centre.shape))
         # Only under repulsion does a merge keep the slot that it empties.
         return self.update(noise, shared, params, stats) if self.layout.repelled else params
 
@@ -228,9 +241,7 @@ class SlotFamily(Family):
         # Far out, an overflow can give +inf, as it does in NumPyro's InverseGamma.
         density = jnp.where(jnp.isfinite(density), density, -jnp.inf)
         excess = density - self.approximate(stats).log_prob(params)
-        if self.prior.cluster_cost is not None:
-            excess -= self.prior.cluster_cost
-        # A NaN proposal is left as it is: it refuses the move in both directions.
+        # A NaN proposal is left as it is: it rejects the move in both directions.
         return jnp.where(stats.any(axis=1), excess, 0.0)
 
     def log_importance(self, shared: Any, params: SlotVectors, stats: Members) -> Array:

@@ -63,7 +63,7 @@ class _Dependence(Messenger):
     def process_message(self, msg: Message) -> None:
         if msg["type"] != "sample":
             return
-        name, fn, law, survey = msg["name"], msg["fn"], unwrap(msg["fn"]), self.survey
+        name, fn, inner, survey = msg["name"], msg["fn"], unwrap(msg["fn"]), self.survey
         site, found = survey.sites[name], self.found
         if name == survey.weights:
             msg["value"], found["terms"][name] = self.free[name], jax.tree.leaves(fn)
@@ -73,42 +73,42 @@ class _Dependence(Messenger):
         elif site.is_latent:
             msg["value"] = self.free[name].astype(placeholder(msg).dtype)
         value = jnp.asarray(msg["value"])
-        if not site.is_latent and not isinstance(law, dist.Unit):
-            found["data"][name], found["supports"][name] = value, law.support(value)
+        if not site.is_latent and not isinstance(inner, dist.Unit):
+            found["data"][name], found["supports"][name] = value, inner.support(value)
         if site.is_masked and (site.is_latent or name == survey.mixing):
             found["masks"][name] = mask_of(fn, jnp.broadcast_shapes(value.shape, fn.shape()))
         if name == survey.mixing:
-            found["mixing"][name] = chances = jnp.asarray(mixing_weights(law))
-            if chances.shape[-1] != survey.max_components:
+            found["mixing"][name] = probs = jnp.asarray(mixing_weights(inner))
+            if probs.shape[-1] != survey.max_components:
                 problem = f"does not have the {survey.max_components} components of the weights"
                 refuse(name, problem, rules.MIXING_ONLY)
             found["terms"][name] = (
-                () if _is_class(law) else component_log_probs(components_of(law), value)
+                () if _is_class(inner) else component_log_probs(components_of(inner), value)
             )
         elif site.is_latent and self._repels(name, fn):
             self.repelled.append(name)
-            found["terms"][name] = law.base.log_prob(value)
+            found["terms"][name] = inner.base.log_prob(value)
         else:
             found["terms"][name] = fn.log_prob(value)
 
     def _repels(self, name: str, fn: Any) -> bool:
         """Whether this is a repulsive prior on the slots, and not on some other points."""
-        law, survey = unwrap(fn), self.survey
-        if not isinstance(law, RepulsivePoints):
+        inner, survey = unwrap(fn), self.survey
+        if not isinstance(inner, RepulsivePoints):
             return False
-        if law.weights is None and (law.k != survey.max_components or fn.batch_shape):
+        if inner.weights is None and (inner.k != survey.max_components or fn.batch_shape):
             return False
-        if fn is not law or fn.batch_shape:
+        if fn is not inner or fn.batch_shape:
             refuse(name, "is batched or masked", rules.REPULSION)
-        if law.weights is not None and law.weights is not self.free[survey.weights]:
+        if inner.weights is not None and inner.weights is not self.free[survey.weights]:
             refuse(name, f"does not take {survey.weights!r} itself", rules.REPULSION)
-        if law.weights is None and not _has_fixed_count(survey):
+        if inner.weights is None and not _has_fixed_count(survey):
             refuse(name, "has a fixed k, but the number of components is unknown", rules.REPULSION)
         return True
 
 
-def _is_class(law: Any) -> bool:
-    return isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
+def _is_class(fn: Any) -> bool:
+    return isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits)
 
 
 def _has_fixed_count(survey: Survey) -> bool:
@@ -136,8 +136,8 @@ def read_structure(call: Call, survey: Survey) -> Structure:
     parents = {name: reads["terms"][name] - {name} for name in survey.sites}
     predicted = _predicted(survey, parents)
     parents = {name: each for name, each in parents.items() if name not in predicted}
-    if (chances := reads["mixing"][mixing]) != {weights}:
-        problem = f"has mixing weights computed from {sorted(chances)}, not from {weights!r} alone"
+    if (mixed_by := reads["mixing"][mixing]) != {weights}:
+        problem = f"has mixing weights computed from {sorted(mixed_by)}, not from {weights!r} alone"
         refuse(mixing, problem, rules.MIXING_ONLY)
     hyperparameters = ancestors(parents, weights)
     plan = dataclasses.replace(_plan_rows(survey, parents), predicted=predicted)

@@ -34,7 +34,7 @@ class Found(NamedTuple):
     fn: Any
     is_latent: bool
     frames: tuple[Any, ...]
-    # Of the unconstrained value if it `is_free`, else of the value broadcast with its law.
+    # Of the unconstrained value if it `is_free`, else of the value broadcast with its batch shape.
     shape: tuple[int, ...]
     batch_rank: int
     # Whether it is latent, with a continuous density and an unconstrained form.
@@ -53,13 +53,13 @@ class Survey(Messenger):
         # The plates of each deterministic site.
         self.deterministic: dict[str, tuple[Any, ...]] = {}
         self.weights = self.mixing = ""
-        self._chances: dict[str, Array] = {}
+        self._probs: dict[str, Array] = {}
         self._misshapen: dict[str, str] = {}
 
         def run(marker: Array) -> dict[str, Array]:
             self._marker = marker
             call.run(self)
-            return self._chances
+            return self._probs
 
         try:
             reads = eval_provenance(run, marker=jax.ShapeDtypeStruct((), jnp.result_type(float)))
@@ -141,13 +141,13 @@ class Survey(Messenger):
         if msg["scale"] is not None:
             refuse(name, "is scaled", rules.UNSCALED)
         if isinstance(fn, dist.MixtureGeneral) and not is_latent:
-            chances = fn.mixing_distribution.probs
-            if self.weights and chances.shape[-1] == self.max_components:
+            probs = fn.mixing_distribution.probs
+            if self.weights and probs.shape[-1] == self.max_components:
                 refuse(name, "is a MixtureGeneral, whose components differ", rules.IID_SLOTS)
-        chances = fn.weights if isinstance(fn, FamilyMixture) else mixing_weights(fn)
+        probs = fn.weights if isinstance(fn, FamilyMixture) else mixing_weights(fn)
         is_class = isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits)
-        if chances is not None and (is_latent or not is_class):
-            self._chances[name] = jnp.asarray(chances)
+        if probs is not None and (is_latent or not is_class):
+            self._probs[name] = jnp.asarray(probs)
         free = None
         if isinstance(fn, MixingWeights):
             if self.weights:

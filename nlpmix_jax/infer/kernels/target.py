@@ -61,8 +61,12 @@ class Target:
         # Slots beyond K have no weight, but a NaN there would still spoil NumPyro's mixtures.
         leaves = jax.tree.leaves(draw.params)
         finite = [jnp.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves]
-        kept = jnp.stack(finite).all(axis=0) | (jnp.arange(draw.sizes.size) < draw.num_components)
-        draw = draw._replace(params=tree_where(kept, draw.params, take(draw.params, slice(0, 1))))
+        is_usable = jnp.stack(finite).all(axis=0) | (
+            jnp.arange(draw.sizes.size) < draw.num_components
+        )
+        draw = draw._replace(
+            params=tree_where(is_usable, draw.params, take(draw.params, slice(0, 1)))
+        )
         weights = normalize_jumps(draw.log_jumps, draw.num_components)
         return {
             **{name: draw.hyperparameters[name] for name, _ in self.weights.recipe.sites},

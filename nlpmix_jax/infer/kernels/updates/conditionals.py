@@ -51,7 +51,7 @@ class Conditional(NamedTuple):
         return min(size, len(self.params))
 
     def map_blocks(self, visit: Callable[[Array, SlotVectors, Array], PyTree]) -> PyTree:
-        """`visit(slot numbers, params, members)` of each slot, at the cost of the active."""
+        """`visit(slot numbers, params, members)` of each slot. Inactive blocks are skipped."""
         slots, size = len(self.params), self._block_size()
 
         @jax.jit
@@ -106,13 +106,13 @@ class Conditional(NamedTuple):
             lambda slot, members: family.log_density(slot, members if with_rows else None)
         )
 
-    def judge(
-        self, noise: Noise, offered: SlotVectors, log_ratios: Float[Array, " slots"]
+    def accept(
+        self, noise: Noise, proposed: SlotVectors, log_ratios: Float[Array, " slots"]
     ) -> "Conditional":
-        """Accept each slot's offer by its ratio, and by omega's if there is repulsion."""
+        """A Metropolis-Hastings step for each slot, with the penalty's ratio under repulsion."""
         if self.model.repulsion is None:
             accepted = self.active & (log_ratios + noise.exponential(log_ratios.shape) > 0)
-            return self._replace(params=tree_where(accepted, offered, self.params))
-        offer = (offered, log_ratios)
-        params = omega.accept_in_turn(noise, self.model, self.params, offer, self.num_active)[0]
+            return self._replace(params=tree_where(accepted, proposed, self.params))
+        proposal = (proposed, log_ratios)
+        params = omega.accept_in_turn(noise, self.model, self.params, proposal, self.num_active)[0]
         return self._replace(params=params)

@@ -18,9 +18,9 @@ from nlpmix_jax.numerics.newton import Approximation
 # A slot with more coordinates than this needs more draws than a fit can afford.
 LARGEST_SLOT = 6
 _ROUNDS, _DRAWS = 20, 48
-# The largest importance weights are cut down to this one of them, so that a fit cannot collapse.
+# This many of the largest importance weights are made equal, so that a fit cannot collapse.
 _CLIPPED = 8
-# Of the variance. The posterior's tails are exponential, and a Normal's too light.
+# A factor on the variance. The posterior's tails are exponential, and a Normal's too light.
 _INFLATION = 1.2
 # How far a cluster of one row is taken to reach, in units of a column's spread.
 _REACH = 0.5
@@ -38,21 +38,21 @@ def fit(
     `score` gives how many rows lie outside the support, and the log density of the others.
     """
 
-    def improve(law: Approximation, standard: Float[Array, "draws size"]) -> tuple:
-        draws = law.draw(standard)
+    def improve(proposal: Approximation, standard: Float[Array, "draws size"]) -> tuple:
+        draws = proposal.draw(standard)
         outside, density = jax.vmap(score)(draws)
         logs = jnp.where(jnp.isfinite(density), density, -1e30) + 0.5 * jnp.sum(standard**2, axis=1)
-        # Until enough draws hold every row, those that leave out the fewest lead.
+        # Until enough draws hold every row, those that leave out the fewest get the weight.
         last = jnp.lexsort((-logs, outside))[_CLIPPED - 1]
         weights = jnp.exp(jnp.minimum(logs - logs[last], 0.0)) * (outside == outside[last])
         weights = jnp.where(outside < outside[last], 1.0, weights)
         weights /= weights.sum()
         centre = linalg.dot(weights[None], draws)[0]
-        # Measured from the old centre, as in CMA-ES, the law stretches along the way it is going.
-        gaps = (draws - law.centre) * jnp.sqrt(_INFLATION * weights)[:, None]
+        # Measured from the old centre, as in CMA-ES, the covariance stretches along the last step.
+        gaps = (draws - proposal.centre) * jnp.sqrt(_INFLATION * weights)[:, None]
         precision = linalg.gram(linalg.whitener(linalg.gram(gaps)))
         root = linalg.whitener(precision)
-        return Approximation(centre, jnp.where(jnp.isfinite(root).all(), root, law.root)), None
+        return Approximation(centre, jnp.where(jnp.isfinite(root).all(), root, proposal.root)), None
 
     half = np.random.default_rng(0).standard_normal((_ROUNDS, _DRAWS // 2, start.size))
     standard = jnp.asarray(np.hstack([half, -half]), start.dtype)

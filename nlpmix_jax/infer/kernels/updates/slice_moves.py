@@ -1,5 +1,6 @@
 """Slice updates of one coordinate at a time, which need no derivative and no good start."""
 
+import functools
 import math
 
 import jax
@@ -36,31 +37,49 @@ def slice_slots(
     moved, density = at.map_blocks(move)
     is_lost = jnp.any(active & ~jnp.isfinite(density))
     widths = adapt_widths(widths, at.params, moved, active, is_lost, rate * is_wanted)
-    return at.judge(noise, moved, jnp.zeros(len(moved))).given(slot_widths=widths), is_lost
+    return at.accept(noise, moved, jnp.zeros(len(moved))).given(slot_widths=widths), is_lost
 
 
 def slice_globals(
-    noise: Noise, at: Conditional, is_wanted: Flag, stretch: Number, rate: Number
+    noise: Noise,
+    at: Conditional,
+    is_wanted: Flag,
+    stretch: Number,
+    rate: Number,
+    most: int | None = None,
 ) -> tuple[Conditional, Flag]:
-    """As `slice_slots`. A site that no row reads is spared the likelihood."""
+    """As `slice_slots`, for all the global coordinates or for `most` of them at random."""
     given, layout, is_lost = at.family.prior, at.family.layout, jnp.bool_(False)
     position = given.position[None]
     is_read = np.repeat(
         np.array([site.name in layout.in_likelihood for site in layout.shared], bool),
         np.array([math.prod(site.shape) for site in layout.shared], int),
     )
-    for with_rows in np.unique(is_read).tolist():
+    if most is None:
+        # A site that no row reads is spared the likelihood.
+        groups = {
+            read: jnp.asarray(np.flatnonzero(is_read == read)) for read in {*is_read.tolist()}
+        }
+    else:
+        groups = {bool(is_read.any()): jnp.argsort(noise.uniform(is_read.shape))[:most]}
+
+    def log_density(with_rows: bool, own: Float[Array, "1 shared"]) -> Float[Array, "1"]:
+        return at.log_joint(own[0], with_rows)[None]
+
+    for with_rows, coordinates in sorted(groups.items()):
         position, density = slice_coordinates(
             noise.fork(),
-            lambda own, with_rows=with_rows: at.log_joint(own[0], with_rows)[None],  # type: ignore[misc]
+            functools.partial(log_density, with_rows),
             position,
             stretch * given.widths,
-            jnp.asarray(np.flatnonzero(is_read == with_rows)),
+            coordinates,
             is_wanted[None],
         )
         is_lost |= ~jnp.isfinite(density[0])
     ends = (given.position[None], position, is_wanted[None])
     widths = adapt_widths(given.widths, *ends, is_lost, rate * is_wanted)
+    if most is not None:
+        widths = given.widths.at[coordinates].set(widths[coordinates])
     return at.given(position=position[0], widths=widths), is_lost
 
 

@@ -14,7 +14,7 @@ from nlpmix_jax.numerics.noise import Noise
 
 
 class SiteRepulsion(Repulsion):
-    """Omega, read from the sites themselves. They hold their own constants."""
+    """The penalty, read from the sites themselves, which hold their normalising constants."""
 
     @classmethod
     def of(cls, max_components: int) -> "SiteRepulsion":
