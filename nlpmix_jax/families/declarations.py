@@ -5,8 +5,10 @@ inherits the flag unless it replaces the model and keeps closed forms that were 
 """
 
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+T = TypeVar("T")
 
 # The methods that define the posterior.
 MODEL = ("log_likelihood", "complete", "summarize", "update", "update_shared", "update_collapsed")
@@ -62,6 +64,11 @@ class Withheld:
             self.has_warned = True
             warnings.warn(self.message, stacklevel=2)
         return False
+
+
+def computed(method: Callable[[Any], T]) -> T:
+    """`property`, typed as its value, for a member that most families set as a class attribute."""
+    return cast(T, property(method))
 
 
 def defines(kind: type, name: str) -> bool:

@@ -9,17 +9,22 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.concatenated import Concatenated
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
 from nlpmix_jax.families.counts.categorical import Categorical
+from nlpmix_jax.families.counts.counting import CountFamily
+from nlpmix_jax.families.declarations import computed, overrides
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection
-from nlpmix_jax.families.table import holds_numbers
+from nlpmix_jax.families.table import holds_numbers, numeric_values
 from nlpmix_jax.numerics.noise import Noise
 
+# The error in a log acceptance ratio that `regrow` tolerates too.
+_MOST_ROUNDING = 0.02
 _USAGE = (
     "groups must be a list of (family, columns) pairs or a dict of them, such as "
     "[(Normal(), ['height', 'weight']), (Categorical(), ['colour'])]."
@@ -41,6 +46,9 @@ class Product(Family):
     # The bound families. Rows, params, stats and shared parameters are tuples in the same order.
     prior: tuple[Family, ...]
     needs_table = True
+    # Whether `log_importance` keeps enough digits. It is not in `static_fields`, all of which a
+    # checkpoint must hold.
+    _is_precise = False
 
     def __init__(self, groups: Any = None) -> None:
         self.groups: Any = groups if groups is None else _named(groups)
@@ -55,9 +63,12 @@ class Product(Family):
             raise ValueError(f"Column {taken[taken.duplicated()][0]!r} is in two groups.")
         if left := [name for name in frame.columns if name not in taken]:
             raise ValueError(f"Columns {left} are in no group. Add them to one, or drop them.")
-        bound = {name: [part.bind(frame[names]), names] for name, (part, names) in groups.items()}
-        parts = tuple(part for part, _ in bound.values())
-        family = self.replace(groups=bound, prior=parts, columns=tuple(frame.columns))
+        parts = tuple(part.bind(frame[names]) for part, names in groups.values())
+        bound = {name: [part, groups[name][1]] for name, part in zip(groups, parts, strict=True)}
+        is_precise = all(_rounding(part, frame) < _MOST_ROUNDING for part in parts)
+        family = self.replace(
+            groups=bound, prior=parts, columns=tuple(frame.columns), _is_precise=is_precise
+        )
         names = [
             f"{name}_{each}"
             for name, part in family.parts()
@@ -66,6 +77,14 @@ class Product(Family):
         if len(set(names)) < len(names):
             raise ValueError(f"Two groups give a parameter the same name: {names}. Rename one.")
         return family
+
+    def _flatten(self) -> tuple[tuple[PyTree], tuple[Any, ...]]:
+        children, static = super()._flatten()
+        return children, (*static, self._is_precise)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], children: tuple[PyTree]) -> Self:
+        return super()._unflatten(static[:-1], children).replace(_is_precise=static[-1])
 
     def parts(self) -> Iterator[tuple[str, Family]]:
         """Each group's name and bound family."""
@@ -77,12 +96,12 @@ class Product(Family):
         names = {each: f"{group}_{each}" for each in (*part.parameter_dims, *part.shared_dims)}
         return {each: values[name] for each, name in names.items() if name in values}
 
-    @property
-    def parameter_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         return self._dims(lambda part: part.parameter_dims)
 
-    @property
-    def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def shared_dims(self) -> Mapping[str, tuple[str, ...]]:
         return self._dims(lambda part: part.shared_dims)
 
     def coords(self) -> dict[str, list[Any]]:
@@ -118,9 +137,9 @@ class Product(Family):
 
     def distribution(self, values: Values, **row_settings: Any) -> Distribution:
         routes = zip(self.parts(), self._route(row_settings), strict=True)
-        laws = [part.distribution(self.select(name, values), **own) for (name, part), own in routes]
+        each = [part.distribution(self.select(name, values), **own) for (name, part), own in routes]
         places = [[self.columns.index(name) for name in part.columns] for part in self.prior]
-        return Concatenated(laws, places)
+        return Concatenated(each, places)
 
     def decode_rows(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
         """Draws from `distribution`, as a table with the data's own labels."""
@@ -148,8 +167,8 @@ class Product(Family):
         names = [name for part in parts.values() for name in part.names]
         return Projection(names, np.hstack([part.amounts for part in parts.values()]), divergence)
 
-    @property
-    def block_size(self) -> int | None:  # type: ignore[override]
+    @computed
+    def block_size(self) -> int | None:
         return min((part.block_size for part in self.prior if part.block_size), default=None)
 
     @property
@@ -159,6 +178,31 @@ class Product(Family):
     @property
     def can_split(self) -> bool:
         return all(part.can_split for part in self.prior)
+
+    @property
+    def can_reseat(self) -> bool:
+        # On counts alone, the moves check their own rounding.
+        is_safe = self._is_precise or bool(self.is_discrete)
+        return is_safe and all(part.can_reseat for part in self.prior)
+
+    @property
+    def proposes_exactly(self) -> bool:
+        is_inherited = self.is_conjugate and not overrides(type(self), Product, ["propose"])
+        return is_inherited and all(part.proposes_exactly for part in self.prior)
+
+    @property
+    def reads_other_clusters(self) -> bool:
+        is_own = bool(overrides(type(self), Product, ["log_split_ratio"]))
+        return is_own or any(part.reads_other_clusters for part in self.prior)
+
+    @computed
+    def is_discrete(self) -> bool | None:
+        kinds = {part.is_discrete for part in self.prior or ()}
+        return kinds.pop() if len(kinds) == 1 else None
+
+    @computed
+    def most_attempts(self) -> int:
+        return min(part.most_attempts for part in self.prior)
 
     def embed(self, rows: Rows) -> Float[Array, "features n"]:
         return jnp.concatenate([part.embed(own) for part, own in self._each(rows)])
@@ -223,9 +267,17 @@ class Product(Family):
         return tuple(part.propose(noise, *own) for part, *own in self._each(shared, stats))
 
     def log_guide(
-        self, noise: Noise, shared: Shared, stats: Stats, rows: Rows, members: Any = None
+        self, noise: Noise, shared: Shared, stats: Stats, rows: Rows, members: Members = None
     ) -> Float[Array, "slots n"]:
-        return _add(part.log_guide(noise, *own) for part, *own in self._each(shared, stats, rows))
+        # A family that cannot reseat need not take `members`.
+        extra = () if members is None else (members,)
+        each = self._each(shared, stats, rows)
+        return _add(part.log_guide(noise, *own, *extra) for part, *own in each)
+
+    def log_importance(
+        self, shared: Shared, params: Params, stats: Stats
+    ) -> Float[Array, " slots"]:
+        return _add(part.log_importance(*own) for part, *own in self._each(shared, params, stats))
 
     def log_split_ratio(
         self, shared: Shared, params: Params, trio: Stats, others: Stats
@@ -270,6 +322,19 @@ class Product(Family):
 
 def _add(terms: Iterator[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
+
+
+def _rounding(part: Family, frame: pd.DataFrame) -> float:
+    """Roughly the rounding error, in nats, of a group's log marginal for all the rows.
+
+    Only counts can make that much larger than the number of cells.
+    """
+    if not isinstance(part, CountFamily) or isinstance(part, Categorical) or not part.can_reseat:
+        return 0.0
+    table = frame[list(part.columns)]
+    constants = getattr(part.encode(table), "log_constant", 0.0)
+    size = np.abs(constants).sum() + np.nansum(numeric_values(table))
+    return float(size * jnp.finfo(jnp.result_type(float)).eps)
 
 
 def _named(groups: Any) -> dict[str, list[Any]]:

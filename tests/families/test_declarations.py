@@ -22,8 +22,8 @@ DECLARED = {
     families.FactorNormal: (False, True, True),
     families.Categorical: (True, True, True),
     families.Multinomial: (True, True, True),
-    families.Poisson: (True, True, False),
-    families.Binomial: (True, True, False),
+    families.Poisson: (True, True, True),
+    families.Binomial: (True, True, True),
 }
 
 

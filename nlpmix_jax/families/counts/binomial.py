@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from nlpmix_jax.distributions.repulsive.elicitation import LOCAL_BINOMIAL_G, binomial_g
 from nlpmix_jax.families import hyperparameters
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.counts.beta_repeller import BetaRepeller
@@ -60,7 +61,7 @@ class Binomial(counting.CountFamily):
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
     laws_type = BetaLaws
     prior: BinomialPrior
-    is_conjugate = True
+    is_conjugate = can_reseat = True
     _fitted: str | None = None
 
     def __init__(self, total_count: Any = 1, mean: Any = 0.5, g: float | None = None) -> None:
@@ -158,6 +159,22 @@ class Binomial(counting.CountFamily):
 
     def estimate(self, noise: Noise, shared: Shared, stats: BinomialStats) -> BinomialParams:
         return _normalize(jnp.log(self.posterior_shapes(stats)))
+
+    def log_guide(
+        self,
+        noise: Noise,
+        shared: Shared,
+        stats: BinomialStats,
+        rows: BinomialRows,
+        members: Members = None,
+    ) -> Float[Array, "slots n"]:
+        outside = super().log_guide(noise, shared, stats, rows)
+        if members is None:
+            return outside
+        cells = BinomialStats(rows.successes, rows.failures)
+        fit = self.estimate(noise, shared, counting.without_own_row(stats, cells, members))
+        inside = rows.successes * fit.log_success.T + rows.failures * fit.log_failure.T
+        return jnp.where(members > 0, rows.log_constant + inside.sum(axis=0), outside)
 
     def update(
         self, noise: Noise, shared: Shared, params: Any, stats: BinomialStats

@@ -37,6 +37,14 @@ class CountFamily(Family):
         return jax.vmap(gain)(stats, row, self.merge(stats, row))
 
 
+def without_own_row(stats: Stats, cells: Stats, members: Float[Array, "slots n"]) -> Stats:
+    """For each row, the stats of its slot less its share. `cells` holds the rows' own stats."""
+    own, share = members.argmax(axis=0), members.max(axis=0)
+    return jax.tree.map(
+        lambda total, each: jnp.maximum(total[own] - (share * each).T, 0.0), stats, cells
+    )
+
+
 def whole_counts(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
     """The table as counts, with NaN for missing cells."""
     values = numeric_values(frame)

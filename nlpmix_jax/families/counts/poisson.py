@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import xlogy
 
+from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.counts.count_laws import GammaLaws, PoissonParams
@@ -56,7 +57,7 @@ class Poisson(counting.CountFamily):
     parameter_dims = {"rate": ("column",)}  # noqa: RUF012
     laws_type = GammaLaws
     prior: PoissonPrior
-    is_conjugate = True
+    is_conjugate = can_reseat = True
     _fitted: str | None = None
 
     def __init__(self, concentration: Any = None, rate: Any = None, *, exposure: Any = 1.0) -> None:
@@ -140,6 +141,22 @@ class Poisson(counting.CountFamily):
         prior = self.prior
         mean = (prior.concentration + stats.events) / (prior.rate + stats.exposure)
         return PoissonParams(jnp.log(mean))
+
+    def log_guide(
+        self,
+        noise: Noise,
+        shared: Shared,
+        stats: PoissonStats,
+        rows: PoissonRows,
+        members: Members = None,
+    ) -> Float[Array, "slots n"]:
+        outside = super().log_guide(noise, shared, stats, rows)
+        if members is None:
+            return outside
+        rest = counting.without_own_row(stats, PoissonStats(rows.events, rows.exposure), members)
+        log_rate = self.estimate(noise, shared, rest).log_rate.T
+        inside = jnp.sum(rows.events * log_rate - rows.exposure * jnp.exp(log_rate), axis=0)
+        return jnp.where(members > 0, rows.log_constant + inside, outside)
 
     def update(
         self, noise: Noise, shared: Shared, params: Any, stats: PoissonStats
