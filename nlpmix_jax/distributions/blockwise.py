@@ -1,4 +1,4 @@
-"""Independent Dirichlet, categorical and multinomial laws on blocks of unequal size."""
+"""Independent Dirichlet, categorical and multinomial variables on blocks of unequal size."""
 
 from typing import Any
 
@@ -43,8 +43,8 @@ class BlockSoftmax(transforms.Transform):
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
 
-    @property
-    def codomain(self) -> BlockSimplex:  # type: ignore[override]
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def codomain(self) -> constraints.Constraint:
         return BlockSimplex(self.blocks)
 
     def __call__(self, x: Any) -> Float[Array, "*batch cells"]:
@@ -87,8 +87,8 @@ class BlockDirichlet(dist.Distribution):
         self.concentration, self.blocks = jnp.asarray(concentration), blocks
         super().__init__((), self.concentration.shape, validate_args=False)
 
-    @property
-    def support(self) -> BlockSimplex:  # type: ignore[override]
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
         return BlockSimplex(self.blocks)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch cells"]:

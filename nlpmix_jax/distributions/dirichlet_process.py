@@ -41,7 +41,7 @@ class DirichletProcess(MixingWeights):
         super().__init__(cap, cap, jnp.shape(concentration), validate_args)
 
     @property
-    def num_components(self) -> float:  # type: ignore[override]
+    def num_components(self) -> float:
         return math.inf
 
     @property
@@ -59,10 +59,10 @@ class DirichletProcess(MixingWeights):
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         assert key is not None
         cuts = (*sample_shape, *self.batch_shape, self.max_components - 1)
-        log_kept = -jax.random.exponential(key, cuts) / jnp.expand_dims(self.concentration, -1)
+        log_remaining = -jax.random.exponential(key, cuts) / jnp.expand_dims(self.concentration, -1)
         zero = jnp.zeros((*cuts[:-1], 1))
-        log_left = jnp.concatenate([zero, jnp.cumsum(log_kept, axis=-1)], axis=-1)
-        log_taken = jnp.concatenate([jnp.log(-jnp.expm1(log_kept)), zero], axis=-1)
+        log_left = jnp.concatenate([zero, jnp.cumsum(log_remaining, axis=-1)], axis=-1)
+        log_taken = jnp.concatenate([jnp.log(-jnp.expm1(log_remaining)), zero], axis=-1)
         return normalize_jumps(log_left + log_taken, jnp.full(cuts[:-1], self.max_components))
 
     @usual_settings()

@@ -10,7 +10,7 @@ from nlpmix_jax.numerics.special import log_beta
 
 
 class FisherSnedecor(Distribution):
-    """The law of (X1 / df1) / (X2 / df2) for independent chi-squares, as `scipy.stats.f`.
+    """(X1 / df1) / (X2 / df2) for independent chi-squares, as `scipy.stats.f`.
 
     FMG 4.3 recommend `FisherSnedecor(6, 3)` for the concentration of a dynamic MFM.
     """

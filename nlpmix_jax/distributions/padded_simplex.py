@@ -44,7 +44,7 @@ _normalize.defjvp(_refuse_gradient_methods)
 
 
 class _RoundTrip(transforms.ParameterFreeTransform):
-    """Takes weights there and back, as `render_model` does with a draw of every site.
+    """Stands in for a bijection, since `render_model` unconstrains a draw of every site.
 
     There is no unconstrained form, so it refuses a shape, a Jacobian and a derivative.
     """

@@ -30,10 +30,10 @@ def is_count_distribution(value: object) -> bool:
 
 
 class Shifted(Distribution):
-    """The law of X + 1, which turns a prior on 0, 1, ... into one on the number of components.
+    """X + 1, which turns a prior on 0, 1, ... into one on the number of components.
 
     Args:
-        base_dist: the law of X, such as `dist.Poisson(4.0)`.
+        base_dist: the distribution of X, such as `dist.Poisson(4.0)`.
     """
 
     pytree_data_fields = ("base_dist",)

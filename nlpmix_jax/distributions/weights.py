@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, constraints
 from nlpmix_jax.distributions.arguments import check_range
 from nlpmix_jax.distributions.induced import queries
 from nlpmix_jax.distributions.jumps import GammaJumps, JumpLaw, as_jump_law
-from nlpmix_jax.distributions.weights_law import WeightsLaw
+from nlpmix_jax.distributions.weights_distribution import WeightsDistribution
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.noise import Noise
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class MixingWeights(WeightsLaw):
+class MixingWeights(WeightsDistribution):
     """A prior on weights that a sampler takes, and what it implies for the partition."""
 
     @usual_settings()
@@ -88,7 +88,7 @@ class NormIFPP(MixingWeights):
 
     Args:
         num_components: an int for a fixed K, or a NumPyro distribution on 1, 2, ...
-        jumps: the law of one jump, such as `dist.Gamma(0.5)`.
+        jumps: the distribution of one jump, such as `dist.Gamma(0.5)`.
         max_components: where the prior on K is truncated, and the length of a draw.
     """
 
@@ -112,9 +112,9 @@ class NormIFPP(MixingWeights):
         return False
 
     def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
-        law = self.jump_law()
-        if isinstance(law, GammaJumps):
-            return jnp.ones(jnp.shape(count)) * law.concentration
+        jump_dist = self.jump_law()
+        if isinstance(jump_dist, GammaJumps):
+            return jnp.ones(jnp.shape(count)) * jump_dist.concentration
         return None
 
     def jump_law(self) -> JumpLaw:

@@ -1,4 +1,4 @@
-"""What evidence and EM need from a family beyond its sampler: its conjugate laws, written out."""
+"""What evidence and EM need from a family beyond its sampler: its conjugate distributions."""
 
 from typing import Any, TypeAlias
 
@@ -8,16 +8,17 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from nlpmix_jax.families.core import Params, Rows, Stats
 
-# The hyperparameters of one conjugate law for each slot. The last leading axis is the slot.
-Law: TypeAlias = Any
+# Those of one conjugate distribution for each slot. The last leading axis is the slot.
+Hyperparameters: TypeAlias = Any
 
 
 class Laws:
     """A family's prior and conditional posteriors as one exponential family.
 
-    A law's log density at some components is the sum over slots of `features` times `natural`.
-    What the slots share is divided equally among them. `features`, `log_density`, `information` and
-    `move` can be traced, and this object is a pytree. The rest run in NumPy, in float64.
+    The log density of some components is the sum over slots of their sufficient statistics,
+    `features`, times the `natural` parameters. A shared parameter's term is divided equally among
+    the slots. `features`, `log_density`, `information` and `move` can be traced, and this object is
+    a pytree. The rest run in NumPy, in float64.
     """
 
     # The share of the complete data's information left once a row's latent values are unknown.
@@ -38,11 +39,11 @@ class Laws:
 
     @property
     def is_exact(self) -> bool:
-        """Whether `posterior` is the very conditional law of every parameter."""
+        """Whether `posterior` is the exact full conditional of every parameter."""
         return True
 
     def for_rows(self, rows: Rows) -> "Laws":
-        """These laws, ready for use on the rows. Raises if they are not those of the model."""
+        """A version ready for these rows. Raises if it disagrees with the family's model."""
         return self
 
     def has_latent_values(self, rows: Rows) -> bool:
@@ -51,18 +52,18 @@ class Laws:
 
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
-    ) -> Law:
-        """The law given `stats`, keeping its centre but only a `share` of their information.
+    ) -> Hyperparameters:
+        """The posterior given `stats`, with the same centre but a `share` of their information.
 
-        `near` holds draws from which to place any parameter that has no conjugate law.
+        `near` holds draws from which to place any parameter that is not conjugate.
         """
         raise NotImplementedError
 
-    def repelled(self, law: Law) -> Law:
-        """The law, widened to cover the components as a penalty pushes them apart."""
-        return law
+    def repelled(self, hyper: Hyperparameters) -> Hyperparameters:
+        """That posterior, widened to cover the components as a penalty pushes them apart."""
+        return hyper
 
-    def natural(self, law: Law) -> Float[np.ndarray, "*batch k features"]:
+    def natural(self, hyper: Hyperparameters) -> Float[np.ndarray, "*batch k features"]:
         raise NotImplementedError
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
@@ -71,19 +72,19 @@ class Laws:
     def log_density(
         self, features: Float[Any, "*batch k features"], natural: Float[Any, "*#batch k natural"]
     ) -> Float[Any, "*batch k"]:
-        """Of each component under its own law."""
+        """Of each component under its own natural parameters."""
         return (features * natural).sum(axis=-1)
 
     def log_density_table(
         self,
         features: Float[np.ndarray, "k points features"],
-        natural: Float[np.ndarray, "k natural laws"],
+        natural: Float[np.ndarray, "k natural posteriors"],
         extra: int,
-    ) -> Float[np.ndarray, "k k points laws"]:
-        """Of every component under every law. The first `extra` of each are just multiplied."""
+    ) -> Float[np.ndarray, "k k points posteriors"]:
+        """Of every component under every posterior. The first `extra` entries add a dot product."""
         return features[:, None] @ natural
 
-    def sample(self, rng: np.random.Generator, law: Law) -> Params:
+    def sample(self, rng: np.random.Generator, hyper: Hyperparameters) -> Params:
         raise NotImplementedError
 
     def num_parameters(self) -> tuple[int, int]:
@@ -91,7 +92,7 @@ class Laws:
         raise NotImplementedError
 
     def log_units(self, k: int) -> float:
-        """What takes a log density of k components to the data's own units."""
+        """The log Jacobian that takes a density of k components to the data's own units."""
         return 0.0
 
     def has_mode(self) -> bool:
@@ -99,7 +100,7 @@ class Laws:
         return True
 
     def is_degenerate(self, params: Params, sizes: Float[np.ndarray, " k"]) -> bool:
-        """Whether a maximum likelihood fit owes its height to a collapsed component."""
+        """Whether a maximum likelihood fit owes its likelihood to a collapsed component."""
         return False
 
     def information(

@@ -191,7 +191,8 @@ def _plain(column: pd.Series) -> Any:
     ):
         if dtype.pyarrow_dtype == "bool":
             return column.astype("boolean").array
-        return _from_arrow(column.array.__arrow_array__()).array  # type: ignore[attr-defined]
+        arrow_backed: Any = column.array
+        return _from_arrow(arrow_backed.__arrow_array__()).array
     if isinstance(dtype, np.dtype) and not dtype.isnative:
         return column.to_numpy().astype(dtype.newbyteorder("="))
     if dtype.kind == "f":

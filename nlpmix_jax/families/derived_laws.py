@@ -1,4 +1,4 @@
-"""The laws of any conjugate family, derived from its `component_posterior`."""
+"""The distributions of any conjugate family, derived from its `component_posterior`."""
 
 import functools
 from collections.abc import Callable
@@ -30,7 +30,7 @@ _PROBES = np.array([8.0, 11.0, 14.0])
 
 
 class DerivedLaws(Laws):
-    """A law is a slot's stats as a vector, and the features are its decoded parameters as one.
+    """`natural` is a slot's stats as a vector, and `features` its decoded parameters as one.
 
     The family's methods may read any of its attributes, so compiled code takes this object whole.
     """
@@ -50,23 +50,23 @@ class DerivedLaws(Laws):
         return type(self), (self.family, self._rows)
 
     def for_rows(self, rows: Rows) -> Laws:
-        """Hold `component_posterior` to Bayes' rule on the first few."""
+        """Check `component_posterior` against Bayes' rule on the first few rows."""
         family, name = self.family, type(self.family).__name__
         if jax.tree.leaves(family.initial_shared()):
             raise TypeError(
                 f"The components of {name} share parameters, which component_posterior cannot "
                 "describe. With that family, nlpmix_jax.sample gives P(K | y)."
             )
-        laws = type(self)(family, jax.tree.map(lambda x: np.array(x[..., :_CHECKED_ROWS]), rows))
+        checked = type(self)(family, jax.tree.map(lambda x: np.array(x[..., :_CHECKED_ROWS]), rows))
         with double_precision():
-            gaps = jax.device_get(jax.jit(laws._gaps)(jax.random.key(0)))
+            gaps = jax.device_get(jax.jit(checked._gaps)(jax.random.key(0)))
         for method, gap in gaps.items():
             if not gap < 1e-5:
                 raise ValueError(
                     f"{name}.component_posterior is not the posterior that its {method} implies: "
                     f"their log densities differ by a relative {gap:.2g} on the first rows."
                 )
-        return laws
+        return checked
 
     def has_latent_values(self, rows: Rows) -> bool:
         return type(self.family).complete is not Augmentation.complete
@@ -77,8 +77,8 @@ class DerivedLaws(Laws):
         are_sums = type(self.family).merge is Core.merge
         return self._stats.pack(stats) * (np.asarray(share)[..., None] if are_sums else 1.0)
 
-    def natural(self, law: Any) -> Float[np.ndarray, "*batch k natural"]:
-        return law
+    def natural(self, hyper: Any) -> Float[np.ndarray, "*batch k natural"]:
+        return hyper
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
         with double_precision():
@@ -95,21 +95,21 @@ class DerivedLaws(Laws):
     def log_density_table(
         self,
         features: Float[np.ndarray, "k points features"],
-        natural: Float[np.ndarray, "k natural laws"],
+        natural: Float[np.ndarray, "k natural posteriors"],
         extra: int,
-    ) -> Float[np.ndarray, "k k points laws"]:
-        laws = natural[:, extra:].mT.reshape(-1, natural.shape[1] - extra)
+    ) -> Float[np.ndarray, "k k points posteriors"]:
+        posteriors = natural[:, extra:].mT.reshape(-1, natural.shape[1] - extra)
         columns = [
             in_blocks(functools.partial(self._table, block), features[..., extra:])
-            for block in blocks(laws)
+            for block in blocks(posteriors)
         ]
-        table = np.concatenate(columns, axis=-1)[..., : len(laws)]
+        table = np.concatenate(columns, axis=-1)[..., : len(posteriors)]
         table = table.reshape(*features.shape[:2], len(natural), -1).swapaxes(1, 2)
         return table + features[:, None, :, :extra] @ natural[:, :extra]
 
-    def sample(self, rng: np.random.Generator, law: Any) -> Params:
-        words = rng.integers(2**32, size=(*law.shape[:-1], 2), dtype=np.uint32)
-        values = self._values.unpack(in_blocks(self._draws, words, law))
+    def sample(self, rng: np.random.Generator, hyper: Any) -> Params:
+        words = rng.integers(2**32, size=(*hyper.shape[:-1], 2), dtype=np.uint32)
+        values = self._values.unpack(in_blocks(self._draws, words, hyper))
         with double_precision():
             return jax.device_get(self.family.restore(values))
 
@@ -163,50 +163,64 @@ class DerivedLaws(Laws):
 
         return self.family.restore(jax.vmap(moved)(self.family.decode(params), step, information))
 
-    def _walk(self, stats: Stats, visit: Callable[[str, Distribution], Array]) -> Values:
-        """The values that `visit` gives each parameter in turn, from its law given the earlier."""
+    def _walk(self, stats: Stats, visit: Callable[[str, Distribution], ArrayLike]) -> Values:
+        """The values that `visit` gives each parameter in turn, from its conditional."""
         values: Values = {}
         for name in self.family.parameter_dims:
-            law = self.family.component_posterior(name, dict(values), stats)
-            if not isinstance(law, Distribution) or law.support.is_discrete:  # type: ignore[union-attr]
+            conditional = self.family.component_posterior(name, dict(values), stats)
+            if (
+                not isinstance(conditional, Distribution)
+                or conditional.support is None
+                or conditional.support.is_discrete
+            ):
                 raise TypeError(
                     f"{type(self.family).__name__}.component_posterior must return a continuous "
-                    f"NumPyro distribution for {name!r}; got {type(law).__name__}."
+                    f"NumPyro distribution for {name!r}; got {type(conditional).__name__}."
                 )
-            values[name] = visit(name, law)
+            values[name] = visit(name, conditional)
         return values
 
     def _draw(self, key: Array, stats: Stats) -> Values:
         keys = iter(jax.random.split(key, len(self.family.parameter_dims)))
-        return self._walk(stats, lambda _, law: law.sample(next(keys)))  # type: ignore[arg-type,return-value]
+        return self._walk(stats, lambda _, conditional: conditional.sample(next(keys)))
 
     def _log_prob(self, values: Values, stats: Stats) -> Float[Array, ""]:
-        laws = self._laws_at(values, stats)
-        return jnp.stack([jnp.sum(law.log_prob(values[name])) for name, law in laws.items()]).sum()
+        conditionals = self._conditionals_at(values, stats)
+        return jnp.stack(
+            [
+                jnp.sum(conditional.log_prob(values[name]))
+                for name, conditional in conditionals.items()
+            ]
+        ).sum()
 
-    def _laws_at(self, values: Values, stats: Stats) -> dict[str, Distribution]:
-        laws = {}
+    def _conditionals_at(self, values: Values, stats: Stats) -> dict[str, Distribution]:
+        conditionals = {}
 
-        def record(name: str, law: Distribution) -> Array:
-            laws[name] = law
+        def record(name: str, conditional: Distribution) -> Array:
+            conditionals[name] = conditional
             return values[name]
 
         self._walk(stats, record)
-        return laws
+        return conditionals
 
     def _free_values(self, values: Values) -> Values:
-        laws = self._laws_at(values, self._no_stats)
-        return {name: biject_to(law.support).inv(values[name]) for name, law in laws.items()}
+        conditionals = self._conditionals_at(values, self._no_stats)
+        return {
+            name: biject_to(conditional.support).inv(values[name])
+            for name, conditional in conditionals.items()
+        }
 
     def _unconstrain(self, values: Values) -> Float[Array, " free"]:
         return self._free.pack(self._free_values(values))
 
     def _constrain(self, free: Float[Array, " free"]) -> Values:
         parts = self._free.unpack(free)
-        return self._walk(self._no_stats, lambda name, law: biject_to(law.support)(parts[name]))
+        return self._walk(
+            self._no_stats, lambda name, conditional: biject_to(conditional.support)(parts[name])
+        )
 
     def _gaps(self, key: Array) -> dict[str, Array]:
-        """How far the laws are from agreeing with each of the family's other methods."""
+        """How far `component_posterior` is from agreeing with each other method."""
         family, rows = self.family, jax.tree.map(jnp.asarray, self._rows)
         odd = np.arange(jax.tree.leaves(rows)[0].shape[-1]) % 2
         halves = family.summarize(rows, jnp.array([odd, 1 - odd], float))
@@ -246,7 +260,7 @@ class DerivedLaws(Laws):
         return self._log_prob(self._values.unpack(features), self._stats.unpack(natural))
 
     def _map(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        """A few components at a time: NumPyro's factorisations can hang on many (`linalg.py`)."""
+        """A few components at a time: NumPyro's factorisations can hang on a large batch."""
         width = int(np.clip(_WORK / self._values.edges[-1] ** 1.5, 1, BLOCK))
         return lax.map(lambda own: function(*own), arrays, batch_size=1 << width.bit_length() - 1)
 
@@ -256,10 +270,12 @@ class DerivedLaws(Laws):
 
     @functools.cached_property
     def _table(self) -> Callable[..., Array]:
-        def column(features: Array, law: Array) -> Array:
-            return self._map(lambda own: self._log_density(own, law), features)
+        def column(features: Array, natural: Array) -> Array:
+            return self._map(lambda own: self._log_density(own, natural), features)
 
-        return jax.jit(lambda laws, features: lax.map(functools.partial(column, features), laws).T)
+        return jax.jit(
+            lambda posteriors, features: lax.map(functools.partial(column, features), posteriors).T
+        )
 
     @functools.cached_property
     def _draws(self) -> Callable[..., Array]:

@@ -1,4 +1,4 @@
-"""AD section 10's Kullback-Leibler projection of the clusters onto one law for each variable."""
+"""AD section 10's Kullback-Leibler projection of the clusters onto one, for each variable."""
 
 from collections.abc import Callable
 from typing import NamedTuple

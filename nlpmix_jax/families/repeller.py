@@ -35,7 +35,7 @@ class Division(NamedTuple):
 class Repeller:
     """A family's distances, constants and proposals under one `kind` of penalty.
 
-    The proposals here are the family's own conditional laws. A sampler adds the penalty's ratio to
+    The proposals here are the family's own full conditionals. A sampler adds the penalty's ratio to
     theirs. `bind` and `log_normalizers` run on the host, the rest in compiled code.
     """
 
@@ -59,7 +59,7 @@ class Repeller:
 
     @property
     def for_empty(self) -> "Repeller":
-        """The one whose `renew` and `log_excess` serve slots that are known to be empty."""
+        """The repeller whose `renew` and `log_excess` serve slots that are known to be empty."""
         return self
 
     def bind(self, frame: pd.DataFrame) -> Any:
@@ -71,7 +71,7 @@ class Repeller:
         raise NotImplementedError
 
     def separation(self, params: Params, present: Mask, around: Slots) -> tuple[Pairs, ArrayLike]:
-        """The penalty's squared distances, and the log ratio of its base law to the local prior."""
+        """The penalty's squared distances, and the log ratio of its base prior to the local one."""
         raise NotImplementedError
 
     def steps(self) -> tuple[Step, ...]:
@@ -103,9 +103,9 @@ class Repeller:
     def regroup(
         self, noise: Noise, params: Params, division: Division
     ) -> tuple[Params, Float[Array, ""]]:
-        """The params after a split or merge that looks at no row.
+        """The params after a reversible-jump split or merge, which does not read the rows.
 
-        Also, as for the split, the log of its Jacobian over the density of what it draws.
+        Also the split's log Jacobian, less the log density of its auxiliary draws.
         """
         raise NotImplementedError
 
@@ -114,7 +114,7 @@ class Repeller:
         raise NotImplementedError
 
     def tilt(self, stats: Stats, present: Mask) -> Stats:
-        """Stats whose local conditional laws are closer to the non-local ones."""
+        """Stats whose local full conditionals are closer to the non-local ones."""
         return stats
 
     def _redraw(

@@ -60,16 +60,16 @@ def multinomial(
     remaining = lax.cumsum(cells, reverse=True)
     shares = jnp.minimum(cells / jnp.where(remaining > 0.0, remaining, 1.0), 1.0)
 
-    def deal(left: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw_cell(left: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
         counts = binomial(cell[0], left, cell[1])
         return left - counts, counts
 
-    counts = lax.scan(deal, trials.astype(int), (jax.random.split(key, len(cells)), shares))[1]
+    counts = lax.scan(draw_cell, trials.astype(int), (jax.random.split(key, len(cells)), shares))[1]
     return jnp.moveaxis(counts, 0, -1).astype(probabilities.dtype)
 
 
 def _log_ratio(count: Array, excess: Array, step: Array) -> Array:
-    """log P(count + step) / P(count) under a Poisson law whose mean is count + excess."""
+    """log P(count + step) / P(count) under a Poisson whose mean is count + excess."""
     before = count + 1.0
     after = before + step
     drop = step * (1.0 + jnp.log1p((excess - 1.0) / before)) - after * jnp.log1p(step / before)
@@ -77,9 +77,9 @@ def _log_ratio(count: Array, excess: Array, step: Array) -> Array:
 
 
 def _steps(noise: Noise, drop: Drop, variance: Array, wanted: Array) -> Int[Array, "*shape"]:
-    """How far a draw is from the mode, by rejection from a Laplace law of the same scale."""
+    """How far a draw is from the mode, by rejection from a Laplace density of the same scale."""
     spread = jnp.sqrt(variance)
-    # A Normal needs 1/2. The rest covers whole steps and skew.
+    # The log of the rejection bound is 1/2 for a Normal. The rest covers discreteness and skew.
     margin = 0.5 + 1.5 / spread
 
     def propose(noise: Noise) -> tuple[Array, Array]:

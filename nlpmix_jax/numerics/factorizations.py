@@ -87,8 +87,8 @@ def whitener(covariance: Matrices) -> Matrices:
         pivot, below = _pivot_column(step, work, start)
         scale, is_pivot = lax.rsqrt(pivot), index == step
         row = jnp.where(is_pivot, 1.0, _slice(work, step, 0)) * scale
-        kept = (~((index > step)[:, None] & is_pivot) & ~is_pivot[:, None]).astype(work.dtype)
-        return kept * work + (is_pivot - below * scale)[:, None] * row
+        unchanged = (~((index > step)[:, None] & is_pivot) & ~is_pivot[:, None]).astype(work.dtype)
+        return unchanged * work + (is_pivot - below * scale)[:, None] * row
 
     return jnp.tril(_by_columns(eliminate, start, covariance.shape))
 
@@ -107,7 +107,7 @@ def _pivot_column(
 def _resolved(pivot: Array, entry: Array) -> Array:
     """A pivot, raised to the rounding error of its diagonal entry if it was lost in that error.
 
-    A cluster far longer than it is wide then stays as thin as the precision can hold. What is
+    A nearly singular matrix then keeps the smallest pivot that can be resolved. What is
     below such a pivot is rounding error too, and would grow with each column, so callers zero it.
     """
     error = 2.0 * jnp.finfo(pivot.dtype).eps * entry

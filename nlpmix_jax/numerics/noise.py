@@ -26,8 +26,10 @@ _PARITY = np.uint32(0x1BD11BDA)
 _POOL_SIZE, _LARGE_POOL_SIZE = 256, 4096
 
 Words = UInt32[Array, "..."]
-# The call and the index of each fork from the root stream.
-Path = tuple[tuple[Words, ArrayLike], ...]
+# Numbers the calls that a stream has served, and so keeps their counters apart.
+Site = Words | np.uint32
+# The call number and the index of each fork from the root stream.
+Path = tuple[tuple[Site, ArrayLike], ...]
 
 
 @jax.jit
@@ -45,7 +47,7 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _uniforms(words: Words, path: Path, site: Words, size: int) -> Float[Array, " size"]:
+def _uniforms(words: Words, path: Path, site: Site, size: int) -> Float[Array, " size"]:
     dtype = jnp.result_type(float)
 
     def generate(key: Words, site: Words) -> Array:
@@ -99,7 +101,7 @@ class Noise:
         return Noise(self._words, (*self._path, (self._next_site(), index)))
 
     def rooted_fork(self, index: ArrayLike = 0) -> Noise:
-        """`fork`, with its key derived now. Every draw would otherwise follow the whole line."""
+        """`fork`, with its key derived now. Otherwise each draw derives it from the root."""
         return Noise(_derive(self._words, self.fork(index)._path))
 
     def replay(self) -> Noise:
@@ -143,9 +145,9 @@ class Noise:
         flat = _uniforms(self._words, self._path, self._next_site(), math.prod(shape))
         return flat.reshape(shape)
 
-    def _next_site(self) -> Words:
+    def _next_site(self) -> np.uint32:
         self._sites += 1
-        return np.uint32(self._sites)  # type: ignore[return-value]
+        return np.uint32(self._sites)
 
 
 def normal_quantile(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -8,7 +8,7 @@ from scipy.special import fdtri, ndtri, stdtrit
 
 Chains = Num[np.ndarray, "chain draw"]
 
-# The chance that noise alone takes one comparison of many chains beyond its margin.
+# The false alarm rate of each comparison among many chains.
 _FALSE_ALARM = 1e-3
 _GROUPS = 4
 _SETTLED_SHARE = 0.98
@@ -22,9 +22,9 @@ def is_settled(counts: Chains) -> bool:
 def nested_rhat(values: Chains, earlier: Num[np.ndarray, " chain"]) -> float:
     """Rank-normalised nested R-hat (Margossian et al. 2024), or 1 if noise can explain it.
 
-    Their superchains share a start. Warm-up's search forgets a start, so these are the chains that
-    stood near each other at an `earlier` sweep. Either way, superchains agree once their chains
-    have forgotten that place, however few draws each chain has.
+    In the paper, the chains of a superchain share a start. Our warm-up erases the start, so we
+    group the chains whose values were close at an `earlier` sweep. Superchains agree once their
+    chains have forgotten those values, however few draws each chain has.
     """
     ranks = np.searchsorted(np.sort(earlier), earlier, "left")
     ranks += np.searchsorted(np.sort(earlier), earlier, "right")
@@ -46,7 +46,7 @@ def nested_rhat(values: Chains, earlier: Num[np.ndarray, " chain"]) -> float:
 def drift(values: Chains, earlier: Num[np.ndarray, " chain"]) -> float:
     """How far all chains have moved since then, in standard deviations and beyond noise.
 
-    Chains that leave one place together have superchains that agree.
+    Nested R-hat misses this, since superchains that drift together still agree.
     """
     both = np.column_stack([earlier, values])
     if np.ptp(both) == 0:

@@ -136,7 +136,7 @@ def pointwise_log_likelihood(posterior: Fit, thinning: int) -> Float[np.ndarray,
     for block in log_mixtures(posterior, draws.ravel(), None, {}):
         result[done : done + len(block)] = block
         done += len(block)
-    # A row with nothing observed has likelihood 1 in every draw. ArviZ fits a Pareto law to the
+    # A row with nothing observed has likelihood 1 in every draw. ArviZ fits a Pareto tail to the
     # largest ratios, which fails if they tie, so they are spread by a negligible amount.
     is_empty = (result.min(axis=0) > -_NEGLIGIBLE) & (result.max(axis=0) < _NEGLIGIBLE)
     result[:, is_empty] = np.linspace(-_NEGLIGIBLE, _NEGLIGIBLE, draws.size)[:, None]

@@ -1,7 +1,7 @@
-"""Whether a run can be trusted, judged on quantities that do not depend on the labels.
+"""Whether a run can be trusted, from quantities that do not depend on the labels.
 
-A few chains must each be long, and agree. Many may each be short, and then they differ. So they
-are asked instead to have forgotten where they stood late in warm-up.
+A few long chains must agree with each other. Many short chains differ anyway, so their draws
+must instead be independent of their states late in warm-up.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _LARGEST_DRIFT = math.sqrt(LARGEST_RHAT**2 - 1)
 _WATCHED = ("num_clusters", "data_log_likelihood")
 _PAIRS, _WATCHED_ROWS = 4000, 128
 _DRAWS_A_CHAIN = 128
-# Chains disagree on the partition if they dispute this share of the pairs that share a cluster.
+# Chains disagree on the partition if they differ on this share of the co-clustered pairs.
 _DISPUTED_SHARE = 0.01
 _ADVICE = (
     "The pooled probabilities are unreliable. Run longer: thinning=10 and num_warmup=5000 keep as "
@@ -39,12 +39,12 @@ class ConvergenceWarning(UserWarning):
 
 
 def watched_sweeps(num_warmup: Any) -> Any:
-    """After how many sweeps a run notes where its chains stand: halfway through the exact ones."""
+    """The sweep at which a run records its chains' states: halfway through warm-up's exact part."""
     return 3 * num_warmup // 4
 
 
 def watched_rows(num_rows: int) -> Int[np.ndarray, " watched"]:
-    """The rows whose labels it notes."""
+    """The rows whose labels are recorded at `watched_sweeps`."""
     return spaced(num_rows, _WATCHED_ROWS)
 
 
@@ -63,10 +63,10 @@ def problem(posterior: Fit, target_ess: float = 0.0) -> str | None:
 def slow_mixing(posterior: Fit, target_ess: float = 0.0) -> str | None:
     """Which of K+ and the log likelihood has not mixed and what to try, or None."""
     counts = posterior.draws["num_clusters"]
-    if counts.size < SMALLEST_ESS or not can_judge(posterior):
+    if counts.size < SMALLEST_ESS or not has_enough_draws(posterior):
         return f"{counts.size} draws are too few to show that the chains mix. Raise num_samples."
     is_many, sizes = len(counts) >= MANY_CHAINS, {}
-    for name in _judged(counts):
+    for name in _monitored(counts):
         rhat, sizes[name] = mixing(posterior, posterior.draws[name])
         if rhat > LARGEST_RHAT or sizes[name] < SMALLEST_ESS:
             return (
@@ -84,22 +84,22 @@ def slow_mixing(posterior: Fit, target_ess: float = 0.0) -> str | None:
 
 
 def drifting(posterior: Fit) -> str | None:
-    """What is still on its way in all of many chains, or None."""
+    """The quantity that is still drifting in all of many chains, or None."""
     counts = posterior.draws["num_clusters"]
-    if len(counts) < MANY_CHAINS or not can_judge(posterior):
+    if len(counts) < MANY_CHAINS or not has_enough_draws(posterior):
         return None
-    for name in _judged(counts):
+    for name in _monitored(counts):
         if drift(*_since(posterior, name)) > _LARGEST_DRIFT:
             return f"The chains have not mixed: {name} is still drifting in all of them. {_ADVICE}"
     return None
 
 
-def _judged(counts: Chains) -> tuple[str, ...]:
+def _monitored(counts: Chains) -> tuple[str, ...]:
     """K+ is exempt if it has one value in nearly all draws."""
     return _WATCHED[int(is_settled(counts)) :]
 
 
-def can_judge(posterior: Fit) -> bool:
+def has_enough_draws(posterior: Fit) -> bool:
     """Whether each chain has draws enough for R-hat."""
     chains, draws = posterior.draws["num_clusters"].shape
     return draws >= 4 or (chains >= MANY_CHAINS and posterior.warmup is not None)
@@ -108,7 +108,7 @@ def can_judge(posterior: Fit) -> bool:
 def mixing(posterior: Fit, values: Chains) -> tuple[float, float]:
     """The R-hat and bulk ESS of a quantity. With many chains, R-hat is the nested one."""
     rhat, size = rhat_and_ess(values)
-    if len(values) < MANY_CHAINS or np.ptp(values) == 0 or not can_judge(posterior):
+    if len(values) < MANY_CHAINS or np.ptp(values) == 0 or not has_enough_draws(posterior):
         return rhat, size
     places = [_since(posterior, name) for name in _WATCHED]
     rhat = max(nested_rhat(values[:, -later.shape[1] :], earlier) for later, earlier in places)
@@ -127,15 +127,15 @@ def disagreement(posterior: Fit) -> str | None:
     """What the chains disagree on and what to try, or None."""
     counts = posterior.draws["num_clusters"]
     is_many = len(counts) >= MANY_CHAINS
-    if len(counts) < 2 or (is_many and not can_judge(posterior)):
+    if len(counts) < 2 or (is_many and not has_enough_draws(posterior)):
         return None
     earlier = None
     if is_many:
         counts, first = _since(posterior, "num_clusters")
         earlier = first[:, None] <= np.arange(counts.max() + 1)
-    tallies = np.stack([np.bincount(chain, minlength=counts.max() + 1) for chain in counts])
-    if _disputed(tallies.cumsum(axis=1) / counts.shape[1], counts.shape[1], earlier).any():
-        modes = tallies.argmax(axis=1)
+    frequencies = np.stack([np.bincount(chain, minlength=counts.max() + 1) for chain in counts])
+    if _disputed(frequencies.cumsum(axis=1) / counts.shape[1], counts.shape[1], earlier).any():
+        modes = frequencies.argmax(axis=1)
         listed = (
             f"{modes.min()} to {modes.max()}" if len(modes) > 16 else ", ".join(map(str, modes))
         )
@@ -177,13 +177,13 @@ def _disputed(
 
 def _disputed_pairs(posterior: Fit) -> float:
     labels, before = posterior.allocations, None
-    chains, kept, n = labels.shape
-    if n < 2 or kept == 0:
+    chains, stored, n = labels.shape
+    if n < 2 or stored == 0:
         return 0.0
-    picks, rows, count = spaced(kept, _DRAWS_A_CHAIN), np.arange(n), _PAIRS
+    picks, rows, count = spaced(stored, _DRAWS_A_CHAIN), np.arange(n), _PAIRS
     if chains >= MANY_CHAINS:
         # Each chain adds evidence, so fewer draws and pairs do.
-        picks, rows, count = spaced(kept, _DRAWS_A_CHAIN // 4), watched_rows(n), _PAIRS // 4
+        picks, rows, count = spaced(stored, _DRAWS_A_CHAIN // 4), watched_rows(n), _PAIRS // 4
         if posterior.warmup is None:
             picks, before = picks[len(picks) // 2 :], labels[:, 0, rows]
         else:

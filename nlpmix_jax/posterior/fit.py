@@ -59,7 +59,7 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         weights = self._weights
         if isinstance(weights, TracedPrior):
-            # A trace cannot be pickled, so its answers go in its place, where it has any.
+            # A traced prior cannot be pickled, so the pmfs that it gives are stored in its place.
             weights = None
             for compute in (self.prior_num_clusters_pmf, self.prior_num_components_pmf):
                 with contextlib.suppress(ValueError, NotImplementedError):
@@ -85,7 +85,7 @@ class Fit:
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
-        """The law of a row given a component."""
+        """The distribution of a row given a component."""
         if self._likelihood is not None:
             return self._likelihood
         if self.family is None:

@@ -45,12 +45,12 @@ class TracedPrior:
             return weights if isinstance(weights, MixingWeights) else weights()
 
         def read(position: Float[Array, " size"]) -> tuple[Any, ...]:
-            law, log_hyperprior, _ = run_recipe(recipe, None, position)
-            self.is_process = law.is_process
-            counts = jnp.arange(1.0, law.max_components + 1)
-            shapes = law.dirichlet_concentration(counts)
-            jumps = law.jump_law() if shapes is None else None
-            return log_hyperprior, law.num_components_log_pmf(), shapes, jumps
+            jump_dist, log_hyperprior, _ = run_recipe(recipe, None, position)
+            self.is_process = jump_dist.is_process
+            counts = jnp.arange(1.0, jump_dist.max_components + 1)
+            shapes = jump_dist.dirichlet_concentration(counts)
+            jumps = jump_dist.jump_law() if shapes is None else None
+            return log_hyperprior, jump_dist.num_components_log_pmf(), shapes, jumps
 
         with double_precision():
             recipe = Recipe(build, None, find_sites(build, None))

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 
 class Likelihood(Protocol):
-    """The law of a row given a component, in the data's own units.
+    """The distribution of a row given a component, in the data's own units.
 
     `parameters` hold m components, as in `Components`. `owners` gives the flat (chain, draw) index
     of each, for models whose likelihood also reads global sites. `x=None` means the fitted rows.
@@ -33,4 +33,4 @@ class Likelihood(Protocol):
         """One row from each component."""
 
     def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "Likelihood":
-        """The same law, for a posterior of these flat (chain, draw) indices alone."""
+        """The same likelihood, for a posterior of these flat (chain, draw) indices alone."""

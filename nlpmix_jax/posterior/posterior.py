@@ -110,7 +110,7 @@ class Posterior(Fit):
     def predictive(
         self, num_rows: int | None = None, *, seed: Any = 0, **row_settings: Any
     ) -> pd.DataFrame:
-        """New rows from the posterior predictive law; by default as many as were fitted.
+        """New rows from the posterior predictive; by default as many as were fitted.
 
         If `row_settings` are for some other number of rows, that is the default.
         """

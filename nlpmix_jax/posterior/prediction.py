@@ -43,7 +43,7 @@ def predict_proba(posterior: Fit, x: Any, settings: Settings) -> pd.DataFrame:
 
 
 def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settings) -> pd.DataFrame:
-    """Independent rows from the posterior predictive law, each from a draw of its own."""
+    """Independent rows from the posterior predictive, each from a draw of its own."""
     if num_rows is not None:
         return _new_rows(posterior, check_count("num_rows", num_rows), seed, settings)
     # Only the likelihood knows which axis of a setting runs over the rows, if any does.

@@ -1,8 +1,8 @@
 """Which variables drive the clustering: AD section 10's Kullback-Leibler projection.
 
 In one draw, each row has the parameters of its cluster. A variable's divergence is how far those
-laws are from the closest single law of the same family: what is lost if the clusters must agree
-on it. It is near 0 for a variable that does not tell the clusters apart.
+distributions are from the closest single one of the same family: what is lost if the clusters must
+agree on it. It is near 0 for a variable that does not tell the clusters apart.
 """
 
 from __future__ import annotations
@@ -30,9 +30,9 @@ def variable_relevance(posterior: Fit) -> pd.DataFrame:
             "a hand-written model does not say which parameters belong to which column."
         )
     projection = posterior.family.projection(posterior.data)
-    components, (chains, kept, n) = posterior.components, posterior.allocations.shape
+    components, (chains, stored, n) = posterior.components, posterior.allocations.shape
     divergences = []
-    for chain, draw in zip(*np.divmod(spaced(chains * kept, _MOST_DRAWS), kept), strict=True):
+    for chain, draw in zip(*np.divmod(spaced(chains * stored, _MOST_DRAWS), stored), strict=True):
         labels = posterior.allocations[chain, draw].astype(np.int64)
         amounts = sparse.coo_array((np.ones(n), (labels, np.arange(n)))) @ projection.amounts
         slots = components.starts[chain, draw * posterior.allocation_stride] + np.arange(

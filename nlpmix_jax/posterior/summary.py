@@ -15,9 +15,9 @@ from jaxtyping import Int
 from nlpmix_jax.posterior.diagnostics import (
     LARGEST_RHAT,
     SMALLEST_ESS,
-    can_judge,
     disagreement,
     drifting,
+    has_enough_draws,
     mixing,
 )
 from nlpmix_jax.posterior.fit import PROCESS, Fit
@@ -176,7 +176,7 @@ def _moves(sample_stats: dict[str, Int[np.ndarray, "chain draw"]]) -> pd.DataFra
 def _problems(posterior: Fit, diagnostics: pd.DataFrame) -> tuple[str, ...]:
     problems = [disagreement(posterior), drifting(posterior)]
     chains, draws = posterior.draws["num_clusters"].shape
-    if not can_judge(posterior):
+    if not has_enough_draws(posterior):
         return ("There are too few draws to judge the run. Raise num_samples.",)
     fit = posterior.draws.get("data_log_likelihood")
     if fit is not None and draws > 1 and not np.ptp(fit, axis=1).all():

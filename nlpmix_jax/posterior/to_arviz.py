@@ -120,5 +120,6 @@ def bundle(groups: dict[str, xr.Dataset], for_plots: bool = False) -> Any:
     if for_plots:
         groups = {name: _plottable(group) for name, group in groups.items()}
     if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)  # type: ignore[arg-type]
+        keywords: dict[str, Any] = groups
+        return az.InferenceData(**keywords)
     return xr.DataTree.from_dict(groups)

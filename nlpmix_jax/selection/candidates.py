@@ -92,10 +92,9 @@ def _check_comparable(families: list[Family]) -> None:
 
 
 def _same_component(first: Mixtures, second: Mixtures) -> bool:
-    (one, kind), (other, other_kind) = (
-        jax.tree.flatten((each.family.with_one_component(), each.rows)) for each in (first, second)
-    )
-    return kind == other_kind and all(map(np.array_equal, one, other))  # type: ignore[operator]
+    one, other = ((each.family.with_one_component(), each.rows) for each in (first, second))
+    structures = set(map(jax.tree.structure, (one, other)))
+    return len(structures) == 1 and jax.tree.all(jax.tree.map(np.array_equal, one, other))
 
 
 def log_model_prior(prior: Any, models: list[tuple[str, int]]) -> Float[np.ndarray, " models"]:

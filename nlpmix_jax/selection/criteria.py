@@ -13,7 +13,7 @@ COLUMNS = ("log_likelihood", "num_parameters", "aic", "bic", "icl", "sbic")
 def criteria(mixtures: Mixtures, fits: list[Iterate | None]) -> pd.DataFrame:
     """A row for each k, from the MLEs of k = 1, 2, ... A missing fit gives NaN."""
     n, k = len(mixtures.frame), np.arange(1, len(fits) + 1)
-    own, shared = mixtures.laws.num_parameters()
+    own, shared = mixtures.conjugates.num_parameters()
     size = k * (own + 1) - 1 + shared
     top = np.array([np.nan if fit is None else fit.value + mixtures.log_jacobian for fit in fits])
     certainty = [0.0 if f is None else np.log(f.responsibilities.max(axis=0)).sum() for f in fits]

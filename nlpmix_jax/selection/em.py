@@ -1,7 +1,7 @@
 """EM for the posterior mode and the MLE (FSR 3.3), in float64.
 
 By Fisher's identity, the M-step is one gradient step in the coordinates of `Laws.move`. The
-gradient of log omega rides along, which is FSR's first-order treatment of the penalty. A step that
+gradient of log omega is added, which is FSR's first-order treatment of the penalty. A step that
 would lower the objective is shortened, and Optax's L-BFGS finishes what EM leaves.
 """
 
@@ -31,7 +31,7 @@ from nlpmix_jax.selection.finite_mixtures import (
 )
 from nlpmix_jax.selection.restarts import starting_points
 
-# Restarts climb this many at a time. After a first stretch, only the highest go on.
+# EM runs this many restarts at a time. After a first round of steps, only the best continue.
 _WIDTH = 4
 _STRETCH = 25
 _MAX_STRETCHES = 20
@@ -44,7 +44,7 @@ _LONGEST_STEP, _SHORTEST_STEP = 16.0, 1e-4
 class Objective(NamedTuple):
     """The log likelihood, plus `pull` times the log prior without its Dirichlet constant."""
 
-    laws: Laws
+    conjugates: Laws
     repulsion: Repulsion | None
     rows: Rows
     natural_prior: Float[Any, "slots features"]
@@ -57,7 +57,7 @@ class Objective(NamedTuple):
         natural = np.pad(mixtures.natural_prior(k), [(0, mixtures.slots - k), (0, 0)])
         repulsion = mixtures.repulsion if prior else None
         settings = (mixtures.concentration, float(prior), np.int32(k))
-        return cls(mixtures.laws, repulsion, mixtures.rows, natural, *settings)
+        return cls(mixtures.conjugates, repulsion, mixtures.rows, natural, *settings)
 
     @property
     def present(self) -> Array:
@@ -66,16 +66,18 @@ class Objective(NamedTuple):
     def evaluate(self, point: Point) -> tuple[Float[Array, ""], Float[Array, "slots n"]]:
         """The objective and the responsibilities."""
         masked = Point(jnp.where(self.present, point.log_weights, -jnp.inf), point.params)
-        scaled, total, peak = scaled_densities(self.laws.family, self.rows, masked)
-        each = self.laws.log_density(self.laws.features(point.params), self.natural_prior)
+        scaled, total, peak = scaled_densities(self.conjugates.family, self.rows, masked)
+        each = self.conjugates.log_density(
+            self.conjugates.features(point.params), self.natural_prior
+        )
         prior = jnp.sum(each, where=self.present)
         prior += (self.concentration - 1) * jnp.sum(point.log_weights, where=self.present)
         if self.repulsion is not None:
-            prior += self.repulsion.log_weight(self.laws.family, point.params, self.present)
+            prior += self.repulsion.log_weight(self.conjugates.family, point.params, self.present)
         return sum_of_logs(total) + peak.sum() + self.pull * prior, scaled / total
 
     def information(self, point: Point, responsibilities: Float[Array, "slots n"]) -> PyTree:
-        return self.laws.information(point.params, self.rows, responsibilities, self.pull)
+        return self.conjugates.information(point.params, self.rows, responsibilities, self.pull)
 
     def move(self, point: Point, step: Point, information: PyTree) -> Point:
         n = jax.tree.leaves(self.rows)[0].shape[-1]
@@ -84,7 +86,7 @@ class Objective(NamedTuple):
         logs = jnp.where(self.present, point.log_weights, -200.0)
         change = jnp.where(self.present, step.log_weights, 0.0)
         log_weights = move_on_simplex(logs, change, total, Blocks((0,) * logs.size))
-        return Point(log_weights, self.laws.move(point.params, step.params, information))
+        return Point(log_weights, self.conjugates.move(point.params, step.params, information))
 
 
 class Iterate(NamedTuple):
@@ -110,7 +112,7 @@ def maximize(
         if not np.isfinite(fit.value + fit.slope):
             return False
         params, sizes = take(fit.point.params, np.s_[:k]), fit.responsibilities[:k].sum(axis=1)
-        return prior or not mixtures.laws.is_degenerate(params, sizes)
+        return prior or not mixtures.conjugates.is_degenerate(params, sizes)
 
     def ranked(fits: list[Iterate]) -> list[Iterate]:
         return sorted(filter(usable, fits), key=lambda fit: -fit.value)
@@ -135,7 +137,7 @@ def maximize(
                 break
             fits = ranked(stretch([fit.point for fit in fits[:_WIDTH]]) + fits[_WIDTH:])
         if finish:
-            # A fit that was only on its way to collapse gets there now, so go on down the list.
+            # Further steps may make a fit degenerate, and then the next best takes its place.
             finished: list[Iterate] = []
             for fit in fits:
                 if len(finished) < _WIDTH:
@@ -161,7 +163,7 @@ def _finish(objective: Objective, fit: Iterate) -> Iterate:
     return fit
 
 
-class _Climber(NamedTuple):
+class _Ascent(NamedTuple):
     point: Point
     value: Float[Array, ""]
     step: Point
@@ -175,15 +177,15 @@ def climb(
     """Run EM from each start. Steps lengthen while they succeed, and one that fails is undone."""
 
     @jax.jit
-    def survey(point: Point) -> _Climber:
+    def survey(point: Point) -> _Ascent:
         (value, responsibilities), gradient = jax.value_and_grad(objective.evaluate, has_aux=True)(
             point
         )
         information = objective.information(point, responsibilities)
         pull_back = jax.vjp(lambda step: objective.move(point, step, information), _zeros(point))[1]
-        return _Climber(point, value, pull_back(gradient)[0], information)
+        return _Ascent(point, value, pull_back(gradient)[0], information)
 
-    def iterate(carry: tuple[Array, Array, _Climber]) -> tuple[Array, Array, _Climber]:
+    def iterate(carry: tuple[Array, Array, _Ascent]) -> tuple[Array, Array, _Ascent]:
         count, length, old = carry
         step = jax.tree.map(lambda leaf: length * leaf, old.step)
         new = survey(objective.move(old.point, step, old.information))
@@ -192,15 +194,15 @@ def climb(
         length = jnp.where(rose, longer, jnp.minimum(length / 2, 1.0))
         return count + 1, jnp.where(count < 0, 1.0, length), tree_where(rose, new, old)
 
-    def unfinished(carry: tuple[Array, Array, _Climber]) -> Array:
+    def unfinished(carry: tuple[Array, Array, _Ascent]) -> Array:
         count, length, climber = carry
         moving = (length > _SHORTEST_STEP) & (_squared_norm(climber.step) > tolerance)
         return (count < 0) | ((count < iterations) & moving)
 
     def run(start: Point) -> Iterate:
-        # A first step of length 0 surveys the start, so that the gradient is compiled only once.
+        # A first step of length 0 evaluates the start, so that the gradient is compiled only once.
         ones = jax.tree.map(jnp.ones_like, survey.eval_shape(start).information)
-        first = _Climber(start, jnp.asarray(-jnp.inf), _zeros(start), ones)
+        first = _Ascent(start, jnp.asarray(-jnp.inf), _zeros(start), ones)
         top = lax.while_loop(unfinished, iterate, (jnp.int32(-1), jnp.zeros(()), first))[2]
         return Iterate(
             top.point, top.value, _squared_norm(top.step), objective.evaluate(top.point)[1]
@@ -249,4 +251,4 @@ def _zeros(point: Point) -> Point:
 
 
 def _squared_norm(step: Point) -> Float[Array, ""]:
-    return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(step))  # type: ignore[return-value]
+    return jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(step)))

@@ -57,7 +57,7 @@ class Estimate:
 
 
 def log_mean(logs: Terms, too_few: str) -> Estimate:
-    """The log of the mean of exp(logs), doubted as `too_few` if a handful of terms make it."""
+    """The log of the mean of exp(logs), flagged `too_few` if a handful of terms dominate."""
     value = float(log_mean_exp(logs))
     terms = np.exp(logs - value)
     uneven = effective_draws(logs) < min(MIN_EFFECTIVE_DRAWS, logs.size / 2)

@@ -32,7 +32,7 @@ class EvidencePlan(NamedTuple):
 
     @property
     def thinning(self) -> int:
-        """Neighbouring draws add little to a bridge, but ECP and Chib live on rare ones."""
+        """Neighbouring draws add little to a bridge, but ECP and Chib depend on rare ones."""
         return min(max(self.num_samples // 64, 1), 8 if self.method == "bridge" else 2)
 
 
@@ -45,8 +45,8 @@ class EvidenceEstimate(NamedTuple):
 
 class Run(NamedTuple):
     draws: Draws
-    # Where each chain stood before they were regrouped, and the last warm-up draws.
-    scouts: Draws
+    # Each chain's state before `_regroup` restarted it, and the last warm-up draws.
+    pilot: Draws
     before: Point
     log_joint: Float[np.ndarray, "chains draws"]
     log_omega: Float[np.ndarray, "chains draws"]
@@ -66,13 +66,13 @@ def check_plan(plan: EvidencePlan, largest: int) -> None:
 
 def check_feasible(plan: EvidencePlan, mixtures: Mixtures) -> None:
     """Refuse a family that the method cannot take, and a run that would fill the memory."""
-    if plan.method == "chib" and not mixtures.laws.is_exact:
+    if plan.method == "chib" and not mixtures.conjugates.is_exact:
         raise ValueError(
             "Chib's method needs conjugate conditionals, and a learned tail_df has none. Fix "
             "tail_df, or use the default method."
         )
     # Each draw is held as params, stats and features, for itself and for a proposal.
-    numbers = 10 * mixtures.slots * (sum(mixtures.laws.num_parameters()) + 3)
+    numbers = 10 * mixtures.slots * (sum(mixtures.conjugates.num_parameters()) + 3)
     gigabytes = 8e-9 * numbers * plan.num_chains * (plan.num_samples / plan.thinning + 4 * SEGMENT)
     if gigabytes > _MAX_GIGABYTES:
         raise ValueError(
@@ -85,7 +85,7 @@ def estimate(
     rng: np.random.Generator, mixtures: Mixtures, k: int, plan: EvidencePlan
 ) -> EvidenceEstimate:
     """The evidence for k components. The non-local posterior is sampled only where it must be."""
-    if k == 1 and not mixtures.laws.has_latent_values(mixtures.rows):
+    if k == 1 and not mixtures.conjugates.has_latent_values(mixtures.rows):
         exact = _one_component(rng, mixtures)
         return EvidenceEstimate(exact, exact)
     run = _sample(rng, mixtures, starting_points(rng, mixtures, k, plan.num_chains), False, plan)
@@ -111,53 +111,57 @@ def estimate(
 
 def _one_component(rng: np.random.Generator, mixtures: Mixtures) -> Estimate:
     """Bayes' rule at any point, since the posterior is conjugate."""
-    laws = mixtures.laws
-    law = laws.posterior(mixtures.summarize(np.zeros((1, len(mixtures.frame)), np.int32), 1))
-    point = Point(np.zeros((1, 1)), laws.sample(rng, law))
-    log_posterior = laws.log_density(laws.features(point.params), laws.natural(law)).sum()
+    conjugates = mixtures.conjugates
+    hyper = conjugates.posterior(
+        mixtures.summarize(np.zeros((1, len(mixtures.frame)), np.int32), 1)
+    )
+    point = Point(np.zeros((1, 1)), conjugates.sample(rng, hyper))
+    log_posterior = conjugates.log_density(
+        conjugates.features(point.params), conjugates.natural(hyper)
+    ).sum()
     return Estimate(float(mixtures.log_densities(point)[0][0] - log_posterior))
 
 
 def _sample(
     rng: np.random.Generator, mixtures: Mixtures, start: Point, repel: bool, plan: EvidencePlan
 ) -> Run:
-    # Chains under repulsion start from the local posterior, so half the warm-up does.
+    # Chains under repulsion start from the local posterior, so half the warm-up is enough.
     stride = max(round(plan.num_warmup / (4 * SEGMENT) / (1 + repel)), 1)
-    scouts = run_chains(rng, mixtures, start, repel, 3 * SEGMENT, stride)
-    scouts = take(scouts, np.s_[:, -SEGMENT:])
-    warm = run_chains(rng, mixtures, _regroup(rng, mixtures, scouts, repel), repel, SEGMENT, stride)
+    pilot = run_chains(rng, mixtures, start, repel, 3 * SEGMENT, stride)
+    pilot = take(pilot, np.s_[:, -SEGMENT:])
+    warm = run_chains(rng, mixtures, _regroup(rng, mixtures, pilot, repel), repel, SEGMENT, stride)
     thinning = plan.thinning
     draws = run_chains(rng, mixtures, last(warm), repel, plan.num_samples // thinning, thinning)
     log_joint, log_omega = mixtures.log_densities(draws.point)
     return Run(
-        draws, take(scouts, np.s_[:, -1]), warm.point, log_joint, log_omega, _doubt(scouts, draws)
+        draws, take(pilot, np.s_[:, -1]), warm.point, log_joint, log_omega, _doubt(pilot, draws)
     )
 
 
-def _doubt(scouts: Draws, draws: Draws) -> str | None:
+def _doubt(pilot: Draws, draws: Draws) -> str | None:
     heights = draws.log_likelihood
     spread = np.sqrt(heights.var(axis=1, ddof=1).mean()) + 1e-6 * np.abs(heights).mean()
     if np.hypot(spread, heights.mean(axis=1).std(ddof=1)) > _MAX_RHAT * spread:
         return "chains disagree"
     # If hardly any start led to this mode, there may well be a better one that none found.
-    found = np.sum(scouts.log_likelihood.max(axis=1) > heights.mean() - 2 * spread)
+    found = np.sum(pilot.log_likelihood.max(axis=1) > heights.mean() - 2 * spread)
     return "few chains found the best mode" if found < 2 else None
 
 
-def _regroup(rng: np.random.Generator, mixtures: Mixtures, scouts: Draws, repel: bool) -> Point:
+def _regroup(rng: np.random.Generator, mixtures: Mixtures, pilot: Draws, repel: bool) -> Point:
     """Restart each chain in one of the modes that any chain found, chosen by its mass.
 
     Gibbs chains rarely change mode, and those left in minor ones would bias every estimator.
     """
-    num_chains, count = scouts.log_likelihood.shape
-    anchors = Anchors.of(mixtures, _flatten(take(scouts, np.s_[:, :: count // 4])), 1.0, repel)
+    num_chains, count = pilot.log_likelihood.shape
+    anchors = Anchors.of(mixtures, _flatten(take(pilot, np.s_[:, :: count // 4])), 1.0, repel)
     size = len(anchors.natural)
     # Every restart chooses among draws near all the chains, or near 32 of them if there are more.
     index = rng.permuted(np.tile(np.arange(size), (num_chains, 1)), axis=1)[:, :128]
-    points = anchors.sample(rng, mixtures.laws, index)
+    points = anchors.sample(rng, mixtures.conjugates, index)
     log_joint, log_omega = mixtures.log_densities(points)
-    features = importance.features(mixtures.laws, _flatten(points))
-    log_density = importance.log_density(mixtures.laws, features, anchors.natural).reshape(
+    features = importance.features(mixtures.conjugates, _flatten(points))
+    log_density = importance.log_density(mixtures.conjugates, features, anchors.natural).reshape(
         index.shape
     )
     scores = log_joint + repel * log_omega - log_density + rng.gumbel(size=index.shape)
@@ -165,8 +169,8 @@ def _regroup(rng: np.random.Generator, mixtures: Mixtures, scouts: Draws, repel:
 
 
 def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool) -> Estimate:
-    """Bridge each chain to a density built from other chains: its own draws would flatter it."""
-    laws, (num_chains, num_draws, k) = mixtures.laws, run.draws.sizes.shape
+    """Bridge each chain to a density built from other chains: its own draws would bias it."""
+    conjugates, (num_chains, num_draws, k) = mixtures.conjugates, run.draws.sizes.shape
     donors = (num_chains - 1) // 2
     budget = _ANCHORS >> max(k - 6, 0) // 2
     each = min(max(budget // donors, 1), num_draws)
@@ -176,22 +180,24 @@ def _bridge(rng: np.random.Generator, mixtures: Mixtures, run: Run, repel: bool)
     index = (np.arange(1, num_chains + 1)[:, None] * each + np.arange(donors * each)) % (
         num_chains * each
     )
-    # All use the scouts' too, which cover the minor modes that regrouping left with no chain.
-    scouts = np.tile(num_chains * each + np.arange(num_chains), (num_chains, 1))
-    index = np.hstack([index, scouts])
-    sources = jax.tree.map(lambda *leaves: np.concatenate(leaves), sources, run.scouts)
-    at_draws = importance.features(laws, run.draws.point)
-    anchors = _best_anchors(mixtures, sources, index, importance.features(laws, run.before), repel)
+    # All use the pilot runs' too, which cover the minor modes that `_regroup` left with no chain.
+    pilot = np.tile(num_chains * each + np.arange(num_chains), (num_chains, 1))
+    index = np.hstack([index, pilot])
+    sources = jax.tree.map(lambda *leaves: np.concatenate(leaves), sources, run.pilot)
+    at_draws = importance.features(conjugates, run.draws.point)
+    anchors = _best_anchors(
+        mixtures, sources, index, importance.features(conjugates, run.before), repel
+    )
     chosen = index[
         np.arange(num_chains)[:, None],
         rng.integers(index.shape[1], size=(num_chains, num_draws)),
     ]
-    proposals = anchors.sample(rng, laws, chosen)
+    proposals = anchors.sample(rng, conjugates, chosen)
     log_joint, log_omega = mixtures.log_densities(proposals)
-    both = np.concatenate([at_draws, importance.features(laws, proposals)], axis=1)
+    both = np.concatenate([at_draws, importance.features(conjugates, proposals)], axis=1)
     log_ratios = np.hstack([run.log_joint + repel * run.log_omega, log_joint + repel * log_omega])
     log_ratios -= [
-        importance.log_density(laws, x, anchors.natural[own])
+        importance.log_density(conjugates, x, anchors.natural[own])
         for x, own in zip(both, index, strict=True)
     ]
     return estimators.bridge(log_ratios[:, :num_draws], log_ratios[:, num_draws:])
@@ -206,7 +212,7 @@ def _best_anchors(
         anchors = Anchors.of(mixtures, sources, widening, repel)
         score = np.median(
             [
-                importance.log_density(mixtures.laws, points[-1::-4], anchors.natural[own])
+                importance.log_density(mixtures.conjugates, points[-1::-4], anchors.natural[own])
                 for points, own in zip(held_out, index, strict=True)
             ]
         )
@@ -219,12 +225,14 @@ def _best_anchors(
 
 def _chib(mixtures: Mixtures, run: Run) -> Estimate:
     """FSR (3.2) and (3.3), at the warm-up draw of highest density."""
-    laws, candidates = mixtures.laws, _flatten(run.before)
+    conjugates, candidates = mixtures.conjugates, _flatten(run.before)
     log_joint = mixtures.log_densities(candidates)[0]
     best = np.argmax(log_joint)
-    features = importance.features(laws, take(candidates, np.array([best])))
+    features = importance.features(conjugates, take(candidates, np.array([best])))
     terms = [
-        importance.log_permuted_densities(laws, features, Anchors.of(mixtures, chain).natural)[0]
+        importance.log_permuted_densities(
+            conjugates, features, Anchors.of(mixtures, chain).natural
+        )[0]
         for chain in (take(run.draws, index) for index in range(len(run.log_joint)))
     ]
     ordinate = estimators.log_mean(np.stack(terms), "few draws near the mode")

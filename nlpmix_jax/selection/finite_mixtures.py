@@ -80,12 +80,12 @@ class Mixtures:
         else:
             bound, penalty = bind_repulsion(family, frame, repulsion, slots)
         mixtures = cls(frame, bound, penalty, concentration, slots)
-        # Wrong laws are refused here, before any chain runs.
-        _ = mixtures.laws
+        # A wrong `component_posterior` is refused here, before any chain runs.
+        _ = mixtures.conjugates
         return mixtures
 
     @functools.cached_property
-    def laws(self) -> Laws:
+    def conjugates(self) -> Laws:
         return self.family.conjugate_laws().for_rows(self.rows)
 
     @functools.cached_property
@@ -94,7 +94,7 @@ class Mixtures:
 
     @functools.cached_property
     def log_jacobian(self) -> float:
-        """What takes a log likelihood to the data's own units."""
+        """The log Jacobian that takes a likelihood to the data's own units."""
         return float(self.family.log_jacobian(self.frame).sum())
 
     @functools.cached_property
@@ -116,13 +116,13 @@ class Mixtures:
     def natural_prior(self, k: int) -> Float[np.ndarray, "k features"]:
         """The local prior of k components."""
         stats = jax.tree.map(lambda leaf: leaf[0, :k], self._no_stats)
-        return self.laws.natural(self.laws.posterior(stats))
+        return self.conjugates.natural(self.conjugates.posterior(stats))
 
     def log_prior(self, point: Point) -> Float[np.ndarray, "*batch"]:
         """The local prior density of the weights and the components."""
         k = point.log_weights.shape[-1]
-        features = self.laws.features(point.params)
-        components = self.laws.log_density(features, self.natural_prior(k)).sum(axis=-1)
+        features = self.conjugates.features(point.params)
+        components = self.conjugates.log_density(features, self.natural_prior(k)).sum(axis=-1)
         weights = (self.concentration - 1) * point.log_weights.sum(axis=-1)
         return components + weights + self.log_dirichlet_constant(k)
 
@@ -135,7 +135,7 @@ class Mixtures:
         return log_likelihood + self.log_jacobian + self.log_prior(point), log_omega
 
     def log_empty(self, point: Point) -> Float[np.ndarray, "*batch"]:
-        """The log chance that a given component has no rows: a term of FSR (3.4)."""
+        """The log probability that a given component has no rows: a term of FSR (3.4)."""
         return self._map(_log_empty, point)
 
     def pad(self, point: Point) -> Point:

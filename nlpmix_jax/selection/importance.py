@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from nlpmix_jax.families.conjugate_laws import Law, Laws
+from nlpmix_jax.families.conjugate_laws import Hyperparameters, Laws
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.host import LOG_TINY, log_gamma_draws, log_mean_exp
 from nlpmix_jax.selection.chains import Draws
@@ -25,9 +25,9 @@ _WEIGHT_FEATURES = 3
 
 
 class Anchors(NamedTuple):
-    """One conditional posterior for each of some draws."""
+    """The importance density's terms: a conditional posterior for each of some draws."""
 
-    law: Law
+    hyper: Hyperparameters
     concentration: Float[np.ndarray, "anchors k"]
     natural: Float[np.ndarray, "anchors k features"]
 
@@ -37,38 +37,42 @@ class Anchors(NamedTuple):
     ) -> "Anchors":
         """Where components overlap, the posterior is wider than it is given any one partition.
 
-        So each component keeps only purity ** widening of its information.
+        So each component keeps only purity ** widening of its information (see `Draws.purity`).
         """
-        laws, sizes = mixtures.laws, draws.sizes
-        share = (draws.purity * laws.observed_share) ** widening
-        law = laws.posterior(draws.stats, share, draws.point.params)
-        law = laws.repelled(law) if repel else law
+        conjugates, sizes = mixtures.conjugates, draws.sizes
+        share = (draws.purity * conjugates.observed_share) ** widening
+        hyper = conjugates.posterior(draws.stats, share, draws.point.params)
+        hyper = conjugates.repelled(hyper) if repel else hyper
         before = mixtures.concentration * sizes.shape[-1]
-        kept = np.sum(sizes * share, axis=-1, keepdims=True)
-        total = before + kept
+        effective = np.sum(sizes * share, axis=-1, keepdims=True)
+        total = before + effective
         concentration = (mixtures.concentration + sizes) * total / (before + len(mixtures.frame))
         # The terms total * (1 / k - weight) sum to 0, and make each factor peak at its own weight.
         constant = (gammaln(total) + total) / sizes.shape[-1] - gammaln(concentration)
         weights = np.stack(np.broadcast_arrays(constant, concentration - 1, -total), axis=-1)
-        return cls(law, concentration, np.concatenate([weights, laws.natural(law)], axis=-1))
+        return cls(
+            hyper, concentration, np.concatenate([weights, conjugates.natural(hyper)], axis=-1)
+        )
 
-    def sample(self, rng: np.random.Generator, laws: Laws, index: Int[np.ndarray, "..."]) -> Point:
+    def sample(
+        self, rng: np.random.Generator, conjugates: Laws, index: Int[np.ndarray, "..."]
+    ) -> Point:
         """A draw from each of the anchors in `index`."""
         logs = log_gamma_draws(rng, self.concentration[index])
         log_weights = logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)
-        return Point(log_weights, laws.sample(rng, take(self.law, index)))
+        return Point(log_weights, conjugates.sample(rng, take(self.hyper, index)))
 
 
-def features(laws: Laws, point: Point) -> Float[np.ndarray, "*batch k features"]:
+def features(conjugates: Laws, point: Point) -> Float[np.ndarray, "*batch k features"]:
     """What multiplies `Anchors.natural`."""
     # Weights from a float32 sampler sum to 1 too roughly for their large coefficients.
     logs = point.log_weights - np.logaddexp.reduce(point.log_weights, axis=-1, keepdims=True)
     weights = np.stack([np.ones_like(logs), logs, np.exp(logs)], axis=-1)
-    return np.concatenate([weights, laws.features(point.params)], axis=-1)
+    return np.concatenate([weights, conjugates.features(point.params)], axis=-1)
 
 
 def log_permuted_densities(
-    laws: Laws,
+    conjugates: Laws,
     points: Float[np.ndarray, "points k features"],
     natural: Float[np.ndarray, "anchors k features"],
 ) -> Float[np.ndarray, "points anchors"]:
@@ -76,19 +80,19 @@ def log_permuted_densities(
     columns = np.ascontiguousarray(natural.transpose(1, 2, 0))
     size = max(_PAIRS // len(natural), 1)
     blocks = [
-        log_permanent(laws.log_density_table(block, columns, _WEIGHT_FEATURES))
+        log_permanent(conjugates.log_density_table(block, columns, _WEIGHT_FEATURES))
         for block in np.split(points.transpose(1, 0, 2), range(size, len(points), size), axis=1)
     ]
     return np.concatenate(blocks) - math.lgamma(points.shape[1] + 1)
 
 
 def log_density(
-    laws: Laws,
+    conjugates: Laws,
     points: Float[np.ndarray, "points k features"],
     natural: Float[np.ndarray, "anchors k features"],
 ) -> Float[np.ndarray, " points"]:
     """The equal mixture of the anchors' permuted densities."""
-    return log_mean_exp(log_permuted_densities(laws, points, natural), axis=1)
+    return log_mean_exp(log_permuted_densities(conjugates, points, natural), axis=1)
 
 
 def log_permanent(logs: Float[np.ndarray, "k k *batch"]) -> Float[np.ndarray, "*batch"]:

@@ -117,7 +117,7 @@ def find_mode(
     rng: np.random.Generator, mixtures: Mixtures, k: int, mle: bool, num_restarts: int
 ) -> Mode:
     """`mode`, for checked arguments."""
-    if not mle and (mixtures.concentration < 1 or not mixtures.laws.has_mode()):
+    if not mle and (mixtures.concentration < 1 or not mixtures.conjugates.has_mode()):
         raise ValueError(
             "The posterior density is unbounded, so it has no mode. Make concentration, and every "
             "Beta, Dirichlet or Gamma shape of the family, at least 1, or pass mle=True."
@@ -138,7 +138,7 @@ def find_mode(
     if not mle:
         log_joint, log_omega = mixtures.log_densities(take(point, np.newaxis))
         log_likelihood = float(log_joint[0] - mixtures.log_prior(point))
-        log_posterior = float(log_joint[0] + log_omega[0] + mixtures.laws.log_units(k))
+        log_posterior = float(log_joint[0] + log_omega[0] + mixtures.conjugates.log_units(k))
     columns = pd.RangeIndex(k, name="component")
     return Mode(
         weights=np.exp(point.log_weights),

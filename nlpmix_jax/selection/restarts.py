@@ -18,8 +18,10 @@ def starting_points(rng: np.random.Generator, mixtures: Mixtures, k: int, count:
         ]
     )
     sizes = np.stack([np.bincount(own, minlength=k) for own in labels]) + 1.0
-    law = mixtures.laws.posterior(mixtures.summarize(labels, k))
-    return Point(np.log(sizes / sizes.sum(axis=1, keepdims=True)), mixtures.laws.sample(rng, law))
+    hyper = mixtures.conjugates.posterior(mixtures.summarize(labels, k))
+    return Point(
+        np.log(sizes / sizes.sum(axis=1, keepdims=True)), mixtures.conjugates.sample(rng, hyper)
+    )
 
 
 def _partition(

@@ -10,7 +10,7 @@ from nlpmix_jax.distributions.repulsive import (
     moments,
     normalizers,
     penalties,
-    point_laws,
+    point_priors,
 )
 from nlpmix_jax.distributions.repulsive.sequential import extend
 from tests.support.exact import EXACT
@@ -43,8 +43,8 @@ def test_an_entry_does_not_depend_on_the_length_of_the_table():
 
 @pytest.mark.slow
 def test_the_estimate_holds_to_thirty_points():
-    law = point_laws.NormalPoints(2, penalties.mom)
-    table, exact = extend(np.zeros(2), law, 30, 256), normalizers.mom_normal(30, 2).value
+    prior = point_priors.NormalPoints(2, penalties.mom)
+    table, exact = extend(np.zeros(2), prior, 30, 256), normalizers.mom_normal(30, 2).value
     assert np.all(np.abs(table.value - exact) <= 4 * table.se)
     assert table.se[10] < 0.0125
     assert table.se[30] < 0.4
@@ -59,8 +59,8 @@ def test_gap_sampling_agrees_with_selberg(k, first, second):
 def test_the_estimate_agrees_with_exact_moments_in_many_unequal_columns():
     first, second = np.random.default_rng(0).uniform(0.2, 3.0, (2, 234))
     exact = normalizers.mom_beta(moments.MAX_POINTS, first, second)
-    law = point_laws.BetaPoints(first, second, penalties.mom)
-    table = extend(np.zeros(2), law, moments.MAX_POINTS, 16)
+    prior = point_priors.BetaPoints(first, second, penalties.mom)
+    table = extend(np.zeros(2), prior, moments.MAX_POINTS, 16)
     assert not exact.se.any()
     assert np.all(np.abs(table.value - exact.value) <= np.minimum(4 * table.se + 1e-9, 0.05))
 

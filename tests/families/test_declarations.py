@@ -66,9 +66,9 @@ def test_a_proposal_of_its_own_costs_a_subclass_only_the_collapsed_moves():
 
 
 def test_closed_forms_that_come_with_the_model_are_trusted():
-    own = subclass(families.Family, "log_likelihood", "update", "log_marginal")
+    own = subclass(families.Family, "log_likelihood", "summarize", "update", "log_marginal")
     changed = subclass(own, "update")
-    abstract = subclass(families.Family, "update", "log_marginal")
+    abstract = subclass(families.Family, "summarize", "update", "log_marginal")
     for kind in own, subclass(changed, "log_marginal"), subclass(abstract, "log_likelihood"):
         assert flags(kind) == (True, True, False)
     with pytest.warns(UserWarning, match="overrides update"):

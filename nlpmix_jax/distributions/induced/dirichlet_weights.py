@@ -1,4 +1,4 @@
-"""Partition laws when the weights given K are Dirichlet (FMG sections 2 and 3)."""
+"""The prior on partitions when the weights given K are Dirichlet (FMG sections 2 and 3)."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _BLOCK = 32
 def log_distinct(
     counts: Float[np.ndarray, " counts"], most: int
 ) -> Float[np.ndarray, "counts most"]:
-    """log(K! / ((K - k)! K^k)) for k = 1, ..., most: the chance that k picks among K differ."""
+    """log(K! / ((K - k)! K^k)) for k = 1, ..., most: P(k draws from 1..K all differ)."""
     return np.cumsum(np.log1p(-np.minimum(np.arange(most) / counts[:, None], 1.0)), axis=1)
 
 

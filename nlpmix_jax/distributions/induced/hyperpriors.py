@@ -122,12 +122,12 @@ def _integrate(
         grid = index[(index % 2 == 1).any(axis=1) | (level == 1)] / 2**level
         points = center + scale * np.sinh(grid)
         log_weight = log_density(points) + np.log(scale * np.cosh(grid) / 2**level).sum(axis=1)
-        kept = log_weight > floor
+        is_used = log_weight > floor
         previous, estimate = estimate, estimate - dimensions * math.log(2.0)
         covered = covered / 2**dimensions + np.exp(log_weight).sum()
-        if not kept.any():
+        if not is_used.any():
             continue
-        cases = _as_cases(evaluate(points[kept], 1), log_weight[kept])
+        cases = _as_cases(evaluate(points[is_used], 1), log_weight[is_used])
         estimate = np.logaddexp(estimate, log_total(cases.merged()))
         top = np.nan_to_num(np.max(estimate))
         change = np.max(abs(np.exp(estimate - top) - np.exp(np.minimum(previous - top, 1.0))))
@@ -158,7 +158,7 @@ def _locate(
 
 
 def _as_cases(rows: PyTree, log_weight: Float[np.ndarray, " rows"]) -> Cases:
-    counts, log_prob, mass, law = rows
+    counts, log_prob, mass, jump_dist = rows
     valid = np.isfinite(logsumexp(log_prob, axis=1))
     if mass is not None:
         valid &= ((mass > 0) & np.isfinite(mass)).all(axis=1)
@@ -167,7 +167,7 @@ def _as_cases(rows: PyTree, log_weight: Float[np.ndarray, " rows"]) -> Cases:
             "The weights need a positive, finite concentration and a prior on num_components "
             "with valid parameters and some mass on 1, ..., max_components."
         )
-    log_prob, mass, law = jax.tree.map(
-        lambda leaf: leaf[valid], (log_prob + log_weight[:, None], mass, law)
+    log_prob, mass, jump_dist = jax.tree.map(
+        lambda leaf: leaf[valid], (log_prob + log_weight[:, None], mass, jump_dist)
     )
-    return Cases(counts[0], log_prob, mass, law)
+    return Cases(counts[0], log_prob, mass, jump_dist)

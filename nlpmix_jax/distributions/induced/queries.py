@@ -84,7 +84,7 @@ def log_conditional_eppf(weights: AnyWeights, sizes: Sizes) -> float:
 
 
 def new_cluster_probability(weights: AnyWeights, sizes: Sizes) -> float:
-    """The chance that the next observation opens a cluster, given these sizes (FMG 4.1)."""
+    """The probability that the next observation opens a cluster, given these sizes (FMG 4.1)."""
     checked = _check_sizes(sizes)
     before = log_eppf(weights, checked)
     if before == -math.inf:

@@ -1,4 +1,4 @@
-"""Laws for the jumps of a Norm-IFPP, one file each."""
+"""Distributions for the jumps of a Norm-IFPP, one file each."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""What the samplers need from the law of a Norm-IFPP's unnormalised weights."""
+"""What the samplers need from the distribution of a Norm-IFPP's unnormalised weights."""
 
 import functools
 from collections.abc import Iterable
@@ -16,12 +16,12 @@ HUGE_SIZE = 2.0**40
 
 
 class JumpLaw:
-    """A law h on the positive numbers, seen through its Laplace transform (AD Theorem 4.1).
+    """A density h on the positive numbers, seen through its Laplace transform (AD Theorem 4.1).
 
-    Every method broadcasts its arguments against the law's parameters, and takes u as log u,
+    Every method broadcasts its arguments against the parameters, and takes u as log u,
     since u overflows when the jumps are small. Beyond any limit of its own, a method returns NaN.
 
-    To add a law, subclass this and write `log_laplace`, `log_scaled_cumulant` and
+    To add one, subclass this and write `log_laplace`, `log_scaled_cumulant` and
     `sample_log_tilted`; `NormIFPP.log_prob` also needs `log_density`. A subclass is a pytree of its
     attributes, in which Python ints, strings and functions are static.
 
@@ -75,9 +75,9 @@ class JumpLaw:
         return integrate_total(self.log_density, weights, count)
 
 
-def _flatten(law: JumpLaw) -> tuple[list[Any], tuple]:
-    fields = dict(sorted(vars(law).items()))
-    # JAX refills a tree with placeholders of any type, so a rebuilt law remembers its leaves.
+def _flatten(jump_dist: JumpLaw) -> tuple[list[Any], tuple]:
+    fields = dict(sorted(vars(jump_dist).items()))
+    # JAX refills a tree with placeholders of any type, so a rebuilt one remembers its leaves.
     known = fields.pop("_traced_fields", ())
     traced = tuple(name for name in fields if name in known or not _is_static(fields[name]))
     static = tuple(item for item in fields.items() if item[0] not in traced)
@@ -86,9 +86,11 @@ def _flatten(law: JumpLaw) -> tuple[list[Any], tuple]:
 
 def _unflatten(cls: type[JumpLaw], layout: tuple, children: Iterable[Any]) -> JumpLaw:
     traced, static = layout
-    law = object.__new__(cls)
-    vars(law).update(static, **dict(zip(traced, children, strict=True)), _traced_fields=traced)
-    return law
+    jump_dist = object.__new__(cls)
+    vars(jump_dist).update(
+        static, **dict(zip(traced, children, strict=True)), _traced_fields=traced
+    )
+    return jump_dist
 
 
 def _is_static(value: object) -> bool:

@@ -9,8 +9,8 @@ and the tilted density of the angle and log E is proportional to E exp(-E) V^n e
 by rejection:
 
 1. Cut the angles into cells, narrowest where the density peaks.
-2. In each cell, bound one of the two factors by the tangent of its log. What remains is a Gamma law
-   for the other variable, times a term whose log is linear in a and so largest at an end.
+2. In each cell, bound one of the two factors by the tangent of its log. What remains is a Gamma
+   density for the other variable, times a term that is log-linear in a and so largest at an end.
 3. Pick a cell by the mass of its bound, a uniform angle in it, and that Gamma variable. Accept by
    the ratio of the density to the bound.
 
@@ -83,7 +83,7 @@ def sample_log_tilted_stable(
         size > 0, size * exp_excess(log_v - jnp.log(jnp.maximum(size, 1.0))), jnp.exp(log_v)
     )
     height = slope * (origin + highest - log_e - ratio * log_v) - exp_excess(log_e) - tilt
-    # Either factor may be the one kept as a Gamma law. Keep the one whose bound has less mass.
+    # Either factor may be the Gamma density. Choose the one whose bound has less mass.
     width_v = gamma_remainder(jnp.exp(log_v)) + jnp.log(ratio)
     width_e = gamma_remainder(jnp.exp(log_e))
     draw_v = width_v < width_e

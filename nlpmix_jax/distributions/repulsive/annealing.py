@@ -1,4 +1,4 @@
-"""The constant of any base law and penalty, by tempering the penalty in from 0 to 1."""
+"""The constant of any base distribution and penalty, by tempering the penalty in from 0 to 1."""
 
 import functools
 import warnings
@@ -101,8 +101,8 @@ def _anneal(
         totals = totals + logsumexp(log_weights, axis=1) - np.log(_GROUP_SIZE)
         running = jnp.cumsum(jax.nn.softmax(log_weights, axis=1), axis=1)
         targets = (inner.uniform((_GROUPS, 1)) + np.arange(_GROUP_SIZE)) / _GROUP_SIZE
-        kept = jax.vmap(jnp.searchsorted)(running, targets * running[:, -1:])
-        points = points[(kept + _GROUP_SIZE * np.arange(_GROUPS)[:, None]).ravel()]
+        ancestors = jax.vmap(jnp.searchsorted)(running, targets * running[:, -1:])
+        points = points[(ancestors + _GROUP_SIZE * np.arange(_GROUPS)[:, None]).ravel()]
         sweep = jax.vmap(lambda index, points: moves.sweep(inner.fork(index), points, power))
         return count + 1, power, sweep(jnp.arange(size), points), totals
 

@@ -76,7 +76,7 @@ class MOMBeta(RepulsivePoints):
         return table.value[1:], table.se[1:]
 
     @property
-    def base(self) -> Distribution:  # type: ignore[override]
+    def base(self) -> Distribution:
         return _QuickBeta(self.concentration1, self.concentration0, validate_args=False).to_event(1)
 
     @usual_settings()
@@ -118,9 +118,9 @@ def _draw(
             return _jacobi(noise.fork(index), k, first[0], second[0])
         return pairs.BaseMoves(base, pairs.log_mom, present).sample(noise.fork(index), k)
 
-    columns = lax.stop_gradient((first, second))
+    columns: tuple[Array, ...] = lax.stop_gradient((first, second))
     if first.ndim > 1:
-        columns = tuple(jnp.broadcast_to(x, (*shape, p)).reshape(-1, p) for x in columns)  # type: ignore[assignment]
+        columns = tuple(jnp.broadcast_to(x, (*shape, p)).reshape(-1, p) for x in columns)
     axis = 0 if first.ndim > 1 else None
     draws = jax.vmap(one, (0, axis, axis))(jnp.arange(math.prod(shape)), *columns)
     return _inside(draws).reshape(*shape, k, p)

@@ -25,7 +25,7 @@ def bimodal_threshold(p: int, tail_df: float = math.inf) -> float:
 @functools.cache
 def normal_g(kind: str, p: int, threshold: float = 4.0, probability: float = 0.05) -> float:
     """The g that gives kappa < threshold this probability, for two components of one covariance."""
-    # Under the base law kappa / (4 g) ~ Gamma(p / 2, 1); MOM adds 1 to that shape.
+    # Under the base distribution kappa / (4 g) ~ Gamma(p / 2, 1); MOM adds 1 to that shape.
     if kind == "mom":
         return float(threshold / (4.0 * gammaincinv(p / 2 + 1, probability)))
     low, high = np.log(gammaincinv(p / 2, [1e-10, 1 - 1e-10]))
@@ -64,7 +64,7 @@ def concentration(p: int, num_parameters: int) -> float:
 
 
 def _emom_gap_variance(g: float, p: int, cells: int = 2048) -> float:
-    """Var(theta_1f - theta_2f) under eMOM, with the squared distance's law held on a grid."""
+    """Var(theta_1f - theta_2f) under eMOM, with the squared distance discretised on a grid."""
     column = np.diff(betainc(g / 2, g / 2, np.linspace(0.0, 1.0, cells + 1)))
     gaps = np.arange(1 - cells, cells) / cells
     bins = np.rint(gaps**2 * cells).astype(int)

@@ -1,4 +1,4 @@
-"""A repulsive prior from any base law and pairwise penalty."""
+"""A repulsive prior from any base distribution and pairwise penalty."""
 
 import functools
 from collections.abc import Callable
@@ -32,7 +32,7 @@ class Repulsive(RepulsivePoints):
     that chain found no state of positive density.
 
     Args:
-        base: the law of one point: a vector of length p, a batch of p scalars, or one scalar.
+        base: the prior of one point: a vector of length p, a batch of p scalars, or one scalar.
         k: the number of points.
         penalty: a symmetric JAX function from two vectors of length p to a number that is not
             negative. It is the penalty itself, not its log.
@@ -84,7 +84,7 @@ class Repulsive(RepulsivePoints):
         super().__init__((), (self.k, *self.base.event_shape), validate_args=validate_args)
 
     @constraints.dependent_property(event_dim=2)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(self.base.support, 1)
 
     def _log_penalty(self, first: Location, second: Location) -> Float[Array, ""]:

@@ -43,7 +43,7 @@ class _WhitenedNormal(Distribution):
 
 
 class _RepulsiveNormal(RepulsivePoints):
-    """loc + L x for L L' = covariance_matrix, where the law of x has no parameters."""
+    """loc + L x for L L' = covariance_matrix, where x has a fixed distribution."""
 
     arg_constraints = {  # noqa: RUF012
         "loc": constraints.real_vector,
@@ -93,7 +93,7 @@ class _RepulsiveNormal(RepulsivePoints):
         return self.loc[..., None, :] + linalg.dot(standard, root.mT)
 
     @property
-    def base(self) -> Distribution:  # type: ignore[override]
+    def base(self) -> Distribution:
         return _WhitenedNormal(self.loc, self.covariance_matrix)
 
     def _standardize(self, value: Float[Array, "*batch k p"]) -> Float[Array, "*batch k p"]:
@@ -162,9 +162,9 @@ def _chain(
     def sweep(index: Array, points: Points) -> Points:
         inner = noise.fork(index)
         sine = jnp.minimum(40.0 ** inner.uniform((k, 1)) / 20.0, 1.0)
-        offered = jnp.sqrt(1.0 - sine**2) * points + sine * spread * inner.normal((k, p))
-        log_ratios = 0.5 * (1.0 - 1.0 / variance) * jnp.sum(points**2 - offered**2, axis=-1)
-        return pairs.accept_each(inner, log_penalty, points, (offered, log_ratios), 1.0, present)
+        proposed = jnp.sqrt(1.0 - sine**2) * points + sine * spread * inner.normal((k, p))
+        log_ratios = 0.5 * (1.0 - 1.0 / variance) * jnp.sum(points**2 - proposed**2, axis=-1)
+        return pairs.accept_each(inner, log_penalty, points, (proposed, log_ratios), 1.0, present)
 
     return lax.fori_loop(0, 60 + 15 * k, sweep, spread * noise.normal((k, p)))
 

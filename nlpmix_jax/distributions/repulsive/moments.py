@@ -31,10 +31,10 @@ def mom_log_normalizers(rules: Sequence[Rule]) -> Float[np.ndarray, " count"]:
 
 
 def beta_rule(first: float, second: float) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss rule of a Beta law, from its Jacobi matrix (Golub and Welsch 1969)."""
+    """The Gauss rule of a Beta distribution, from its Jacobi matrix (Golub and Welsch 1969)."""
     step = np.arange(1, MAX_POINTS)
     total = first + second + 2 * step
-    # The canonical moments of the Beta law, which stay finite for all positive parameters.
+    # The canonical moments of the Beta distribution, which stay finite for all positive parameters.
     odd = np.r_[first / (first + second), (first + step) * (total - step - 1) / total / (total - 1)]
     even = np.r_[0.0, step * (second + step - 1) / (total - 1) / (total - 2)]
     matrix = np.diag(odd + even) + np.diag(np.sqrt(odd[:-1] * even[1:]), -1)

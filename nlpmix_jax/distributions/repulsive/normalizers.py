@@ -10,10 +10,16 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.special import gammaln, kv, multigammaln
 
-from nlpmix_jax.distributions.repulsive import interval, moments, penalties, point_laws, sequential
-from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers, PointLaw
+from nlpmix_jax.distributions.repulsive import (
+    interval,
+    moments,
+    penalties,
+    point_priors,
+    sequential,
+)
+from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers, PointPrior
 
-# Below this chance of any overlap, treating the pairs as independent errs by less than it.
+# If overlaps are this improbable, treating the pairs as independent errs by less than this.
 _NEGLIGIBLE = 2e-3
 
 
@@ -26,7 +32,7 @@ def mom_normal(max_points: int, p: int) -> LogNormalizers:
         return _exact(np.cumsum(gammaln(k + 1)) + (p - 1) * np.log(2.0) * k * (k - 1) / 2)
     nodes, weights = np.polynomial.hermite_e.hermegauss(moments.MAX_POINTS)
     known = moments.mom_log_normalizers([(nodes, weights / weights.sum(), p)])
-    return _extend(known, point_laws.NormalPoints(p, penalties.mom), max_points, p)
+    return _extend(known, point_priors.NormalPoints(p, penalties.mom), max_points, p)
 
 
 @functools.lru_cache(maxsize=256)
@@ -41,29 +47,29 @@ def emom_normal(max_points: int, p: int) -> LogNormalizers:
     for order in np.arange(start + 1, p / 2):
         below, pair = pair, pair + below / (4 * order * (order - 1))
     known = np.log([1.0, 1.0, below if p == 2 else pair])
-    return _extend(known, point_laws.NormalPoints(p, penalties.emom), max_points, p)
+    return _extend(known, point_priors.NormalPoints(p, penalties.emom), max_points, p)
 
 
 @functools.lru_cache(maxsize=256)
 def hellinger_normal(max_points: int, p: int, df: float | None = None) -> LogNormalizers:
     """The constant of FSR (2.5), for mu_j ~ N(loc, g Sigma_j). It is free of loc, g and scale.
 
-    `df` is that of the inverse Wishart law of separate covariances; None means a shared one.
+    `df` is that of the inverse Wishart prior of separate covariances; None means a shared one.
     """
-    # The mean of 1 - d. The determinants' part is a moment of the matrix Beta law.
+    # The mean of 1 - d. The determinants' part is a moment of the matrix Beta distribution.
     log_overlap = -0.5 * p * np.log(1.5)
-    law: PointLaw = point_laws.NormalPoints(p, penalties.hellinger)
+    prior: PointPrior = point_priors.NormalPoints(p, penalties.hellinger)
     if df is not None:
         log_overlap += 0.5 * p * np.log(2.0) + multigammaln(df, p) - multigammaln(df + 0.5, p)
         log_overlap += 2 * (multigammaln(df / 2 + 0.25, p) - multigammaln(df / 2, p))
-        law = point_laws.NormalWishartPoints(p, df)
+        prior = point_priors.NormalWishartPoints(p, df)
     overlap = np.exp(log_overlap)
     k = np.arange(max_points + 1)
     pairs = k * (k - 1) / 2
     if pairs[-1] * overlap < _NEGLIGIBLE:
         return LogNormalizers(pairs * np.log1p(-overlap), np.where(k > 2, pairs * overlap, 0.0))
     known = np.array([0.0, 0.0, np.log1p(-overlap)])
-    return _extend(known, law, max_points, p if df is None else 4 * p * p)
+    return _extend(known, prior, max_points, p if df is None else 4 * p * p)
 
 
 def mom_beta(
@@ -105,8 +111,8 @@ def _mom_beta(max_points: int, columns: BetaShapes) -> LogNormalizers:
 
         return _exact(np.array([selberg(k) for k in range(max_points + 1)]))
     rules = [(*moments.beta_rule(*column), count) for column, count in Counter(columns).items()]
-    law = point_laws.BetaPoints(first, second, penalties.mom)
-    return _extend(moments.mom_log_normalizers(rules), law, max_points, len(columns))
+    prior = point_priors.BetaPoints(first, second, penalties.mom)
+    return _extend(moments.mom_log_normalizers(rules), prior, max_points, len(columns))
 
 
 @functools.lru_cache(maxsize=256)
@@ -119,18 +125,18 @@ def _emom_beta(max_points: int, columns: BetaShapes) -> LogNormalizers:
             for k in range(2, max_points + 1)
         ]
         return LogNormalizers(*np.array([(0.0, 0.0), (0.0, 0.0), *rows]).T)
-    law = point_laws.BetaPoints(first, second, penalties.emom, unit)
-    return _extend(np.zeros(2), law, max_points, len(columns))
+    prior = point_priors.BetaPoints(first, second, penalties.emom, unit)
+    return _extend(np.zeros(2), prior, max_points, len(columns))
 
 
 def _exact(values: np.ndarray) -> LogNormalizers:
     return LogNormalizers(values, np.zeros_like(values))
 
 
-def _extend(known: np.ndarray, law: PointLaw, max_points: int, cost: int) -> LogNormalizers:
+def _extend(known: np.ndarray, prior: PointPrior, max_points: int, cost: int) -> LogNormalizers:
     """Carry the exact `known` entries on to `max_points`, for points that each cost `cost`."""
     if max_points < len(known):
         return _exact(known[: max_points + 1])
     # In higher dimensions distances vary less, so fewer particles do as well.
     group_size = int(np.clip(2048 // cost, 16, 512))
-    return sequential.extend(known, law, max_points, group_size)
+    return sequential.extend(known, prior, max_points, group_size)

@@ -18,7 +18,7 @@ from nlpmix_jax.numerics.noise import Noise
 Location = Float[Array, " p"]
 Points = Float[Array, "k p"]
 LogPenalty = Callable[[Location, Location], Float[Array, ""]]
-# New points, with each one's log acceptance ratio under the base law alone.
+# New points, with each one's log acceptance ratio under the base distribution alone.
 NewPoints = tuple[Points, Float[Array, " k"]]
 # Which points repel each other; None for all.
 Present = Bool[Array, " k"] | None
@@ -73,26 +73,26 @@ def accept_each(
     power: Any = 1.0,
     present: Present = None,
 ) -> Points:
-    """Metropolis-Hastings on each point in turn, for the base law times the penalty to `power`."""
-    offered, log_ratios = proposal
+    """Metropolis-Hastings on each point in turn, for the base times the penalty to `power`."""
+    proposed, log_ratios = proposal
     margins = log_ratios + noise.exponential(log_ratios.shape)
 
     def visit(index: Array, points: Points) -> Points:
         def field(point: Location) -> Array:
             return jnp.maximum(jax.vmap(log_penalty, (None, 0))(point, points), FORBIDDEN)
 
-        change = field(offered[index]) - field(points[index])
+        change = field(proposed[index]) - field(points[index])
         others = jnp.arange(len(points)) != index
         others = others if present is None else others & present & present[index]
         change = jnp.sum(change, where=others)
         accepted = power * change + margins[index] > 0
-        return points.at[index].set(jnp.where(accepted, offered[index], points[index]))
+        return points.at[index].set(jnp.where(accepted, proposed[index], points[index]))
 
     return lax.fori_loop(0, len(points), visit, points)
 
 
 class BaseMoves:
-    """Markov moves for any base law of event shape (p,): fresh draws, and random walks."""
+    """Markov moves for any base distribution of event shape (p,): fresh draws, and random walks."""
 
     _WALKS = 3
 
@@ -100,13 +100,15 @@ class BaseMoves:
         self, base: Distribution, log_penalty: LogPenalty, present: Present = None
     ) -> None:
         self.base, self.log_penalty, self.present = base, log_penalty, present
-        self.transform = None if base.support.is_discrete else biject_to(base.support)  # type: ignore[union-attr]
+        support = base.support
+        assert support is not None
+        self.transform = None if support.is_discrete else biject_to(support)
         if self.transform is not None:
             pilot = self.transform.inv(base.sample(jax.random.key(0), (64,)))
             self.spread = jnp.median(jnp.abs(pilot[:32] - pilot[32:]), axis=0)
 
     def sweep(self, noise: Noise, points: Points, power: Any) -> Points:
-        """Offer every point a fresh draw, and then a few steps."""
+        """An independence proposal for every point, and then a few random-walk steps."""
         fresh = self.base.sample(noise.key(), (len(points),)).astype(points.dtype)
         points = accept_each(
             noise, self.log_penalty, points, (fresh, jnp.zeros(len(points))), power, self.present
@@ -114,13 +116,13 @@ class BaseMoves:
 
         def walk(index: Array, points: Points) -> Points:
             inner = noise.fork(index)
-            offer = self._step(inner, points)
-            return accept_each(inner, self.log_penalty, points, offer, power, self.present)
+            proposal = self._step(inner, points)
+            return accept_each(inner, self.log_penalty, points, proposal, power, self.present)
 
         return points if self.transform is None else lax.fori_loop(0, self._WALKS, walk, points)
 
     def sample(self, noise: Noise, k: int) -> Points:
-        """Anneal draws from the base to the repulsive law, and then stay there as long again."""
+        """Anneal draws from the base to the repulsive prior, then run as many sweeps there."""
         rounds = 30 + 5 * k
         powers = jnp.minimum(2.0 * jnp.arange(1, rounds + 1) / rounds, 1.0) ** 3
         points = lax.fori_loop(
@@ -139,10 +141,10 @@ class BaseMoves:
         free = transform.inv(points)
         sizes = 0.1 * 30.0 ** noise.uniform((len(points), 1)) / math.sqrt(free.shape[-1])
         moved = free + sizes * self.spread * noise.normal(free.shape)
-        offered = transform(moved).astype(points.dtype)
+        proposed = transform(moved).astype(points.dtype)
 
         def log_density(free: Array, value: Points) -> Array:
             return self.base.log_prob(value) + transform.log_abs_det_jacobian(free, value)
 
-        log_ratios = log_density(moved, offered) - log_density(free, points)
-        return offered, jnp.where(jnp.isfinite(log_ratios), log_ratios, -jnp.inf)
+        log_ratios = log_density(moved, proposed) - log_density(free, points)
+        return proposed, jnp.where(jnp.isfinite(log_ratios), log_ratios, -jnp.inf)

@@ -22,8 +22,8 @@ class RepulsivePoints(Distribution):
     pytree_data_fields: tuple[str, ...] = ("weights", "log_normalizer", "log_normalizer_se")
     pytree_aux_fields: tuple[str, ...] = ("k",)
 
-    # The law of one point, of event shape (p,).
-    base: Distribution
+    # The distribution of one point, of event shape (p,), as an attribute or a property.
+    base: Any
     weights: Float[Array, " k"] | None = None
     log_normalizer: Any
     log_normalizer_se: Any
@@ -45,7 +45,7 @@ class RepulsivePoints(Distribution):
     def _present(self) -> Bool[Array, " k"] | None:
         return None if self.weights is None else self.weights > 0
 
-    def _in_force(self, table: Float[ArrayLike, "*batch k"]) -> Any:
+    def _in_force(self, table: Float[Any, "*batch k"]) -> Any:
         """Of values for 1, ..., k repelling points, the one that applies."""
         if np.shape(table)[-1:] != (self.k,):
             raise ValueError(
@@ -53,7 +53,7 @@ class RepulsivePoints(Distribution):
                 f"{np.shape(table)}."
             )
         if self._present is None:
-            return table[..., -1][()]  # type: ignore[index]
+            return table[..., -1][()]
         return jnp.asarray(table)[..., self._present.sum() - 1]
 
     def _log_penalty(self, first: pairs.Location, second: pairs.Location) -> Float[Array, ""]:

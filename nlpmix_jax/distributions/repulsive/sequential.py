@@ -1,7 +1,7 @@
 """C_k = E prod_{i<j} d(x_i, x_j) for every k at once, by sequential Monte Carlo on the host.
 
 Plain Monte Carlo misses the rare, well-spread configurations that carry the mean, and its standard
-error misses them too. Here particles follow the repulsive law itself and gain a point at a time,
+error misses them too. Here particles follow the repulsive prior itself and gain a point at a time,
 so each step estimates only C_(k+1) / C_k. Independent groups of particles give the standard error.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 _GROUPS = 16
-# Later points cost more, and only the first ten are promised to 0.05.
+# Later points cost more, and only the first ten aim at a standard error of 0.05.
 _FULL_ACCURACY, _USABLE = 10, 30
 _TARGET_ERROR, _MAX_RUNS = 0.01, 16
 _PILOT = 128
@@ -28,8 +28,8 @@ class LogNormalizers(NamedTuple):
     se: Float[np.ndarray, " count"]
 
 
-class PointLaw(Protocol):
-    """A base law with density exp(kernel) / mass(1), and a penalty on pairs of its points."""
+class PointPrior(Protocol):
+    """A base with density exp(kernel) / mass(1), and a penalty on pairs of its points."""
 
     @property
     def p(self) -> int:
@@ -53,7 +53,7 @@ class PointLaw(Protocol):
 
 
 def extend(
-    known: Float[np.ndarray, " known"], law: PointLaw, max_points: int, group_size: int
+    known: Float[np.ndarray, " known"], prior: PointPrior, max_points: int, group_size: int
 ) -> LogNormalizers:
     """Carry the exact first entries `known` on to `max_points`.
 
@@ -61,7 +61,7 @@ def extend(
     """
     anchor, promised = len(known) - 1, min(max_points, _FULL_ACCURACY)
     values, errors = list(known), [0.0] * len(known)
-    first = _run(law, max_points, group_size, seed=0)
+    first = _run(prior, max_points, group_size, seed=0)
     runs = [first[:, : promised + 1]]
     for count in range(anchor + 1, promised + 1):
         for _ in range(_MAX_RUNS):
@@ -69,7 +69,7 @@ def extend(
             ratio, error = pool_estimates(totals[:, count] - totals[:, anchor])
             if error <= _TARGET_ERROR or len(runs) == _MAX_RUNS:
                 break
-            runs.append(_run(law, promised, group_size, seed=len(runs)))
+            runs.append(_run(prior, promised, group_size, seed=len(runs)))
         values.append(known[-1] + ratio)
         errors.append(error)
     for count in range(promised + 1, max_points + 1):
@@ -85,16 +85,16 @@ def pool_estimates(logs: Float[np.ndarray, " groups"]) -> tuple[float, float]:
 
 
 def _run(
-    law: PointLaw, max_points: int, group_size: int, seed: int
+    prior: PointPrior, max_points: int, group_size: int, seed: int
 ) -> Float[np.ndarray, "groups count"]:
     """Each group's estimate of log C_k for k = 0..max_points."""
     rng = np.random.default_rng(seed)
-    log_masses = law.log_mass(_POWERS) - law.log_mass(np.ones(1))
-    points, kernels = law.draw(rng, (_GROUPS * group_size, 1), 1.0)
+    log_masses = prior.log_mass(_POWERS) - prior.log_mass(np.ones(1))
+    points, kernels = prior.draw(rng, (_GROUPS * group_size, 1), 1.0)
     totals = np.zeros((_GROUPS, max_points + 1))
     log_weights = np.zeros((_GROUPS, group_size))
     # In few dimensions the penalty is spiky, and candidates for the new point are cheap.
-    candidates = 16 if law.p <= 8 else 4
+    candidates = 16 if prior.p <= 8 else 4
     for count in range(2, max_points + 1):
         # Repulsion spreads the points, so propose from the flattened base that fits them best.
         best = np.argmax(_POWERS * np.mean(kernels) - log_masses)
@@ -102,18 +102,18 @@ def _run(
         if count - 1 in (_FULL_ACCURACY, _USABLE):
             group_size = max(group_size // 6, 16) if count <= _USABLE else 4
         if log_weights.shape[1] != group_size or np.std(log_weights) > 0.4:
-            kept = _resample(rng, log_weights, group_size)
-            points, kernels = points[kept], kernels[kept]
+            ancestors = _resample(rng, log_weights, group_size)
+            points, kernels = points[ancestors], kernels[ancestors]
             log_weights = np.zeros((_GROUPS, group_size))
-            _refresh(rng, law, power, points, kernels)
+            _refresh(rng, prior, power, points, kernels)
 
-        new, new_kernels = law.draw(rng, (len(points), candidates), power)
+        new, new_kernels = prior.draw(rng, (len(points), candidates), power)
         offsets = (1.0 - power) * new_kernels + log_masses[best]
         stride = max(len(points) // _PILOT, 8)
         pilot = [array[::stride] for array in (points, kernels, new, offsets)]
-        factors = 1.0 + _STRETCHES / (count + law.p)
-        factor = max(factors, key=lambda f: np.mean(_log_mean(_grow(law, f, *pilot)[2])))
-        points, kernels, scores = _grow(law, factor, points, kernels, new, offsets)
+        factors = 1.0 + _STRETCHES / (count + prior.p)
+        factor = max(factors, key=lambda f: np.mean(_log_mean(_grow(prior, f, *pilot)[2])))
+        points, kernels, scores = _grow(prior, factor, points, kernels, new, offsets)
         chosen = np.arange(len(points)), np.argmax(scores + rng.gumbel(size=scores.shape), axis=1)
         points = np.concatenate([points, new[chosen][:, None]], axis=1)
         kernels = np.concatenate([kernels, new_kernels[chosen][:, None]], axis=1)
@@ -126,7 +126,7 @@ def _run(
 
 
 def _grow(
-    law: PointLaw,
+    prior: PointPrior,
     factor: float,
     points: Particles,
     kernels: np.ndarray,
@@ -135,12 +135,14 @@ def _grow(
 ) -> tuple[Particles, np.ndarray, Float[np.ndarray, "particles candidates"]]:
     """Stretch the points to make room, and give the log importance weight of each new one."""
     count = points.shape[1]
-    moved, moved_kernels = law.stretch(points, kernels, factor)
-    change = np.sum(moved_kernels - kernels, axis=1) + count * law.p * np.log(factor)
+    moved, moved_kernels = prior.stretch(points, kernels, factor)
+    change = np.sum(moved_kernels - kernels, axis=1) + count * prior.p * np.log(factor)
     for index in range(1, count if factor != 1.0 else 0):
-        after, before = (law.log_penalty(x[:, index, None], x[:, :index]) for x in (moved, points))
+        after, before = (
+            prior.log_penalty(x[:, index, None], x[:, :index]) for x in (moved, points)
+        )
         change += np.sum(after - before, axis=(1, 2))
-    scores = law.log_penalty(new, moved).sum(axis=-1) + offsets + change[:, None]
+    scores = prior.log_penalty(new, moved).sum(axis=-1) + offsets + change[:, None]
     return moved, moved_kernels, scores
 
 
@@ -154,22 +156,26 @@ def _resample(
     rng: np.random.Generator, log_weights: Float[np.ndarray, "groups particles"], size: int
 ) -> np.ndarray:
     """Systematic resampling within each group, as indices into all the particles."""
-    kept = []
+    ancestors = []
     for group, row in enumerate(log_weights):
         running = np.cumsum(np.exp(row))
         targets = (rng.random() + np.arange(size)) / size * running[-1]
-        kept.append(group * len(row) + np.searchsorted(running, targets))
-    return np.concatenate(kept)
+        ancestors.append(group * len(row) + np.searchsorted(running, targets))
+    return np.concatenate(ancestors)
 
 
 def _refresh(
-    rng: np.random.Generator, law: PointLaw, power: float, points: Particles, kernels: np.ndarray
+    rng: np.random.Generator,
+    prior: PointPrior,
+    power: float,
+    points: Particles,
+    kernels: np.ndarray,
 ) -> None:
-    """Offer each point a fresh replacement, by Metropolis-Hastings, in place."""
+    """An independence Metropolis-Hastings step for each point, in place."""
     for index in range(points.shape[1]):
-        new, new_kernels = law.draw(rng, (len(points), 1), power)
+        new, new_kernels = prior.draw(rng, (len(points), 1), power)
         both = np.concatenate([new, points[:, index, None]], axis=1)
-        fields = law.log_penalty(both, np.delete(points, index, axis=1)).sum(axis=-1)
+        fields = prior.log_penalty(both, np.delete(points, index, axis=1)).sum(axis=-1)
         change = (1.0 - power) * (new_kernels[:, 0] - kernels[:, index])
         accepted = fields[:, 0] + change + rng.exponential(size=len(points)) > fields[:, 1]
         points[accepted, index] = new[accepted, 0]

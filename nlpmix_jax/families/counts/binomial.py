@@ -89,7 +89,7 @@ class Binomial(counting.CountFamily):
     def repeller(self, kind: str) -> BetaRepeller:
         return BetaRepeller(self, kind)
 
-    def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:
         values = counting.whole_counts(frame)
         if total_count is None:
             is_fitted = counting.has_mark(values, self._fitted)
@@ -115,7 +115,7 @@ class Binomial(counting.CountFamily):
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         return dist.Beta(*map(jnp.asarray, self.prior)).to_event(1)
 
-    def distribution(self, values: Values, total_count: Any = None) -> dist.Distribution:  # type: ignore[override]
+    def distribution(self, values: Values, total_count: Any = None) -> dist.Distribution:
         probability = values["probability"]
         trials = counting.predictive_setting(
             "total_count", total_count, self.total_count, probability.shape, self.columns

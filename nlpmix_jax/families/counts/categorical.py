@@ -15,9 +15,9 @@ from nlpmix_jax.families.counts import counting, labels
 from nlpmix_jax.families.counts.count_laws import DirichletLaws, DirichletParams
 from nlpmix_jax.families.counts.labels import Label
 from nlpmix_jax.families.counts.tallies import (
+    Counts,
     DirichletFamily,
     DirichletPrior,
-    Tallies,
     TallyRows,
     block_layout,
 )
@@ -60,7 +60,7 @@ class Categorical(DirichletFamily):
 
     parameter_dims = {"probability": ("category",)}  # noqa: RUF012
 
-    # Coded rows change how the model is computed, and not the model.
+    # Restated, since the overrides for coded rows leave the model as it is.
     laws_type = DirichletLaws
     is_conjugate = can_reseat = True
 
@@ -91,7 +91,7 @@ class Categorical(DirichletFamily):
         family._positions(frame)
         return family
 
-    def encode(self, frame: pd.DataFrame) -> TallyRows | CodedRows:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame) -> TallyRows | CodedRows:
         places, sizes = self._positions(frame), self.layout.sizes
         if sizes.max() > _MOST_INDICATORS and not overrides(type(self), Categorical, _READ_ROWS):
             codes = np.where(places < 0, sizes.sum(), places + (np.cumsum(sizes) - sizes)[:, None])
@@ -105,15 +105,15 @@ class Categorical(DirichletFamily):
         logs = jnp.pad(counting.finite_logs(params.log_probability), ((0, 0), (0, 1)))
         return logs.T[rows.codes].sum(axis=0).T
 
-    def summarize(self, rows: Any, members: Float[Array, "slots n"]) -> Tallies:
+    def summarize(self, rows: Any, members: Float[Array, "slots n"]) -> Counts:
         if not isinstance(rows, CodedRows):
             return super().summarize(rows, members)
         empty = jnp.zeros((self.layout.index.size, len(members)), members.dtype)
         return empty.at[rows.codes].add(members.T, mode="drop").T
 
-    def summarize_overlapping(self, rows: Any, members: Float[Array, "slots n"]) -> Tallies:
+    def summarize_overlapping(self, rows: Any, members: Float[Array, "slots n"]) -> Counts:
         if isinstance(rows, CodedRows):
-            # A GPU scatters in no fixed order, and sums of such shares are exact in any.
+            # A GPU scatters in no fixed order. Multiples of 2^-10 add up exactly in any order.
             members = jnp.round(members * _SHARE_STEPS) / _SHARE_STEPS
         return super().summarize_overlapping(rows, members)
 
@@ -132,7 +132,7 @@ class Categorical(DirichletFamily):
         cells = [f"{name}={label}" for name in self.columns for label in self.categories[name]]
         return {"column": list(self.columns), "category": cells}
 
-    def distribution(self, values: Values) -> Distribution:  # type: ignore[override]
+    def distribution(self, values: Values) -> Distribution:
         """Rows of codes: a column's own whole numbers, or else its categories' positions from 0."""
         codes = np.concatenate([_codes(self.categories[name]) for name in self.columns])
         return BlockCategorical(values["probability"], codes, self.layout)

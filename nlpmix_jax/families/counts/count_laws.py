@@ -1,4 +1,4 @@
-"""The Dirichlet, Beta and Gamma laws of the families for counts and categories."""
+"""The Dirichlet, Beta and Gamma posteriors of the families for counts and categories."""
 
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class DirichletParams(NamedTuple):
 
 
 class DirichletLaws(Laws):
-    """A law is the concentration of every cell."""
+    """The hyperparameters are the concentration of every cell."""
 
     @property
     def layout(self) -> Blocks:
@@ -48,22 +48,22 @@ class DirichletLaws(Laws):
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
     ) -> Cells:
-        prior, tallies, layout = self.cells(self.family.prior), self.cells(stats), self.layout
-        before, seen = layout.host_sum(prior), layout.host_sum(tallies)
+        prior, counts, layout = self.cells(self.family.prior), self.cells(stats), self.layout
+        before, seen = layout.host_sum(prior), layout.host_sum(counts)
         factor = (before + np.asarray(share)[..., None] * seen) / (before + seen)
-        return (prior + tallies) * factor[..., layout.index]
+        return (prior + counts) * factor[..., layout.index]
 
-    def natural(self, law: Cells) -> Float[np.ndarray, "*batch k features"]:
-        constant = gammaln(self.layout.host_sum(law)).sum(axis=-1) - gammaln(law).sum(axis=-1)
-        return np.concatenate([constant[..., None], law - 1.0], axis=-1)
+    def natural(self, hyper: Cells) -> Float[np.ndarray, "*batch k features"]:
+        constant = gammaln(self.layout.host_sum(hyper)).sum(axis=-1) - gammaln(hyper).sum(axis=-1)
+        return np.concatenate([constant[..., None], hyper - 1.0], axis=-1)
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
         logs = self.cells(params)
         arrays = logs.__array_namespace__()
         return arrays.concatenate([arrays.ones_like(logs[..., :1]), logs], axis=-1)
 
-    def sample(self, rng: np.random.Generator, law: Cells) -> Params:
-        logs, layout = log_gamma_draws(rng, law), self.layout
+    def sample(self, rng: np.random.Generator, hyper: Cells) -> Params:
+        logs, layout = log_gamma_draws(rng, hyper), self.layout
         peaks = np.where(layout.table < 0, -np.inf, logs[..., layout.table]).max(axis=-1)
         logs = logs - peaks[..., layout.index]
         return self.params(logs - np.log(layout.host_sum(np.exp(logs)))[..., layout.index])
@@ -77,8 +77,8 @@ class DirichletLaws(Laws):
     def information(
         self, params: Params, rows: Rows, responsibilities: Float[Array, "slots n"], pull: Array
     ) -> Cells:
-        tallies = self.cells(self.family.summarize(rows, responsibilities))
-        totals = self.layout.sum(tallies + pull * (self.cells(self.family.prior) - 1.0))
+        counts = self.cells(self.family.summarize(rows, responsibilities))
+        totals = self.layout.sum(counts + pull * (self.cells(self.family.prior) - 1.0))
         return totals[..., self.layout.index] + 1e-9
 
     def move(self, params: Params, step: Params, information: Cells) -> Params:
@@ -102,7 +102,7 @@ class BetaLaws(DirichletLaws):
 
 
 class GammaLaws(Laws):
-    """A law is the shape and the rate of every Poisson column."""
+    """The hyperparameters are the shape and the rate of every Poisson column."""
 
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
@@ -111,8 +111,8 @@ class GammaLaws(Laws):
         rate = prior.rate + np.asarray(share)[..., None] * stats.exposure
         return (prior.concentration + stats.events) * rate / (prior.rate + stats.exposure), rate
 
-    def natural(self, law: tuple[Cells, Cells]) -> Float[np.ndarray, "*batch k features"]:
-        shape, rate = law
+    def natural(self, hyper: tuple[Cells, Cells]) -> Float[np.ndarray, "*batch k features"]:
+        shape, rate = hyper
         constant = np.sum(shape * np.log(rate) - gammaln(shape), axis=-1, keepdims=True)
         return np.concatenate([constant, shape - 1.0, -rate], axis=-1)
 
@@ -121,8 +121,8 @@ class GammaLaws(Laws):
         arrays = logs.__array_namespace__()
         return arrays.concatenate([arrays.ones_like(logs[..., :1]), logs, arrays.exp(logs)], -1)
 
-    def sample(self, rng: np.random.Generator, law: tuple[Cells, Cells]) -> Params:
-        return PoissonParams(log_gamma_draws(rng, law[0]) - np.log(law[1]))
+    def sample(self, rng: np.random.Generator, hyper: tuple[Cells, Cells]) -> Params:
+        return PoissonParams(log_gamma_draws(rng, hyper[0]) - np.log(hyper[1]))
 
     def num_parameters(self) -> tuple[int, int]:
         return len(self.family.prior.rate), 0

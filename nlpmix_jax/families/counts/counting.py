@@ -1,4 +1,4 @@
-"""What the families for counts share: input checks, and densities that keep their digits."""
+"""What the families for counts share: input checks, and densities that are accurate in float32."""
 
 import zlib
 from typing import Any
@@ -18,7 +18,7 @@ from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
 from nlpmix_jax.programs.fingerprints import fingerprint
 
-# A log density goes cell by cell once a matrix product would round it by more than this.
+# A log density is summed cell by cell once a matrix product would round it by more than this.
 _ROUNDING = 2e-3
 # Stands in for log 0, so that a count of 0 times it is 0.
 _LOG_ZERO = -1e20
@@ -113,7 +113,7 @@ def compact(setting: Float[np.ndarray, "#n #p"]) -> float | Float[np.ndarray, "#
 
 
 def mark_of(values: Float[np.ndarray, "n p"]) -> str | None:
-    """Tells the fitted rows from new ones."""
+    """A fingerprint, which tells the fitted rows from new ones."""
     return fingerprint(np.nan_to_num(values, nan=-1.0))
 
 

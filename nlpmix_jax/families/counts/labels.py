@@ -18,7 +18,8 @@ def plain(value: Any) -> Label:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, numbers.Real | Decimal):
-        return int(value) if float(value).is_integer() else float(value)  # type: ignore[arg-type]
+        number: Any = value
+        return int(number) if float(number).is_integer() else float(number)
     return str(value)
 
 

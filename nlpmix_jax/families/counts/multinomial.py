@@ -73,7 +73,7 @@ class Multinomial(DirichletFamily):
         largest = totals.max(axis=0)
         return family.replace(_totals_seen=counting.compact(np.where(totals > 0, totals, largest)))
 
-    def encode(self, frame: pd.DataFrame, total_count: Any = None) -> TallyRows:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame, total_count: Any = None) -> TallyRows:
         """Rows carry their own totals, so `total_count` matters only to `distribution`."""
         cells = self._counts(frame)
         totals = self.layout.host_sum(cells)
@@ -81,7 +81,7 @@ class Multinomial(DirichletFamily):
         peak = counting.log_peak(cells.T, totals.T[self.layout.index])
         return TallyRows._make((cells.T, constant, None if peak is None else constant + peak))
 
-    def distribution(self, values: Values, total_count: Any = None) -> Distribution:  # type: ignore[override]
+    def distribution(self, values: Values, total_count: Any = None) -> Distribution:
         probability = values["probability"]
         totals = counting.predictive_setting(
             "total_count", total_count, self._totals_seen, probability.shape, self.block_names

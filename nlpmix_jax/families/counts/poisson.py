@@ -87,7 +87,7 @@ class Poisson(counting.CountFamily):
             _fitted=counting.mark_of(values),
         )
 
-    def encode(self, frame: pd.DataFrame, exposure: Any = None) -> PoissonRows:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame, exposure: Any = None) -> PoissonRows:
         values = counting.whole_counts(frame)
         if exposure is None:
             is_fitted = counting.has_mark(values, self._fitted)
@@ -108,7 +108,7 @@ class Poisson(counting.CountFamily):
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         return dist.Gamma(*map(jnp.asarray, self.prior)).to_event(1)
 
-    def distribution(self, values: Values, exposure: Any = None) -> dist.Distribution:  # type: ignore[override]
+    def distribution(self, values: Values, exposure: Any = None) -> dist.Distribution:
         rate = values["rate"]
         scale = counting.predictive_setting(
             "exposure", exposure, self.exposure, rate.shape, self.columns

@@ -22,7 +22,7 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
 
 # The stats: how often each cell was seen.
-Tallies = Float[Array, "slots cells"]
+Counts = Float[Array, "slots cells"]
 
 
 class DirichletPrior(NamedTuple):
@@ -85,19 +85,19 @@ class DirichletFamily(counting.CountFamily):
             return rows.log_constant + counting.linear_terms(logs, rows.tallies)
         return rows.log_peak - counting.shortfall(logs, rows.tallies, self._totals(rows))
 
-    def summarize(self, rows: TallyRows, members: Float[Array, "slots n"]) -> Tallies:
+    def summarize(self, rows: TallyRows, members: Float[Array, "slots n"]) -> Counts:
         return linalg.dot(members, rows.tallies.T.astype(members.dtype))
 
-    def estimate(self, noise: Noise, shared: Shared, stats: Tallies) -> DirichletParams:
+    def estimate(self, noise: Noise, shared: Shared, stats: Counts) -> DirichletParams:
         return DirichletParams(self.layout.log_softmax(jnp.log(self.prior.concentration + stats)))
 
     def log_guide(
-        self, noise: Noise, shared: Shared, stats: Tallies, rows: TallyRows, members: Members = None
+        self, noise: Noise, shared: Shared, stats: Counts, rows: TallyRows, members: Members = None
     ) -> Float[Array, "slots n"]:
         outside = super().log_guide(noise, shared, stats, rows)
         if members is None:
             return outside
-        # Every cell and block loses one count. A row reads only those that it gave one to.
+        # Leave one out: take a count from every cell and block, as a row reads only its own cells.
         cells = self.prior.concentration + jnp.maximum(stats - 1.0, 0.0)
         blocks = self.layout.sum(self.prior.concentration) + jnp.maximum(
             self.layout.sum(stats) - 1.0, 0.0
@@ -105,11 +105,11 @@ class DirichletFamily(counting.CountFamily):
         without = DirichletParams(jnp.log(cells / blocks[:, self.layout.index]))
         return outside + members * (self.log_likelihood(without, rows) - outside)
 
-    def update(self, noise: Noise, shared: Shared, params: Any, stats: Tallies) -> DirichletParams:
+    def update(self, noise: Noise, shared: Shared, params: Any, stats: Counts) -> DirichletParams:
         draws = log_gamma(noise, self.prior.concentration + stats)
         return DirichletParams(self.layout.log_softmax(draws))
 
-    def log_marginal(self, shared: Shared, stats: Tallies) -> Float[Array, " slots"]:
+    def log_marginal(self, shared: Shared, stats: Counts) -> Float[Array, " slots"]:
         # A chain of Beta integrals: each cell against the ones before it in its block.
         shapes = self.layout.stack(counting.with_prior(stats, self.prior.concentration), 1.0)
         links = log_beta(shapes[..., 1:], jnp.cumsum(shapes, axis=-1)[..., :-1])
@@ -117,7 +117,7 @@ class DirichletFamily(counting.CountFamily):
         return jnp.where(counted, links[:-1] - links[-1], 0.0).sum(axis=(-2, -1))
 
     def log_split_ratio(
-        self, shared: Shared, params: Any, trio: Tallies, others: Tallies
+        self, shared: Shared, params: Any, trio: Counts, others: Counts
     ) -> Float[Array, ""]:
         shapes = counting.with_prior(trio, self.prior.concentration)
         totals = self.layout.sum(shapes)

@@ -18,7 +18,8 @@ from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_wishart_integral
 
-# A larger cluster pins its covariance, and integrating that out would cost float32 its digits.
+# The update of df conditions on the covariance of a larger cluster. That is nearly known, and
+# integrating it out would be inaccurate in float32.
 _LARGEST_INTEGRATED = 4096
 
 
@@ -46,7 +47,7 @@ class AdaptiveNormal(HierarchicalNormal):
     """
 
     shared_dims = {"covariance_df": (), **HierarchicalNormal.shared_dims}  # noqa: RUF012
-    prior: AdaptivePrior  # type: ignore[assignment]
+    prior: AdaptivePrior
     can_split = can_reseat = True
 
     def __init__(
@@ -75,12 +76,12 @@ class AdaptiveNormal(HierarchicalNormal):
         prior = AdaptivePrior._make((*bound.prior[:3], typical, limits))
         return bound.replace(**settings, excess_df=limits, prior=prior)
 
-    def decode_shared(self, shared: Typical) -> Values:  # type: ignore[override]
+    def decode_shared(self, shared: Typical) -> Values:
         return {"covariance_df": shared.df} | typical_variances.decode(shared, self.units)
 
     def shared_prior_given(self, name: str, values: Values) -> dist.Distribution:
         if name != "covariance_df":
-            return typical_variances.law(self.variance, values["covariance_df"])
+            return typical_variances.prior_distribution(self.variance, values["covariance_df"])
         excess = dist.LogUniform(*self.prior.excess_df)
         shift = dist.transforms.AffineTransform(len(self.columns) + 1.0, 1.0, excess.support)
         return dist.TransformedDistribution(excess, shift)
@@ -91,7 +92,7 @@ class AdaptiveNormal(HierarchicalNormal):
         df, scale = values["covariance_df"], 2 * values["precision_rate"]
         return dist.InverseWishart(df, scale, validate_args=False)
 
-    def initial_shared(self) -> Typical:  # type: ignore[override]
+    def initial_shared(self) -> Typical:
         low, high = self.prior.excess_df
         df = len(self.prior.loc) + 1 + low + (high - low) / 1e4
         return typical_variances.start(self.prior.typical, df)
@@ -100,7 +101,7 @@ class AdaptiveNormal(HierarchicalNormal):
         # Clusters that each span several groups are alike too, and a large df would keep them so.
         return shared._replace(df=self.initial_shared().df)
 
-    def update_shared(  # type: ignore[override]
+    def update_shared(
         self,
         noise: Noise,
         shared: Typical,
@@ -128,7 +129,7 @@ class AdaptiveNormal(HierarchicalNormal):
         accepted = is_inside & (jnp.where(filled, new - old, 0.0).sum() + noise.exponential() > 0)
         return shared._replace(df=jnp.where(accepted, least + excess, shared.df))
 
-    def _covariance_law(  # type: ignore[override]
+    def _inverse_wishart(
         self, shared: Typical, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
     ) -> tuple[Float[Array, " slots"], Float[Array, "slots p p"]]:
         return shared.df + count, shared.scale + scatter

@@ -1,4 +1,4 @@
-"""How far the clusters' Normal or t laws of each column are from the closest single one."""
+"""How far the clusters' Normal or t marginals of each column are from the closest single one."""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""Metropolis proposals that stay close to a Normal or an inverse Wishart law."""
+"""Metropolis proposals that stay close to a Normal or an inverse Wishart distribution."""
 
 import math
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from nlpmix_jax.numerics.linalg import Matrices, Vectors
 from nlpmix_jax.numerics.noise import Noise
 
 
-class MeanGuide(NamedTuple):
-    """A Normal law near each mean's non-local conditional, with precision factor @ factor'."""
+class MeanProposal(NamedTuple):
+    """A Normal near each mean's non-local conditional, with precision factor @ factor'."""
 
     centre: Vectors
     factor: Matrices
@@ -26,7 +26,7 @@ class MeanGuide(NamedTuple):
 
 
 def drift(noise: Noise, errors: Array, event_ndim: int) -> Array:
-    """A step that preserves the standard Normal law: half the time a fresh draw, else shorter."""
+    """An autoregressive step that preserves N(0, I): half the time a fresh draw, else shorter."""
     shape = errors.shape[:-event_ndim] + (1,) * event_ndim
     shortest = 0.3 / math.sqrt(math.prod(errors.shape[-event_ndim:]))
     sine = jnp.minimum(shortest ** (2.0 * noise.uniform(shape) - 1.0), 1.0)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +27,11 @@ from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.ties import restore_ties
 
 # Up to this many columns, the quadratic form written out is faster than a matrix product: on a CPU,
-# which takes a slot at a time, on an accelerator, and for a guide.
-_UNROLLED_COLUMNS, _GUIDE_UNROLLED_COLUMNS = (16, 8), 4
+# which takes a slot at a time, on an accelerator, and in `log_guide`.
+_UNROLLED_COLUMNS, _PROPOSAL_UNROLLED_COLUMNS = (16, 8), 4
 # Up to this many terms, an accelerator sums moments in two kernels where products take seven.
 _FEW_TERMS = 2**17
-# The least that a guide takes a slot to hold.
+# A proposal takes a slot to hold at least this many rows, which keeps its logs finite.
 _FEWEST = 0.05
 # With more columns, a CPU's matrix product beats its scatter of outer products.
 _SCATTERED_COLUMNS = 16
@@ -77,7 +78,7 @@ class Units(NamedTuple):
     def square(self) -> Float[np.ndarray, "p p"]:
         return np.outer(self.spread, self.spread)
 
-    def standardize(self, values: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+    def standardize(self, values: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
         return (values - self.center) / self.spread
 
 
@@ -110,15 +111,20 @@ def observed_values(frame: pd.DataFrame, needs_spread: bool) -> Float[np.ndarray
 class GaussianFamily(Family):
     """A family whose components are multivariate Normal. Subclasses supply the prior."""
 
-    parameter_dims = {"covariance": ("column", "other_column"), "loc": ("column",)}  # noqa: RUF012
+    parameter_dims: Mapping[str, tuple[str, ...]] = {
+        "covariance": ("column", "other_column"),
+        "loc": ("column",),
+    }
     block_size = 1
     is_discrete = False
     units: Units
 
-    def encode(self, frame: pd.DataFrame) -> GaussianRows:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame) -> GaussianRows:
         values = self.units.standardize(numeric_values(frame)).T
         missing = np.isnan(values)
-        return GaussianRows(np.where(missing, 0.0, values), missing if missing.any() else None)  # type: ignore[arg-type]
+        return GaussianRows._make(
+            (np.where(missing, 0.0, values), missing if missing.any() else None, None)
+        )
 
     def log_jacobian(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
         return -(frame.notna().to_numpy() @ np.log(self.units.spread))
@@ -145,9 +151,9 @@ class GaussianFamily(Family):
             whitener = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
         else:
             whitener = linalg.whitener(covariance)
-        return GaussianParams(self.units.standardize(values["loc"]), whitener)  # type: ignore[arg-type]
+        return GaussianParams._make((self.units.standardize(values["loc"]), whitener))
 
-    def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
+    def distribution(self, values: Values) -> dist.Distribution:
         root = linalg.cholesky(values["covariance"])
         return dist.MultivariateNormal(values["loc"], scale_tril=root, validate_args=False)
 
@@ -190,8 +196,7 @@ class GaussianFamily(Family):
 
     def summarize_labels(self, rows: GaussianRows, labels: Int[Array, " n"], slots: int) -> Moments:
         by_product = functools.partial(super().summarize_labels, rows)
-        # Adding rows to their slots costs the same for any number of slots, but a GPU would do it
-        # in no fixed order.
+        # A scatter costs the same for any number of slots, but on a GPU it is not reproducible.
         if on_accelerator():
             return by_product(labels, slots)
         is_custom = overrides(type(self), GaussianFamily, ["summarize"])
@@ -221,7 +226,7 @@ class GaussianFamily(Family):
         sums = linalg.dot(members, padded)
         size = sums[..., 0]
         mean = sums[..., 1:] / jnp.maximum(size, 1.0)[..., None]
-        # Centring one factor keeps as many digits as the rows have, and leaves one matrix product.
+        # Centring one factor is enough to avoid cancellation, and takes only one matrix product.
         sums = linalg.dot((rows.values - mean[..., None]) * members[:, None], padded)
         scatter = sums[..., 1:] - sums[..., :1] * mean[..., None, :]
         return Moments(size, size, mean, (scatter + scatter.mT) / 2)
@@ -256,7 +261,7 @@ def _summed_moments(rows: GaussianRows, members: Float[Array, "slots n"]) -> Mom
 
 
 def mahalanobis(
-    params: GaussianParams, rows: GaussianRows, is_guide: bool = False
+    params: GaussianParams, rows: GaussianRows, is_proposal: bool = False
 ) -> tuple[Float[Array, "slots n"], Float[Array, "slots #n"], Float[Array, "#n"] | int]:
     """The squared distance, log determinant and number of columns, over the observed cells."""
     columns = rows.values.shape[0]
@@ -265,14 +270,16 @@ def mahalanobis(
         residual = rows.values - params.loc[..., None]
         _, distance, log_determinant = _eliminate(covariance, residual, rows.missing)
         return distance, log_determinant, jnp.sum(~rows.missing, axis=0)
-    if columns <= (_GUIDE_UNROLLED_COLUMNS if is_guide else _UNROLLED_COLUMNS[on_accelerator()]):
+    if columns <= (
+        _PROPOSAL_UNROLLED_COLUMNS if is_proposal else _UNROLLED_COLUMNS[on_accelerator()]
+    ):
         distance = _unrolled_distance(params.loc, params.whitener, rows.values)
     elif rows.values.shape[1] == 1:
         white = linalg.apply(params.whitener, rows.values[:, 0] - params.loc)
         distance = jnp.sum(white**2, axis=1, keepdims=True)
-    elif is_guide or on_accelerator():
-        # One product serves all slots and chains. A far cluster loses about the digits that its
-        # rows lost in being stored, since nothing is squared before it cancels.
+    elif is_proposal or on_accelerator():
+        # One product serves all slots and chains. The mean is subtracted before squaring, so a
+        # distant cluster's rounding error is no larger than that of its stored rows.
         offsets = linalg.apply(params.whitener, -params.loc)[..., None]
         padded = jnp.concatenate([rows.values, jnp.ones_like(rows.values[:1])])
         squares = linalg.dot(jnp.concatenate([params.whitener, offsets], axis=-1), padded) ** 2
@@ -298,15 +305,18 @@ def _unrolled_distance(
     return functools.reduce(jnp.add, map(jnp.square, whites))
 
 
-def log_student_guide(
+def log_student_predictive(
     params: GaussianParams,
     df: Float[Array, " slots"],
     sizes: Float[Array, " slots"],
     rows: GaussianRows,
     members: Members,
 ) -> Float[Array, "slots n"]:
-    """Nearly the t law of a new row, if `params` hold each inverse Wishart scale over its `df`."""
-    distance, log_determinant, columns = mahalanobis(params, rows, is_guide=True)
+    """Nearly the predictive t density, less each row's share in `members` of its own slot.
+
+    The covariances of `params` must be the inverse Wishart scales divided by `df`.
+    """
+    distance, log_determinant, columns = mahalanobis(params, rows, is_proposal=True)
     df, sizes = df[:, None], sizes[:, None]
 
     def log_constant(taken: float) -> Array:
@@ -321,10 +331,10 @@ def log_student_guide(
     # Taking a share of a row out changes the scale by a matrix of rank one.
     left = jnp.maximum(sizes - members, _FEWEST)
     reach = distance * (sizes / df) / left
-    kept = jnp.maximum(1.0 - members * reach, 1e-6)
-    tail = (df - members) * jnp.log(1.0 + reach * sizes / (kept * (left + 1.0)))
+    remaining = jnp.maximum(1.0 - members * reach, 1e-6)
+    tail = (df - members) * jnp.log(1.0 + reach * sizes / (remaining * (left + 1.0)))
     constant = (1.0 - members) * log_constant(0.0) + members * log_constant(1.0)
-    return 0.5 * (constant - jnp.log(kept) - tail)
+    return 0.5 * (constant - jnp.log(remaining) - tail)
 
 
 def _eliminate(

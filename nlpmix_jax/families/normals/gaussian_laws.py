@@ -1,4 +1,4 @@
-"""The Normal-inverse-Wishart laws of the Normal and Student-t families."""
+"""The Normal-inverse-Wishart posteriors of the Normal and Student-t families."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ _COLLAPSED_RATIO = 1e-6
 _COLLAPSED_VARIANCE = 1e-20
 
 
-class GaussianLaw(NamedTuple):
+class NormalInverseWishart(NamedTuple):
     """Sigma ~ IW(df, scale) and mu ~ N(mean, Sigma / weight)."""
 
     mean: Float[np.ndarray, "*batch k p"]
@@ -33,37 +33,41 @@ class GaussianLaws(Laws):
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
     ) -> Any:
-        family, size, kept = self.family, stats.size, stats.size * share
+        family, size, effective = self.family, stats.size, stats.size * share
         prior = family.prior
         if family.is_shared:
             scale = np.broadcast_to(
                 family.shared_scale(stats)[..., None, :, :], stats.scatter.shape
             )
-            size, kept = (np.broadcast_to(x.sum(-1, keepdims=True), x.shape) for x in (size, kept))
+            size, effective = (
+                np.broadcast_to(x.sum(-1, keepdims=True), x.shape) for x in (size, effective)
+            )
         else:
             scale = prior.scale + family.spread_about_prior(stats)
-        df = prior.df + kept
-        return GaussianLaw(
+        df = prior.df + effective
+        return NormalInverseWishart(
             family.posterior_loc(stats)[0],
             1.0 / prior.g + stats.weight * share,
             df,
             scale * (df / (prior.df + size))[..., None, None],
         )
 
-    def repelled(self, law: Any) -> Any:
-        k, p = law.mean.shape[-2:]
-        return law._replace(weight=law.weight / _inflation(k, p, self.family.prior.g * law.weight))
+    def repelled(self, hyper: Any) -> Any:
+        k, p = hyper.mean.shape[-2:]
+        return hyper._replace(
+            weight=hyper.weight / _inflation(k, p, self.family.prior.g * hyper.weight)
+        )
 
-    def natural(self, law: Any) -> Float[np.ndarray, "*batch k features"]:
-        k, p = law.mean.shape[-2:]
+    def natural(self, hyper: Any) -> Float[np.ndarray, "*batch k features"]:
+        k, p = hyper.mean.shape[-2:]
         part = 1.0 / k if self.family.is_shared else 1.0
-        log_determinant = np.linalg.slogdet(law.scale / 2)[1]
-        constant = part * (law.df / 2 * log_determinant - multigammaln(law.df / 2, p))
-        constant = constant + p / 2 * (np.log(law.weight) - LOG_TWO_PI)
-        quadratic = part * law.scale + law.weight[..., None, None] * linalg.outer(law.mean)
-        scalars = np.stack([constant, part * (law.df + p + 1) + 1, -law.weight / 2], axis=-1)
-        flat = quadratic.reshape(*law.weight.shape, p * p)
-        return np.concatenate([scalars, law.weight[..., None] * law.mean, -flat / 2], axis=-1)
+        log_determinant = np.linalg.slogdet(hyper.scale / 2)[1]
+        constant = part * (hyper.df / 2 * log_determinant - multigammaln(hyper.df / 2, p))
+        constant = constant + p / 2 * (np.log(hyper.weight) - LOG_TWO_PI)
+        quadratic = part * hyper.scale + hyper.weight[..., None, None] * linalg.outer(hyper.mean)
+        scalars = np.stack([constant, part * (hyper.df + p + 1) + 1, -hyper.weight / 2], axis=-1)
+        flat = quadratic.reshape(*hyper.weight.shape, p * p)
+        return np.concatenate([scalars, hyper.weight[..., None] * hyper.mean, -flat / 2], axis=-1)
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
         arrays, whitener = params.loc.__array_namespace__(), params.whitener
@@ -73,17 +77,19 @@ class GaussianLaws(Laws):
         precision = (whitener.mT @ whitener).reshape(*log_root.shape, -1)
         return arrays.concatenate([scalars, (whitener * white[..., None]).sum(-2), precision], -1)
 
-    def sample(self, rng: np.random.Generator, law: Any) -> Params:
-        p = law.mean.shape[-1]
+    def sample(self, rng: np.random.Generator, hyper: Any) -> Params:
+        p = hyper.mean.shape[-1]
         slots = 1 if self.family.is_shared else None
-        df, scale = law.df[..., :slots], law.scale[..., :slots, :, :]
+        df, scale = hyper.df[..., :slots], hyper.scale[..., :slots, :, :]
         # Bartlett's factor, with the degrees of freedom rising since the precision is W' W.
         roots = np.sqrt(rng.chisquare(df[..., None] - p + np.arange(1, p + 1)))
         factor = np.tril(rng.standard_normal(scale.shape), -1) + roots[..., None] * np.eye(p)
         whitener = np.tril(factor @ np.linalg.inv(np.linalg.cholesky(scale)))
-        whitener = np.broadcast_to(whitener, law.scale.shape)
-        errors = np.linalg.solve(whitener, rng.standard_normal((*law.mean.shape, 1)))[..., 0]
-        return GaussianParams(law.mean + errors / np.sqrt(law.weight)[..., None], whitener)  # type: ignore[arg-type]
+        whitener = np.broadcast_to(whitener, hyper.scale.shape)
+        errors = np.linalg.solve(whitener, rng.standard_normal((*hyper.mean.shape, 1)))[..., 0]
+        return GaussianParams._make(
+            (hyper.mean + errors / np.sqrt(hyper.weight)[..., None], whitener)
+        )
 
     def num_parameters(self) -> tuple[int, int]:
         p = len(self.family.prior.loc)
@@ -136,10 +142,10 @@ class StudentParams(NamedTuple):
     tail_df: Float[Array, " slots"]
 
 
-class StudentLaw(NamedTuple):
-    """The Normal's law, and tail_df - 1 ~ Gamma(shape, rate) if that is learned."""
+class StudentHyperparameters(NamedTuple):
+    """The Normal's hyperparameters, and tail_df - 1 ~ Gamma(shape, rate) if that is learned."""
 
-    normal: GaussianLaw
+    normal: NormalInverseWishart
     shape: Float[np.ndarray, "*batch k"]
     rate: Float[np.ndarray, "*batch k"]
 
@@ -151,24 +157,24 @@ class StudentLaws(GaussianLaws):
 
     def posterior(
         self, stats: Stats, share: Float[ArrayLike, "*batch k"] = 1.0, near: Params = None
-    ) -> StudentLaw:
+    ) -> StudentHyperparameters:
         prior, ones = self.family.prior, np.ones_like(stats.size)
         shape, rate = prior.tail_concentration * ones, prior.tail_rate * ones
         if near is not None and self.family.learns_tail:
             logs = np.log(np.maximum(near.tail_df - MIN_TAIL_DF, 1e-6))
             shape = (0.5 + 1.0 / (logs.var() + 1e-6)) * ones
             rate = shape * np.exp(-(logs + logs.mean()) / 2)
-        return StudentLaw(super().posterior(stats, share), shape, rate)
+        return StudentHyperparameters(super().posterior(stats, share), shape, rate)
 
-    def repelled(self, law: StudentLaw) -> StudentLaw:
-        return law._replace(normal=super().repelled(law.normal))
+    def repelled(self, hyper: StudentHyperparameters) -> StudentHyperparameters:
+        return hyper._replace(normal=super().repelled(hyper.normal))
 
-    def natural(self, law: StudentLaw) -> Float[np.ndarray, "*batch k features"]:
-        normal = super().natural(law.normal)
+    def natural(self, hyper: StudentHyperparameters) -> Float[np.ndarray, "*batch k features"]:
+        normal = super().natural(hyper.normal)
         if not self.family.learns_tail:
             return normal
-        constant = law.shape * np.log(law.rate) - gammaln(law.shape)
-        tail = np.stack([constant, law.shape - 1, -law.rate], axis=-1) / law.shape.shape[-1]
+        constant = hyper.shape * np.log(hyper.rate) - gammaln(hyper.shape)
+        tail = np.stack([constant, hyper.shape - 1, -hyper.rate], axis=-1) / hyper.shape.shape[-1]
         return np.concatenate([normal, tail], axis=-1)
 
     def features(self, params: Params) -> Float[Array, "*batch k features"]:
@@ -180,12 +186,12 @@ class StudentLaws(GaussianLaws):
         tail = arrays.stack([arrays.ones_like(excess), arrays.log(excess), excess], axis=-1)
         return arrays.concatenate([normal, tail], axis=-1)
 
-    def sample(self, rng: np.random.Generator, law: StudentLaw) -> Params:
+    def sample(self, rng: np.random.Generator, hyper: StudentHyperparameters) -> Params:
         tail_df = self.family.prior.tail_df
         if self.family.learns_tail:
-            tail_df = MIN_TAIL_DF + rng.standard_gamma(law.shape[..., :1]) / law.rate[..., :1]
-        loc, whitener = super().sample(rng, law.normal)
-        return StudentParams(loc, whitener, np.broadcast_to(tail_df, law.shape.shape))  # type: ignore[arg-type]
+            tail_df = MIN_TAIL_DF + rng.standard_gamma(hyper.shape[..., :1]) / hyper.rate[..., :1]
+        loc, whitener = super().sample(rng, hyper.normal)
+        return StudentParams._make((loc, whitener, np.broadcast_to(tail_df, hyper.shape.shape)))
 
     def num_parameters(self) -> tuple[int, int]:
         own, shared = super().num_parameters()

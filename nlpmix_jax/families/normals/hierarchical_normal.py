@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
-from nlpmix_jax.families.base import Values
+from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.normals.floors import draw_floored_wishart, refuse_collinear, resolutions
 from nlpmix_jax.families.normals.gaussian import (
     GaussianFamily,
@@ -19,7 +19,7 @@ from nlpmix_jax.families.normals.gaussian import (
     GaussianRows,
     Moments,
     Units,
-    log_student_guide,
+    log_student_predictive,
     observed_values,
 )
 from nlpmix_jax.numerics import linalg
@@ -63,7 +63,8 @@ class HierarchicalNormal(GaussianFamily):
     """
 
     shared_dims: Mapping[str, tuple[str, ...]] = {"precision_rate": ("column", "other_column")}
-    prior: HierarchicalPrior
+    # A `HierarchicalPrior`. A subclass may have its own record, and other shared parameters.
+    prior: Any
     is_conjugate = False
     can_split = can_reseat = True
 
@@ -130,7 +131,7 @@ class HierarchicalNormal(GaussianFamily):
             prior=HierarchicalPrior._make(prior),
         )
 
-    def decode_shared(self, shared: Root) -> Values:
+    def decode_shared(self, shared: Shared) -> Values:
         square = shared @ shared.mT if isinstance(shared, np.ndarray) else linalg.gram(shared.mT)
         return {"precision_rate": square * self.units.square}
 
@@ -144,32 +145,34 @@ class HierarchicalNormal(GaussianFamily):
         scale = 2 * values["precision_rate"]
         return dist.InverseWishart(2 * self.prior.concentration, scale, validate_args=False)
 
-    def initial_shared(self) -> Root:
+    def initial_shared(self) -> Shared:
         return jnp.asarray(self.prior.start)
 
-    def estimate(self, noise: Noise, shared: Root, stats: Moments) -> GaussianParams:
-        df, scale = self._covariance_law(shared, stats.size, stats.scatter)
+    def estimate(self, noise: Noise, shared: Shared, stats: Moments) -> GaussianParams:
+        df, scale = self._inverse_wishart(shared, stats.size, stats.scatter)
         return GaussianParams(stats.mean, linalg.whitener(scale / df[:, None, None]))
 
     def log_guide(
         self,
         noise: Noise,
-        shared: Root,
+        shared: Shared,
         stats: Moments,
         rows: GaussianRows,
         members: Members = None,
     ) -> Float[Array, "slots n"]:
-        df = self._covariance_law(shared, stats.size, stats.scatter)[0]
-        return log_student_guide(self.estimate(noise, shared, stats), df, stats.size, rows, members)
+        df = self._inverse_wishart(shared, stats.size, stats.scatter)[0]
+        return log_student_predictive(
+            self.estimate(noise, shared, stats), df, stats.size, rows, members
+        )
 
     def update_shared(
         self,
         noise: Noise,
-        shared: Root,
+        shared: Shared,
         params: GaussianParams,
         stats: Moments,
         filled: Bool[Array, " slots"],
-    ) -> Root:
+    ) -> Shared:
         prior = self.prior
         precisions = jnp.where(filled[:, None, None], linalg.gram(params.whitener), 0.0)
         shape = prior.hyper_concentration + filled.sum() * prior.concentration
@@ -177,22 +180,22 @@ class HierarchicalNormal(GaussianFamily):
         return draw_floored_wishart(noise, shape, rate, prior.floor, shared)
 
     def update(
-        self, noise: Noise, shared: Root, params: GaussianParams, stats: Moments
+        self, noise: Noise, shared: Shared, params: GaussianParams, stats: Moments
     ) -> GaussianParams:
         scatter = scatter_about(params.loc, stats)
-        return self._draw(noise, self._covariance_law(shared, stats.size, scatter), stats)
+        return self._draw(noise, self._inverse_wishart(shared, stats.size, scatter), stats)
 
-    def propose(self, noise: Noise, shared: Root, stats: Moments) -> GaussianParams:
+    def propose(self, noise: Noise, shared: Shared, stats: Moments) -> GaussianParams:
         # Sigma as if the prior on mu were flat, which it nearly is; the ratio corrects the rest.
         free = jnp.maximum(stats.size - 1, 0)
-        return self._draw(noise, self._covariance_law(shared, free, stats.scatter), stats)
+        return self._draw(noise, self._inverse_wishart(shared, free, stats.scatter), stats)
 
     def log_importance(
-        self, shared: Root, params: GaussianParams, stats: Moments
+        self, shared: Shared, params: GaussianParams, stats: Moments
     ) -> Float[Array, " slots"]:
         counts = jnp.append(stats.size - 1, 0.0)
         scatters = jnp.concatenate([stats.scatter, jnp.zeros_like(stats.scatter[:1])])
-        integrals = log_wishart_integral(*self._covariance_law(shared, counts, scatters))
+        integrals = log_wishart_integral(*self._inverse_wishart(shared, counts, scatters))
         # N(mean; b0, B0 + Sigma / size) / size^(p / 2). The powers of 2 pi cancel in any ratio.
         covariance = linalg.gram(linalg.invert_lower(params.whitener).mT)
         white = linalg.whitener(self.prior.loc_covariance + covariance / stats.size[:, None, None])
@@ -201,16 +204,16 @@ class HierarchicalNormal(GaussianFamily):
         means = means - 0.5 * stats.mean.shape[-1] * jnp.log(stats.size)
         return integrals[:-1] - integrals[-1] + means
 
-    def _covariance_law(
-        self, shared: Root, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
+    def _inverse_wishart(
+        self, shared: Shared, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
     ) -> tuple[Float[Array, " slots"], Float[Array, "slots p p"]]:
         """The inverse Wishart df and scale of Sigma, after `count` errors with this scatter."""
         return 2.0 * self.prior.concentration + count, 2.0 * linalg.gram(shared.T) + scatter
 
-    def _draw(self, noise: Noise, law: tuple[Array, Array], stats: Moments) -> GaussianParams:
-        """Sigma from `law`, then mu from its full conditional."""
+    def _draw(self, noise: Noise, wishart: tuple[Array, Array], stats: Moments) -> GaussianParams:
+        """Sigma from IW(df, scale), the pair `wishart`, then mu from its full conditional."""
         prior = self.prior
-        whitener = linalg.inverse_wishart_whitener(noise, *law)
+        whitener = linalg.inverse_wishart_whitener(noise, *wishart)
         root = linalg.whitener(
             prior.loc_precision + stats.size[:, None, None] * linalg.gram(whitener)
         )

@@ -22,7 +22,7 @@ from nlpmix_jax.numerics.special import log_wishart_integral
 Matrix = Float[Array, "p p"]
 Two = Float[Array, "2 p p"]
 
-# The mean squared Mahalanobis distance of a new pair. Beyond 4, labels tell the two apart.
+# The mean squared Mahalanobis distance of a new pair. Beyond 4 the pair is bimodal.
 _SQUARED_GAP = 3.5
 _MOST_UNEVEN = 50.0
 
@@ -40,7 +40,8 @@ def regroup(
         within = linalg.whitener(jnp.sum(shares[:, None, None] * covariances, axis=0))
         whitener = jnp.where(is_split, whitener, within)
 
-    # The gap, whitened by the pair's covariance, has a MOM law. Any value leaves that positive.
+    # The gap, whitened by the pair's covariance, has a MOM density. That covariance is positive
+    # definite for any such gap.
     variance, normal = _SQUARED_GAP / (p + 2), noise.normal((p + 2,))
     white = linalg.apply(whitener, old.loc[1] - old.loc[0])
     squared = jnp.where(is_split, variance * jnp.sum(normal**2), jnp.sum(white**2))

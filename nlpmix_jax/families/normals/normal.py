@@ -1,6 +1,7 @@
 """Normal components under the conjugate Normal-inverse-Wishart prior."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +15,14 @@ from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.conjugate_laws import Laws
-from nlpmix_jax.families.declarations import overrides
+from nlpmix_jax.families.declarations import computed, overrides
 from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
     GaussianFamily,
     GaussianParams,
     Moments,
     Units,
-    log_student_guide,
+    log_student_predictive,
     observed_values,
 )
 from nlpmix_jax.families.normals.gaussian_laws import GaussianLaws
@@ -57,9 +58,10 @@ class Normal(GaussianFamily):
         scale: defaults to df times the column variances, so E(inv(Sigma)) = I on standardised data.
     """
 
-    static_fields = ("covariance",)
+    static_fields: ClassVar[tuple[str, ...]] = ("covariance",)
     laws_type = GaussianLaws
-    prior: NormalPrior
+    # A `NormalPrior`, or a subclass's own record.
+    prior: Any
     is_conjugate = True
 
     @property
@@ -93,8 +95,8 @@ class Normal(GaussianFamily):
     def is_shared(self) -> bool:
         return self.covariance == "shared"
 
-    @property
-    def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def shared_dims(self) -> Mapping[str, tuple[str, ...]]:
         return {"shared_covariance": ("column", "other_column")} if self.is_shared else {}
 
     def _diagonal(self) -> Any:
@@ -205,7 +207,7 @@ class Normal(GaussianFamily):
         self, noise: Noise, shared: Shared, stats: Moments, rows: Any, members: Members = None
     ) -> Float[Array, "slots n"]:
         fit, df = self.estimate(noise, shared, stats), self.prior.df + stats.size
-        return log_student_guide(fit, df, stats.size, rows, members)
+        return log_student_predictive(fit, df, stats.size, rows, members)
 
     def update_shared(
         self,
@@ -248,7 +250,7 @@ class Normal(GaussianFamily):
     ) -> Float[Array, ""]:
         if not self.is_shared:
             return super().log_split_ratio(shared, params, trio, others)
-        # Sigma is integrated out too: at its current, wider value no split would pay.
+        # Sigma is integrated out too: its current value is fitted to the merged cluster.
         spread = self.spread_about_prior(trio)
         rest = self.prior.scale + self.spread_about_prior(others).sum(axis=0)
         df = self.prior.df + others.size.sum() + trio.size[2]

@@ -1,10 +1,10 @@
 """Repulsion between Normal or Student-t components.
 
-Under "mom" and "emom" the means have the base law N(loc, g A), with inv(A) the mean precision
+Under "mom" and "emom" the means have the base prior N(loc, g A), with inv(A) the mean precision
 (FSR 2.4). Under "hellinger" they keep the local N(loc, g Sigma_j).
 
-The family's own conditional law is a poor proposal for a light component: repulsion pushes it into
-that law's tail, and with separate covariances omega has infinite variance there.
+The local full conditional is a poor proposal for a component with few rows: repulsion pushes it
+into the tail, and with separate covariances omega has infinite variance there.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ from nlpmix_jax.distributions.repulsive import normalizers
 from nlpmix_jax.distributions.repulsive.sequential import LogNormalizers
 from nlpmix_jax.families.core import Params, Shared
 from nlpmix_jax.families.normals import matched_moments
-from nlpmix_jax.families.normals.drifts import MeanGuide, drift, step_wishart
+from nlpmix_jax.families.normals.drifts import MeanProposal, drift, step_wishart
 from nlpmix_jax.families.normals.gaussian import Moments
 from nlpmix_jax.families.repeller import (
     Division,
@@ -92,7 +92,7 @@ class NormalRepeller(Repeller):
         return self._carry_means(params, stats, whitener), log_ratio
 
     def follow_partition(self, params: Params, old: Moments, new: Moments) -> Params:
-        """Move a shared covariance to the same place in its conditional law under new stats."""
+        """Map a shared covariance to its conditional under new stats, by its Bartlett factor."""
         if not self.family.is_shared:
             return params
         before, after = map(self.family.shared_scale, (old, new))
@@ -109,15 +109,17 @@ class NormalRepeller(Repeller):
         stats: Moments,
     ) -> Params:
         params = super().renew(noise, shared, params, present, few, stats)
-        guide = self._mean_guide(params, present, few, stats)
-        loc = guide.restore(noise.normal(guide.centre.shape))
+        proposal = self._mean_proposal(params, present, few, stats)
+        loc = proposal.restore(noise.normal(proposal.centre.shape))
         return params._replace(loc=put(params.loc, few, loc))
 
     def log_excess(
         self, params: Params, present: Mask, few: Slots, stats: Moments
     ) -> Float[Array, ""]:
-        guide = self._mean_guide(params, present, few, stats)
-        return jnp.sum(jnp.where(present[few], self._excess(take(params, few), stats, guide), 0.0))
+        proposal = self._mean_proposal(params, present, few, stats)
+        return jnp.sum(
+            jnp.where(present[few], self._excess(take(params, few), stats, proposal), 0.0)
+        )
 
     def regroup(
         self, noise: Noise, params: Params, division: Division
@@ -128,17 +130,17 @@ class NormalRepeller(Repeller):
         return matched_moments.log_local_prior(self.family, params, present)
 
     def tilt(self, stats: Moments, present: Mask) -> Moments:
-        """Under N(loc, g A), the means' average offset stretches a covariance, not its own."""
+        """Under N(loc, g A), each covariance sees the means' average offset, not its own."""
         if self.is_pairwise:
             return stats
         own = self.family.spread_about_prior(stats) - stats.scatter
         change = jnp.where(present[:, None, None], own.sum(axis=0) / present.sum() - own, 0.0)
         return stats._replace(scatter=stats.scatter + change)
 
-    def _mean_guide(
+    def _mean_proposal(
         self, params: Params, present: Mask, few: Slots | slice, stats: Moments
-    ) -> MeanGuide:
-        """The conditional law under a base that is as wide as the repulsion makes it."""
+    ) -> MeanProposal:
+        """The full conditional, with the prior widened as much as repulsion spreads the means."""
         prior, p = self.family.prior, params.loc.shape[-1]
         widening = 1.0 + (present.sum() - 1) / (p if self.kind == "mom" else 2 * p**2)
         own = linalg.gram(params.whitener[few])
@@ -146,23 +148,27 @@ class NormalRepeller(Repeller):
         base = pooled / (prior.g * widening)
         factor = linalg.cholesky(stats.weight[:, None, None] * own + base)
         inverse, pull = linalg.invert_lower(factor), linalg.apply(base, prior.loc - stats.mean)
-        return MeanGuide(stats.mean + linalg.apply(inverse.mT, linalg.apply(inverse, pull)), factor)
+        return MeanProposal(
+            stats.mean + linalg.apply(inverse.mT, linalg.apply(inverse, pull)), factor
+        )
 
-    def _excess(self, params: Params, stats: Moments, guide: MeanGuide) -> PerSlot:
-        """log(local conditional density / guide's density) of each mean."""
+    def _excess(self, params: Params, stats: Moments, proposal: MeanProposal) -> PerSlot:
+        """log(local conditional density / proposal density) of each mean."""
         centre, variance = self.family.posterior_loc(stats)
         local = jnp.sum(linalg.apply(params.whitener, params.loc - centre) ** 2, axis=-1) / variance
         local = local + params.loc.shape[-1] * jnp.log(variance)
-        scales = linalg.log_diagonal_sum(params.whitener) - linalg.log_diagonal_sum(guide.factor)
-        return scales + 0.5 * (jnp.sum(guide.standardize(params.loc) ** 2, axis=-1) - local)
+        scales = linalg.log_diagonal_sum(params.whitener) - linalg.log_diagonal_sum(proposal.factor)
+        return scales + 0.5 * (jnp.sum(proposal.standardize(params.loc) ** 2, axis=-1) - local)
 
     def _step_means(
         self, noise: Noise, shared: Shared, params: Params, stats: Moments, present: Mask
     ) -> Offer:
         """New means, with the covariances held."""
-        guide = self._mean_guide(params, present, slice(None), stats)
-        moved = params._replace(loc=guide.restore(drift(noise, guide.standardize(params.loc), 1)))
-        return moved, self._excess(moved, stats, guide) - self._excess(params, stats, guide)
+        proposal = self._mean_proposal(params, present, slice(None), stats)
+        moved = params._replace(
+            loc=proposal.restore(drift(noise, proposal.standardize(params.loc), 1))
+        )
+        return moved, self._excess(moved, stats, proposal) - self._excess(params, stats, proposal)
 
     def _step_covariances(
         self, noise: Noise, shared: Shared, params: Params, stats: Moments, present: Mask

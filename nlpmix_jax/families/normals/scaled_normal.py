@@ -36,7 +36,7 @@ class ScaledNormal(Normal):
     """
 
     shared_dims = {"precision_rate": ("column", "other_column")}  # noqa: RUF012
-    prior: ScaledPrior  # type: ignore[assignment]
+    prior: ScaledPrior
     is_conjugate = can_reseat = True
 
     def __init__(
@@ -61,7 +61,7 @@ class ScaledNormal(Normal):
         return bound.replace(**settings, scale=bound.df * bound.scale, prior=prior)
 
     def default_g(self, kind: str, num_columns: int) -> float:
-        # FSR's wide Sigma spreads the means over all the data. A learned one leaves that to g.
+        # mu | Sigma ~ N(loc, g Sigma). A learned Sigma is narrower than FSR's, so g must be larger.
         return elicitation.normal_g(kind, num_columns, probability=0.01)
 
     def conjugate_laws(self) -> Laws:
@@ -77,7 +77,7 @@ class ScaledNormal(Normal):
         return typical_variances.decode(shared, self.units)
 
     def shared_prior(self, name: str) -> dist.Distribution:
-        return typical_variances.law(self.variance, self.df)
+        return typical_variances.prior_distribution(self.variance, self.df)
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         if name == "loc":

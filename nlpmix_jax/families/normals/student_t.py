@@ -1,7 +1,7 @@
 """Student-t components, as Normal ones in which each row has a latent precision."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nlpmix_jax.distributions.repulsive.elicitation import bimodal_threshold
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
+from nlpmix_jax.families.declarations import computed
 from nlpmix_jax.families.normals.divergences import student_divergence
 from nlpmix_jax.families.normals.gaussian import (
     LOG_TWO_PI,
@@ -73,9 +74,9 @@ class StudentT(Normal):
         tail_df_prior: (concentration, rate) of the Gamma prior on tail_df - 1, if it is learned.
     """
 
-    static_fields = ("covariance", "learns_tail")  # type: ignore[assignment]
+    static_fields = ("covariance", "learns_tail")
     laws_type = StudentLaws
-    prior: StudentPrior  # type: ignore[assignment]
+    prior: StudentPrior
     # `log_marginal` is conditional on the latent precisions, which is enough for splits.
     is_conjugate = can_reseat = False
     can_split = True
@@ -100,19 +101,19 @@ class StudentT(Normal):
             )
         self.tail_df_prior, self.learns_tail = pair.tolist(), tail_df is None
 
-    @property
-    def parameter_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         return {**Normal.parameter_dims, **({"tail_df": ()} if self.learns_tail else {})}
 
-    @property
-    def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def shared_dims(self) -> Mapping[str, tuple[str, ...]]:
         return {**super().shared_dims, **({"shared_tail_df": ()} if self.learns_tail else {})}
 
     def bind(self, frame: pd.DataFrame) -> Self:
         family = super().bind(frame)
         shape, rate = self.tail_df_prior
         tail = np.array([self.tail_df or MIN_TAIL_DF + shape / rate, shape, rate])
-        return family.replace(prior=StudentPrior(*family.prior, *tail))  # type: ignore[return-value]
+        return family.replace(prior=StudentPrior._make((*family.prior, *tail)))
 
     def bimodal_threshold(self, num_columns: int) -> float:
         return bimodal_threshold(num_columns, self.tail_df or np.inf)
@@ -151,7 +152,7 @@ class StudentT(Normal):
             return dist.Delta(values["shared_tail_df"])
         return super().component_prior(name, values)
 
-    def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
+    def distribution(self, values: Values) -> dist.Distribution:
         tail_df = values["tail_df"] if self.learns_tail else self.tail_df
         root = linalg.cholesky(values["covariance"])
         return dist.MultivariateStudentT(tail_df, values["loc"], root, validate_args=False)

@@ -1,7 +1,7 @@
 """The variances s of a typical cluster, where each cluster has Sigma ~ invwishart(df, df diag(s)).
 
 s has the Gamma prior of Richardson and Green (1997). Learning correlations as well would let many
-thin clusters tile one curved group at little cost. This way each cluster pays for its own.
+thin clusters tile one curved group at little cost. Here the prior penalises each of them.
 """
 
 from typing import Any, NamedTuple
@@ -74,6 +74,6 @@ def decode(typical: Typical, units: Units) -> Values:
     return {"precision_rate": rates[..., None] * np.diag(units.spread**2)}
 
 
-def law(variance: Float[np.ndarray, " p"], df: Any) -> DiagonalGamma:
-    """The prior of `precision_rate`, but for the floor."""
+def prior_distribution(variance: Float[np.ndarray, " p"], df: Any) -> DiagonalGamma:
+    """The prior of `precision_rate`, ignoring the floor."""
     return DiagonalGamma(_SHAPE, _SHAPE / (df / 2 * jnp.asarray(variance)))

@@ -42,7 +42,7 @@ class WideFamily(Family):
         """The table in the sampler's units, on the host."""
         values = self.units.standardize(numeric_values(frame)).T
         missing = np.isnan(values)
-        return Cells(np.where(missing, 0.0, values), missing if missing.any() else None)  # type: ignore[arg-type]
+        return Cells._make((np.where(missing, 0.0, values), missing if missing.any() else None))
 
     def log_jacobian(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
         return -(frame.notna().to_numpy() @ np.log(self.units.spread))

@@ -43,7 +43,8 @@ class DiagonalParams(NamedTuple):
 class ColumnMoments(NamedTuple):
     """Of each column's observed cells, centred on their own mean."""
 
-    count: Float[Array, "slots #p"]  # type: ignore[assignment]
+    # Of shape (slots, p) or (slots, 1). Checkpoints use this name, which hides `tuple.count`.
+    count: Any
     mean: Float[Array, "slots p"]
     scatter: Float[Array, "slots p"]
 
@@ -101,7 +102,7 @@ class DiagonalNormal(WideFamily):
     def model_label(self) -> str:
         return "Normal, diagonal"
 
-    def encode(self, frame: pd.DataFrame) -> Cells:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame) -> Cells:
         return self.cells(frame)
 
     def decode(self, params: DiagonalParams) -> Values:
@@ -110,27 +111,27 @@ class DiagonalNormal(WideFamily):
 
     def restore(self, values: Values) -> DiagonalParams:
         variance = values["variance"] / self.units.spread**2
-        return DiagonalParams(self.units.standardize(values["loc"]), variance)  # type: ignore[arg-type]
+        return DiagonalParams(self.units.standardize(values["loc"]), variance)
 
-    def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
+    def distribution(self, values: Values) -> dist.Distribution:
         spread = jnp.sqrt(values["variance"])
         return dist.Normal(values["loc"], spread, validate_args=False).to_event(1)
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
-        return self._law_of(name, values, self.prior)
+        return self._distribution_of(name, values, self.prior)
 
     def component_posterior(
         self, name: str, values: Values, stats: ColumnMoments
     ) -> dist.Distribution:
-        return self._law_of(name, values, self.posterior(stats))
+        return self._distribution_of(name, values, self.posterior(stats))
 
-    def _law_of(self, name: str, values: Values, law: DiagonalLaw) -> dist.Distribution:
+    def _distribution_of(self, name: str, values: Values, hyper: DiagonalLaw) -> dist.Distribution:
         center, spread = self.units
         if name == "variance":
-            rate = law.scale * spread**2 / 2
-            return dist.InverseGamma(law.df / 2, rate, validate_args=False).to_event(1)
-        deviation = jnp.sqrt(law.g * values["variance"])
-        return dist.Normal(center + law.loc * spread, deviation, validate_args=False).to_event(1)
+            rate = hyper.scale * spread**2 / 2
+            return dist.InverseGamma(hyper.df / 2, rate, validate_args=False).to_event(1)
+        deviation = jnp.sqrt(hyper.g * values["variance"])
+        return dist.Normal(center + hyper.loc * spread, deviation, validate_args=False).to_event(1)
 
     def log_likelihood(self, params: DiagonalParams, rows: Cells) -> Float[Array, "slots n"]:
         squares = (rows.values - params.loc[..., None]) ** 2 * (1.0 / params.variance)[..., None]
@@ -156,7 +157,7 @@ class DiagonalNormal(WideFamily):
         return ColumnMoments(count, first.mean + share * gap, scatter)
 
     def posterior(self, stats: ColumnMoments) -> DiagonalLaw:
-        """The law of each slot's parameters given its rows."""
+        """The hyperparameters of each slot's posterior."""
         prior = self.prior
         shrink, gap = 1.0 / (1.0 + prior.g * stats.count), prior.loc - stats.mean
         scale = prior.scale + stats.scatter + stats.count * shrink * gap**2
@@ -167,21 +168,21 @@ class DiagonalNormal(WideFamily):
     def update(
         self, noise: Noise, shared: Shared, params: Any, stats: ColumnMoments
     ) -> DiagonalParams:
-        law = self.posterior(stats)
-        shapes = jnp.broadcast_to(law.df / 2, law.loc.shape)
-        variance = law.scale / 2 * jnp.exp(-log_gamma(noise, shapes))
-        errors = lax.sqrt(law.g * variance) * noise.normal(law.loc.shape)
-        return DiagonalParams(law.loc + errors, variance)
+        hyper = self.posterior(stats)
+        shapes = jnp.broadcast_to(hyper.df / 2, hyper.loc.shape)
+        variance = hyper.scale / 2 * jnp.exp(-log_gamma(noise, shapes))
+        errors = lax.sqrt(hyper.g * variance) * noise.normal(hyper.loc.shape)
+        return DiagonalParams(hyper.loc + errors, variance)
 
     def estimate(self, noise: Noise, shared: Shared, stats: ColumnMoments) -> DiagonalParams:
-        law = self.posterior(stats)
-        return DiagonalParams(law.loc, law.scale / law.df)
+        hyper = self.posterior(stats)
+        return DiagonalParams(hyper.loc, hyper.scale / hyper.df)
 
     def _log_marginals(self, stats: ColumnMoments) -> Float[Array, "slots p"]:
         """Of each column, less a constant for each cell. Terms of order n log n cancel by hand."""
-        prior, law = self.prior, self.posterior(stats)
-        constant = gamma_remainder(law.df / 2) - gamma_remainder(prior.df / 2)
-        before, after = (each.df * jnp.log(each.scale / each.df) for each in (prior, law))
+        prior, hyper = self.prior, self.posterior(stats)
+        constant = gamma_remainder(hyper.df / 2) - gamma_remainder(prior.df / 2)
+        before, after = (each.df * jnp.log(each.scale / each.df) for each in (prior, hyper))
         return constant + 0.5 * (before - after - jnp.log1p(prior.g * stats.count))
 
     def log_marginal(self, shared: Shared, stats: ColumnMoments) -> Float[Array, " slots"]:
@@ -208,16 +209,16 @@ class DiagonalNormal(WideFamily):
         rows: Cells,
         members: Members = None,
     ) -> Float[Array, "slots n"]:
-        """The Normal law with the centre and scale of each slot's predictive t."""
-        law = self.posterior(stats)
-        precision = law.df / (law.scale * (1.0 + law.g))
-        # Matrix products lose a few digits, which a guide can spare.
-        outside = dot(precision, rows.values**2) - 2.0 * dot(precision * law.loc, rows.values)
-        outside += _over_seen(precision * law.loc**2 - jnp.log(precision), rows)
+        """The Normal density with the centre and scale of each slot's predictive t."""
+        hyper = self.posterior(stats)
+        precision = hyper.df / (hyper.scale * (1.0 + hyper.g))
+        # Matrix products lose a few digits, which a proposal can spare.
+        outside = dot(precision, rows.values**2) - 2.0 * dot(precision * hyper.loc, rows.values)
+        outside += _over_seen(precision * hyper.loc**2 - jnp.log(precision), rows)
         if members is None:
             return -0.5 * outside
-        own = DiagonalLaw._make(leaf.T for leaf in take(law, members.argmax(axis=0)))
-        # The law of a row's slot had its share been left out.
+        own = DiagonalLaw._make(leaf.T for leaf in take(hyper, members.argmax(axis=0)))
+        # The predictive of a row's own slot, with the row's share left out.
         share = members.max(axis=0)
         stretch = 1.0 / jnp.maximum(1.0 - share * own.g, 1e-6)
         squares = stretch * (rows.values - own.loc) ** 2

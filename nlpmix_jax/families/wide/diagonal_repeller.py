@@ -26,7 +26,7 @@ ByColumn = Float[Array, "slots p"]
 
 
 class DiagonalRepeller(Repeller):
-    """The means have the base law N(loc, g A), with inv(A) the mean precision (FSR 2.4)."""
+    """The means have the base prior N(loc, g A), with inv(A) the mean precision (FSR 2.4)."""
 
     parameter = "loc"
 
@@ -62,7 +62,7 @@ class DiagonalRepeller(Repeller):
         self, noise: Noise, shared: Shared, params: Params, present: Mask, few: Slots, stats: Stats
     ) -> Params:
         params = super().renew(noise, shared, params, present, few, stats)
-        centre, spread = self._mean_guide(params, present, few, stats)
+        centre, spread = self._mean_proposal(params, present, few, stats)
         loc = centre + spread * noise.normal(centre.shape)
         return params._replace(loc=put(params.loc, few, loc))
 
@@ -70,14 +70,14 @@ class DiagonalRepeller(Repeller):
         self, params: Params, present: Mask, few: Slots, stats: Stats
     ) -> Float[Array, ""]:
         excess = self._excess(
-            take(params, few), stats, *self._mean_guide(params, present, few, stats)
+            take(params, few), stats, *self._mean_proposal(params, present, few, stats)
         )
         return jnp.sum(jnp.where(present[few], excess, 0.0))
 
-    def _mean_guide(
+    def _mean_proposal(
         self, params: Params, present: Mask, few: Slots | slice, stats: Stats
     ) -> tuple[ByColumn, ByColumn]:
-        """The conditional centre and spread under a base as wide as the repulsion makes it."""
+        """The conditional mean and sd, with the prior widened as much as repulsion does."""
         prior, p = self.family.prior, params.loc.shape[-1]
         widening = 1.0 + (present.sum() - 1) / (p if self.kind == "mom" else 2 * p**2)
         base = _pooled_precision(params, present) / (prior.g * widening)
@@ -87,28 +87,28 @@ class DiagonalRepeller(Repeller):
     def _excess(
         self, params: Params, stats: Stats, centre: ByColumn, spread: ByColumn
     ) -> Float[Array, " slots"]:
-        """log(local conditional density / guide's density) of each mean."""
-        law = self.family.posterior(stats)
-        variance = law.g * params.variance
-        local = (params.loc - law.loc) ** 2 / variance + jnp.log(variance / spread**2)
+        """log(local conditional density / proposal density) of each mean."""
+        hyper = self.family.posterior(stats)
+        variance = hyper.g * params.variance
+        local = (params.loc - hyper.loc) ** 2 / variance + jnp.log(variance / spread**2)
         return 0.5 * jnp.sum(((params.loc - centre) / spread) ** 2 - local, axis=-1)
 
     def _step_means(
         self, noise: Noise, shared: Shared, params: Params, stats: Stats, present: Mask
     ) -> Offer:
         """New means, with the variances held."""
-        centre, spread = guide = self._mean_guide(params, present, slice(None), stats)
+        centre, spread = proposal = self._mean_proposal(params, present, slice(None), stats)
         errors = drift(noise, (params.loc - centre) / spread, 1)
         moved = params._replace(loc=centre + spread * errors)
-        return moved, self._excess(moved, stats, *guide) - self._excess(params, stats, *guide)
+        return moved, self._excess(moved, stats, *proposal) - self._excess(params, stats, *proposal)
 
     def _step_variances(
         self, noise: Noise, shared: Shared, params: Params, stats: Stats, present: Mask
     ) -> Offer:
         """New variances, with the means held. Their logs are nearly Normal."""
-        law = self.family.posterior(stats)
-        shape = (law.df + 1.0) / 2
-        typical = (law.scale + (params.loc - law.loc) ** 2 / law.g) / (2 * shape)
+        hyper = self.family.posterior(stats)
+        shape = (hyper.df + 1.0) / 2
+        typical = (hyper.scale + (params.loc - hyper.loc) ** 2 / hyper.g) / (2 * shape)
         old = jnp.log(params.variance / typical)
         new = drift(noise, old * shape**0.5, 1) * shape**-0.5
 

@@ -1,10 +1,10 @@
 """Normal components that differ in a few factors, whose loadings and noise they share.
 
 Given each row's factors, the clusters are those of a `HierarchicalNormal` with one column for each
-factor. So splits, merges and reseating work on the factors, and cost nothing for more columns.
+factor. So splits, merges and collapsed moves work on the factors, at no cost for more columns.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,6 +18,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Values, membership
+from nlpmix_jax.families.declarations import computed
 from nlpmix_jax.families.normals.floors import resolutions
 from nlpmix_jax.families.normals.gaussian import (
     GaussianParams,
@@ -114,19 +115,22 @@ class FactorNormal(WideFamily):
         self.loc, self.scale, self.directions, self.dense = loc, scale, directions, dense
         self.resolution, self.factor_resolution = resolution, factor_resolution
 
-    @property
-    def parameter_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
         dims = {"loc": ("column",), "variance": ("column",), "loadings": ("column", "factor")}
         return dims | ({"covariance": ("column", "other_column")} if self.dense else {})
 
-    @property
-    def shared_dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+    @computed
+    def shared_dims(self) -> Mapping[str, tuple[str, ...]]:
         dense = {"precision_rate": ("column", "other_column")} if self.dense else {}
         return {"noise_variance": ("column",), **dense}
 
     def coords(self) -> dict[str, list[Any]]:
-        labels = {"column": list(self.columns), "factor": list(range(self.directions.shape[1]))}
-        return labels | ({"other_column": list(self.columns)} if self.dense else {})  # type: ignore[return-value]
+        labels: dict[str, list[Any]] = {
+            "column": list(self.columns),
+            "factor": list(range(self.directions.shape[1])),
+        }
+        return labels | ({"other_column": list(self.columns)} if self.dense else {})
 
     def bind(self, frame: pd.DataFrame) -> Self:
         values = observed_values(frame, needs_spread=self.scale is None)
@@ -145,7 +149,7 @@ class FactorNormal(WideFamily):
         least = hyperparameters.number_above("factor_resolution", least)
         step = resolutions(values, self.resolution)
         floor = (step / scale) ** 2 / 12
-        basis = Basis(start, np.maximum(0.5, 1.01 * floor))  # type: ignore[arg-type]
+        basis = Basis._make((start, np.maximum(0.5, 1.01 * floor)))
         return self.replace(
             num_factors=len(axes),
             loc=loc,
@@ -175,10 +179,12 @@ class FactorNormal(WideFamily):
             raise ValueError("directions must be linearly independent.")
         return given
 
-    def encode(self, frame: pd.DataFrame) -> FactorRows:  # type: ignore[override]
+    def encode(self, frame: pd.DataFrame) -> FactorRows:
         cells = self.cells(frame)
         scores = np.linalg.pinv(self.prior.start.loadings.T) @ cells.values
-        return FactorRows(GaussianRows(scores), cells, np.arange(len(frame), dtype=np.int32))  # type: ignore[arg-type]
+        return FactorRows._make(
+            (GaussianRows._make((scores, None, None)), cells, np.arange(len(frame), dtype=np.int32))
+        )
 
     def decode(self, params: FactorParams) -> Values:
         (basis, noise), spread = params.basis, self.units.spread
@@ -201,7 +207,7 @@ class FactorNormal(WideFamily):
         arrays, zeros = loadings.__array_namespace__(), 0.0 * loadings[..., 0, :]
         latent = GaussianParams(zeros, zeros[..., None] + arrays.eye(zeros.shape[-1]))
         basis = Basis(loadings.mT / spread, _noise_variance(values) / spread**2)
-        return FactorParams(latent, self.units.standardize(values["loc"]), basis)  # type: ignore[arg-type]
+        return FactorParams(latent, self.units.standardize(values["loc"]), basis)
 
     def decode_shared(self, shared: FactorShared) -> Values:
         spread = self.units.spread
@@ -214,7 +220,7 @@ class FactorNormal(WideFamily):
         typical *= 2.0 + len(spread) / 2
         return {"noise_variance": noise, "precision_rate": typical}
 
-    def distribution(self, values: Values) -> dist.Distribution:  # type: ignore[override]
+    def distribution(self, values: Values) -> dist.Distribution:
         parts = values["loc"], values["loadings"], _noise_variance(values)
         return dist.LowRankMultivariateNormal(*map(jnp.asarray, parts), validate_args=False)
 
@@ -253,7 +259,7 @@ class FactorNormal(WideFamily):
     def update_collapsed(
         self, noise: Noise, shared: FactorShared, params: FactorParams, total: Callable[..., Any]
     ) -> tuple[FactorShared, FactorParams]:
-        """Redraw the basis given factors that are drawn for the purpose, and then dropped."""
+        """Redraw the basis given factors that are drawn for this step only."""
 
         def term(rows: Any, labels: Int[Array, " n"]) -> tuple[factors.Regression, Array]:
             # A chunk's first row number gives it a stream of its own.
@@ -276,7 +282,7 @@ class FactorNormal(WideFamily):
         latent: GaussianParams,
         filled: Bool[Array, " slots"],
     ) -> tuple[FactorShared, FactorParams]:
-        """L A and inv(A) z fit as well as L and z, and the other steps only creep along them."""
+        """Move to L A and inv(A) z, a ridge of the likelihood along which Gibbs steps are slow."""
         prior, means = self.prior.latent.prior, jnp.where(filled[:, None], latent.loc, 0.0)
         # Both priors treat every direction alike, so one entry stands for each matrix.
         inner = prior.loc_precision[0, 0] * linalg.dot(means.T, means)

@@ -14,14 +14,14 @@ from nlpmix_jax.numerics import linalg
 from nlpmix_jax.numerics.draws import lattice_step
 from nlpmix_jax.numerics.noise import Noise
 
-# The prior shrinks a spare factor. With only one, a spurious cluster costs too little.
+# The prior shrinks unneeded factors. With too few, it hardly penalises a spurious cluster.
 _FEWEST_FACTORS, _MOST_FACTORS = 3, 10
 # The inverse Gamma prior of a noise variance. It has its mode at a tenth of the column's variance.
 _NOISE_SHAPE, _NOISE_RATE = 1.5, 0.25
 
 
 class Basis(NamedTuple):
-    """How the factors show in the columns."""
+    """The loadings, and each column's noise variance."""
 
     loadings: Float[Array, "*slots q p"]
     noise: Float[Array, "*slots p"]
@@ -41,7 +41,7 @@ def principal_axes(values: Float[np.ndarray, "p n"], count: int | None) -> Float
     p, n = values.shape
     axes, singular, _ = np.linalg.svd(values, full_matrices=n < (count or 0))
     if count is None:
-        # The upper edge of the Marchenko-Pastur law, for cells of this mean square.
+        # The upper edge of the Marchenko-Pastur spectrum, for cells of this mean square.
         edge = (np.sqrt(n) + np.sqrt(p)) * np.sqrt(np.mean(values**2))
         count = min(int(np.clip(np.sum(singular > edge), _FEWEST_FACTORS, _MOST_FACTORS)), p, n)
     axes = axes[:, :count]

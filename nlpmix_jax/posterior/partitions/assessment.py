@@ -18,8 +18,8 @@ from nlpmix_jax.posterior.partitions.partition_draws import (
     PartitionDraws,
     Table,
     by_size,
-    kept_positions,
     loss_term,
+    used_positions,
 )
 
 
@@ -121,7 +121,7 @@ class Overlap:
         labels, draws = posterior.partition().to_numpy(), PartitionDraws.of(posterior.allocations)
         table = draws.table(labels, labels.max() + 1)
         chains, length = posterior.draws["num_clusters"].shape
-        used = kept_positions(posterior.allocations) * posterior.allocation_stride
+        used = used_positions(posterior.allocations) * posterior.allocation_stride
         flat = (np.arange(chains)[:, None] * length + used).ravel()
         largest = np.repeat(np.maximum.reduceat(table, draws.starts, axis=1), draws.counts, axis=1)
         columns = np.where(table == largest, np.arange(table.shape[1]), -1)

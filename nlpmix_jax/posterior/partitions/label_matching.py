@@ -19,7 +19,7 @@ _ROUNDS = 20
 _CHECKED_DRAWS = 200
 # Two clusters are the same if they have this share of their rows in common.
 _SAME_ROWS = 2 / 3
-# The parameters' names stand unless a cluster goes by another in more of the draws than this.
+# Matching by parameters is accepted unless matching by rows differs in more than this share.
 _MOST_MISNAMED = 0.02
 
 
@@ -77,7 +77,7 @@ def _cheapest(costs: Float[np.ndarray, "draws k k"]) -> tuple[Names, Bool[np.nda
 def match_rows(
     labels: Sequence[Labels], names: Names
 ) -> tuple[Names, Bool[np.ndarray, " draws"]] | None:
-    """`match_labels` by the rows that clusters share, or None if the rows bear `names` out.
+    """`match_labels` by the rows that clusters share, or None if the rows confirm `names`.
 
     Distances between parameters mislead where far values mean the same, as at the two ends of an
     angle's range, or for a parameter that enters squared.

@@ -58,11 +58,11 @@ class PartitionDraws:
 
     @classmethod
     def of(cls, allocations: Int[np.ndarray, "chain kept n"]) -> PartitionDraws:
-        chains, kept, n = allocations.shape
-        if kept == 0:
+        chains, stored, n = allocations.shape
+        if stored == 0:
             raise ValueError("This posterior holds no allocations, so it has no partitions.")
-        picks = kept_positions(allocations)
-        labels = allocations if len(picks) == kept else allocations[:, picks]
+        picks = used_positions(allocations)
+        labels = allocations if len(picks) == stored else allocations[:, picks]
         return cls(labels.reshape(chains * len(picks), n), np.ones(n))
 
     @functools.cached_property
@@ -124,7 +124,7 @@ class PartitionDraws:
         return np.maximum(own + np.add.reduceat(by_column, self.starts), 0.0)
 
 
-def kept_positions(allocations: Int[np.ndarray, "chain kept n"]) -> Int[np.ndarray, " used"]:
+def used_positions(allocations: Int[np.ndarray, "chain kept n"]) -> Int[np.ndarray, " used"]:
     """Which of each chain's stored allocations `PartitionDraws.of` uses."""
-    chains, kept, n = allocations.shape
-    return spaced(kept, -(-max(_MOST_LABELS // n, _LEAST_DRAWS) // chains))
+    chains, stored, n = allocations.shape
+    return spaced(stored, -(-max(_MOST_LABELS // n, _LEAST_DRAWS) // chains))

@@ -91,7 +91,7 @@ def _exact(draws: PartitionDraws, pieces: Labels, term: Term) -> Labels:
 
 
 def _starts(draws: PartitionDraws, loss: str) -> list[Labels]:
-    """The best of some draws, judged on a sample of rows; if cheap, others and one cluster too."""
+    """The best of some draws, scored on a sample of rows; if cheap, others and one cluster too."""
     count, rows = draws.labels.shape
     sample = draws
     if rows > _SMALL_ROWS:
@@ -152,15 +152,15 @@ def _merge(draws: PartitionDraws, labels: Labels, table: Table, term: Term) -> t
     for first in names[:-1]:
         changes[first, first + 1 :] = joining(first, names[first + 1 :])
     for _ in range(len(table) - 1):
-        kept, gone = divmod(int(changes.argmin()), len(table))
-        if changes[kept, gone] > -_TOLERANCE:
+        survivor, gone = divmod(int(changes.argmin()), len(table))
+        if changes[survivor, gone] > -_TOLERANCE:
             break
-        table[kept] += table[gone]
-        sizes[kept] += sizes[gone]
-        names[names == gone] = kept
-        others = np.setdiff1d(names, kept)
-        changes[[kept, gone]] = changes[:, [kept, gone]] = np.inf
-        changes[kept, others] = joining(kept, others)
+        table[survivor] += table[gone]
+        sizes[survivor] += sizes[gone]
+        names[names == gone] = survivor
+        others = np.setdiff1d(names, survivor)
+        changes[[survivor, gone]] = changes[:, [survivor, gone]] = np.inf
+        changes[survivor, others] = joining(survivor, others)
     alive, names = np.unique(names, return_inverse=True)
     return names[labels], table[alive]
 

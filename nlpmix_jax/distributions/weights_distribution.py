@@ -1,4 +1,4 @@
-"""The law of K and of K exchangeable weights, which the induced priors are computed from."""
+"""The prior of K and of K exchangeable weights, from which the induced priors are computed."""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
 
 
-class WeightsLaw(Distribution):
+class WeightsDistribution(Distribution):
     """K ~ `num_components`, then K exchangeable weights, padded with zeros.
 
     The prior on K is truncated at `max_components` and renormalised. With a fixed K the draw has
@@ -47,8 +47,8 @@ class WeightsLaw(Distribution):
         super().__init__(batch_shape, (self.max_components,), validate_args=validate_args)
 
     @property
-    def num_components(self) -> int | Distribution:
-        """The fixed K, or its prior before truncation."""
+    def num_components(self) -> int | float | Distribution:
+        """The fixed K, which may be infinite, or its prior before truncation."""
         return self.max_components if self._count_prior is None else self._count_prior
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
@@ -111,7 +111,7 @@ class WeightsLaw(Distribution):
         raise NotImplementedError
 
     def jump_law(self) -> JumpLaw | None:
-        """The law of the unnormalised weights, or None if it changes with K."""
+        """The distribution of the unnormalised weights, or None if it changes with K."""
         raise NotImplementedError
 
     def _sample_log_jumps(self, key: Array, count: Int[Array, "*shape"]) -> Array:
@@ -153,5 +153,5 @@ def _check_count_prior(prior: Distribution, max_components: int) -> None:
     if isinstance(at_zero, jax.core.Tracer) or np.any(np.asarray(at_zero) > -np.inf):
         raise ValueError(
             f"The prior on num_components ({name}) has mass at 0, but a mixture needs at least one "
-            "component. Wrap it as Shifted(prior), the law of the count plus one."
+            "component. Wrap it as Shifted(prior), the distribution of the count plus one."
         )

@@ -1,4 +1,4 @@
-"""The base laws of FSR 2.2, in the form that `sequential.extend` takes."""
+"""The base distributions of FSR 2.2, in the form that `sequential.extend` takes."""
 
 from dataclasses import dataclass
 
