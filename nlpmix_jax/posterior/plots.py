@@ -42,6 +42,7 @@ _TITLES = {"num_clusters": "number of clusters", "num_components": "number of co
 _MOST_POINTS = 20_000
 _MOST_HEAT_ROWS = 600
 _MOST_LEGEND_ENTRIES = 12
+_COLOURS = 10
 
 
 def num_clusters(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
@@ -266,7 +267,8 @@ def profiles(
 
     The default is the first parameter that is not a spread. A location of several columns is shown
     in their standard deviations from their means, so that they can share an axis. For `Ordinal`
-    the default is the expected rating.
+    the default is the expected rating. With more than ten clusters, the ten largest are in colour
+    and the others are thin grey lines.
     """
     _check_posterior(posterior)
     tail = (1 - check_level(level)) / 2
@@ -286,12 +288,17 @@ def profiles(
         spread = np.nanstd(cells, axis=0)
         bands = (bands - np.nanmean(cells, axis=0)) / np.where(spread > 0, spread, 1.0)
         name = f"{name}, standardised"
+    # Clusters are numbered by size, and Matplotlib's colours repeat after ten.
+    bands, smallest = bands[:, :_COLOURS], bands[1, _COLOURS:]
     ax, shifts = _axes(ax), np.linspace(-0.25, 0.25, bands.shape[1] + 2)[1:-1]
     for label, (lower, median, upper) in enumerate(bands.swapaxes(0, 1)):
         places = np.arange(len(ticks)) + shifts[label]
         ax.vlines(places, lower, upper, color=f"C{label}")
         ax.plot(places, median, color=f"C{label}", linewidth=0.6, alpha=0.4)
         ax.plot(places, median, "o", color=f"C{label}", markersize=4, label=f"cluster {label}")
+    for at, median in enumerate(smallest):
+        others = None if at else f"{len(smallest)} smaller"
+        ax.plot(median, ".-", color="0.88", linewidth=0.5, markersize=2, zorder=0, label=others)
     marked = spaced(len(ticks), 40)
     ax.set_xticks(marked, [_plain(ticks[place]) for place in marked])
     for text in ax.get_xticklabels() if len(ticks) > 5 else ():

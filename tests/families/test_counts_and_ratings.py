@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from numpyro.infer import Predictive
 from scipy import stats
@@ -118,7 +119,6 @@ def test_a_saved_product_of_both_answers(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.stack
 def test_both_run_in_a_numpyro_model():
     def model(y):
         nm.mixture("y", numpyro.sample("weights", nm.StaticMFM(3, 1.0)), MIXED, obs=y)
@@ -164,3 +164,18 @@ def test_profiles_show_expected_ratings():
     ax = nm.plots.profiles(posterior, ax=Figure().subplots())
     assert ax.get_ylabel() == "expected rating"
     np.testing.assert_allclose(ax.lines[1].get_ydata(), values["mean"][0])
+
+
+def test_profiles_of_many_clusters_repeat_no_colour():
+    frame, counts = pd.DataFrame({"stars": [1, 2, 3] * 4}), np.full((1, 4), 12)
+    means = {"mean": np.tile(np.linspace(1, 3, 12), 4)[:, None]}
+    posterior = nm.Posterior(
+        draws={"num_clusters": counts, "num_components": counts},
+        components=Components(counts, np.full(48, 1 / 12), np.ones(48, int), means),
+        allocations=np.tile(np.arange(12, dtype=np.uint8), (1, 4, 1)),
+        allocation_stride=1,
+        data=frame,
+    )
+    lines, names = nm.plots.profiles(posterior, ax=Figure().subplots()).get_legend_handles_labels()
+    assert names[-2:] == ["cluster 9", "2 smaller"]
+    assert len({to_hex(line.get_color()) for line in lines}) == 11
