@@ -31,8 +31,12 @@ class Axes:
         """The same quantities with each matrix cut down to its diagonal, and their axes."""
         matrices = [name for name in values if self.is_matrix(name)]
         cut = {name: np.diagonal(values[name], axis1=-2, axis2=-1).copy() for name in matrices}
-        dims = {**self.dims, **{name: self.dims[name][:1] for name in matrices}}
-        return {**values, **cut}, Axes(dims, self.coords)
+        return {**values, **cut}, self.of_diagonals()
+
+    def of_diagonals(self) -> Axes:
+        """The axes once each matrix is cut down to its diagonal."""
+        dims = {name: own[:1] if self.is_matrix(name) else own for name, own in self.dims.items()}
+        return Axes(dims, self.coords)
 
     def entries(self, name: str, value: np.ndarray, lead: int) -> Iterator[tuple[str, np.ndarray]]:
         """Each scalar of a quantity that has `lead` leading axes, with a label like loc[age]."""

@@ -1,6 +1,7 @@
 """Pictures of a posterior. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-Cluster k has colour "Ck" and the number that `Posterior.partition()` gives it, in every plot.
+Cluster k has colour "Ck" and the number that `Posterior.partition()` gives it, in every plot. Those
+that show clusters take `partition=`: any labels for the fitted rows, in place of that estimate.
 """
 
 from __future__ import annotations
@@ -18,9 +19,10 @@ from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.posterior.densities import Settings, log_terms
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import check_level, spaced
-from nlpmix_jax.posterior.partitions.assessment import Overlap
+from nlpmix_jax.posterior.partitions.assessment import given_labels
+from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
 from nlpmix_jax.posterior.separation import discriminants
-from nlpmix_jax.posterior.summary import locations_first
+from nlpmix_jax.posterior.summary import locations_first, parameter_draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -182,12 +184,13 @@ def clusters(
     columns: Sequence[str] | None = None,
     *,
     project: bool = False,
+    partition: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Two numeric columns, by default the first two, coloured by cluster; or one against it.
 
     Normal and Student-t clusters get the ellipse that holds 95% of a Normal with their median
-    parameters. At most 20,000 rows are shown.
+    mean and covariance. At most 20,000 rows are shown.
 
     With `project=True`, any number of columns, by default all the numeric ones, are projected onto
     the two directions that best separate the clusters, and no ellipses are drawn. The directions
@@ -195,7 +198,7 @@ def clusters(
     """
     _check_posterior(posterior)
     names = _columns(posterior, columns, posterior.data.shape[1] if project else 2)
-    labels = posterior.partition().to_numpy()
+    labels, titles = given_labels(posterior, partition)
     shown = _sample(len(labels), _MOST_POINTS)
     points, ax = numeric_values(posterior.data[names].iloc[shown]), _axes(ax)
     project = project and min(points.shape) > 1
@@ -207,16 +210,27 @@ def clusters(
         points = np.column_stack([points, labels[shown] + jitter])
         ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     size = float(np.clip(8000 / len(shown), 1, 14))
-    for label in range(labels.max() + 1):
+    for label, style in enumerate(_styles(titles)):
         own = points[labels[shown] == label]
-        ax.scatter(own[:, 0], own[:, 1], size, f"C{label}", linewidths=0, label=f"cluster {label}")
+        ax.scatter(own[:, 0], own[:, 1], size, linewidths=0, **style)
     if len(names) == 2 and not project:
-        _ellipses(posterior, names, ax)
+        _ellipses(posterior, partition, names, ax)
+    if len(names) == 1 and partition is not None:
+        ax.set_yticks(range(len(titles)), list(map(_plain, titles)))
     ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]) if len(names) == 2 else "cluster")
     return _legend(ax, markerscale=math.sqrt(20 / size))
 
 
-def _ellipses(posterior: Posterior, columns: list[str], ax: Axes) -> None:
+def _styles(names: pd.Index) -> list[dict[str, Any]]:
+    """Each cluster's colour and legend entry. A number keeps its colour in any partition."""
+    is_numbered = names.dtype.kind in "iu" and names.min() >= 0
+    return [
+        {"color": f"C{name if is_numbered else at}", "label": f"cluster {_plain(name)}"}
+        for at, name in enumerate(names)
+    ]
+
+
+def _ellipses(posterior: Posterior, partition: Any, columns: list[str], ax: Axes) -> None:
     part = _normal_part(posterior, columns)
     if part is None:
         return
@@ -231,26 +245,28 @@ def _ellipses(posterior: Posterior, columns: list[str], ax: Axes) -> None:
             covariances += loadings @ loadings.mT * (1 - np.eye(2))
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = math.sqrt(-2 * math.log(0.05)) * np.stack([np.cos(angles), np.sin(angles)])
-    for label, holders in enumerate(Overlap.of(posterior).holder_positions):
-        variances, directions = np.linalg.eigh(np.median(covariances[holders], axis=0))
-        outline = (
-            np.median(locs[holders], axis=0) + (directions * variances.clip(0) ** 0.5 @ circle).T
-        )
-        ax.plot(outline[:, 0], outline[:, 1], color=f"C{label}", linewidth=1)
+    found = ClusterDraws(posterior, partition)
+    medians = (
+        np.median(each, 1) for each in (found.mean(locs), found.covariance(locs, covariances))
+    )
+    for style, loc, covariance in zip(_styles(found.names), *medians, strict=True):
+        variances, directions = np.linalg.eigh(covariance)
+        outline = loc + (directions * variances.clip(0) ** 0.5 @ circle).T
+        ax.plot(outline[:, 0], outline[:, 1], color=style["color"], linewidth=1)
 
 
-def coclustering(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+def coclustering(posterior: Posterior, *, partition: Any = None, ax: Axes | None = None) -> Axes:
     """The probability that two rows share a cluster, for at most 600 rows in order of cluster."""
     _check_posterior(posterior)
-    labels = posterior.partition().to_numpy()
-    order = np.lexsort((posterior.uncertainty().to_numpy(), labels))
+    labels, names = given_labels(posterior, partition)
+    order = np.lexsort((posterior.uncertainty(partition).to_numpy(), labels))
     rows, ax = order[spaced(len(order), _MOST_HEAT_ROWS)], _axes(ax)
     image = ax.imshow(
         posterior.coclustering(rows), "Blues", vmin=0, vmax=1, interpolation="nearest"
     )
     present, starts, sizes = np.unique(labels[rows], return_index=True, return_counts=True)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(starts + (sizes - 1) / 2, [str(label) for label in present])
+        axis.set_ticks(starts + (sizes - 1) / 2, list(map(_plain, names[present])))
     ax.set(xlabel="rows, by cluster", ylabel="rows, by cluster")
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
     return ax
@@ -261,6 +277,7 @@ def profiles(
     parameter: str | None = None,
     *,
     level: float = 0.9,
+    partition: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each cluster's median of a parameter, with its interval, across columns or categories.
@@ -272,13 +289,14 @@ def profiles(
     """
     _check_posterior(posterior)
     tail = (1 - check_level(level)) / 2
-    values, axes = posterior.axes.diagonals(posterior.components.parameters)
+    values, axes = posterior.components.parameters, posterior.axes.of_diagonals()
     name = locations_first(posterior, values)[0] if parameter is None else parameter
     if parameter is None and (prefix := _ordinal_prefix(posterior, name)) is not None:
         name = f"{prefix}mean"
     if name not in values:
         raise ValueError(f"parameter must be one of {list(values)}; got {parameter!r}.")
-    entries = dict(axes.entries(name, values[name][Overlap.of(posterior).holder_positions], 2))
+    found = ClusterDraws(posterior, partition)
+    entries = dict(axes.entries(name, parameter_draws(posterior, found, name), 2))
     ticks = [label.removeprefix(name)[1:-1] or name for label in entries]
     bands = np.quantile(np.stack(list(entries.values()), axis=-1), [tail, 0.5, 1 - tail], axis=1)
     if _ordinal_prefix(posterior, name) is not None:
@@ -288,14 +306,16 @@ def profiles(
         spread = np.nanstd(cells, axis=0)
         bands = (bands - np.nanmean(cells, axis=0)) / np.where(spread > 0, spread, 1.0)
         name = f"{name}, standardised"
-    # Clusters are numbered by size, and Matplotlib's colours repeat after ten.
-    bands, smallest = bands[:, :_COLOURS], bands[1, _COLOURS:]
+    # Matplotlib's colours repeat after ten.
+    by_size, styles = np.argsort(-np.bincount(found.labels), kind="stable"), _styles(found.names)
+    largest = np.sort(by_size[:_COLOURS])
+    bands, smallest = bands[:, largest], bands[1, by_size[_COLOURS:]]
     ax, shifts = _axes(ax), np.linspace(-0.25, 0.25, bands.shape[1] + 2)[1:-1]
-    for label, (lower, median, upper) in enumerate(bands.swapaxes(0, 1)):
-        places = np.arange(len(ticks)) + shifts[label]
-        ax.vlines(places, lower, upper, color=f"C{label}")
-        ax.plot(places, median, color=f"C{label}", linewidth=0.6, alpha=0.4)
-        ax.plot(places, median, "o", color=f"C{label}", markersize=4, label=f"cluster {label}")
+    for label, style in enumerate(styles[at] for at in largest):
+        places, (lower, median, upper) = np.arange(len(ticks)) + shifts[label], bands[:, label]
+        ax.vlines(places, lower, upper, color=style["color"])
+        ax.plot(places, median, color=style["color"], linewidth=0.6, alpha=0.4)
+        ax.plot(places, median, "o", markersize=4, **style)
     for at, median in enumerate(smallest):
         others = None if at else f"{len(smallest)} smaller"
         ax.plot(median, ".-", color="0.88", linewidth=0.5, markersize=2, zorder=0, label=others)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior import densities, prediction
 from nlpmix_jax.posterior.fit import Fit
-from nlpmix_jax.posterior.partitions import assessment
+from nlpmix_jax.posterior.partitions import assessment, outcomes
 from nlpmix_jax.posterior.partitions.coclustering import coclustering
 from nlpmix_jax.posterior.partitions.relabel import Relabeled, map_partition, relabel
 from nlpmix_jax.posterior.storage import files
@@ -103,9 +103,25 @@ class Posterior(Fit):
         """The log of the posterior mean density, finite even where `density` underflows to 0."""
         return densities.log_density(self, x, max_draws, row_settings)
 
-    def predict_proba(self, x: Any, **row_settings: Any) -> pd.DataFrame:
-        """The probability of each cluster of `partition()` for a new row that joins one."""
-        return prediction.predict_proba(self, x, row_settings)
+    def predict_proba(self, x: Any, *, partition: Any = None, **row_settings: Any) -> pd.DataFrame:
+        """The probability of each cluster for a new row that joins one.
+
+        `partition` gives any labels for the fitted rows, in place of the estimate.
+        """
+        return prediction.predict_proba(self, x, partition, row_settings)
+
+    def by_cluster(self, values: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's `mean` of other variables, with an interval `lower`, `upper`.
+
+        The interval carries the doubt about who is in which cluster, and that of a mean of so few
+        rows. `rows` counts those of `partition()` that have a value.
+
+        Args:
+            values: numbers or categories for the fitted rows, in one column or several. A category
+                gives the share of each level. A missing value is left out of its own column.
+            level: the probability of the interval.
+        """
+        return outcomes.by_cluster(self, values, level)
 
     def predictive(
         self, num_rows: int | None = None, *, seed: Any = 0, **row_settings: Any
@@ -133,9 +149,12 @@ class Posterior(Fit):
 
         return variable_relevance(self)
 
-    def summary(self) -> Summary:
-        """The clusters with their sizes and parameters, R-hat and ESS, and a verdict on the run."""
-        return summary_of(self)
+    def summary(self, *, partition: Any = None) -> Summary:
+        """The clusters with their sizes and parameters, R-hat and ESS, and a verdict on the run.
+
+        `partition` gives any labels for the fitted rows, in place of the estimate.
+        """
+        return summary_of(self, partition)
 
     def __repr__(self) -> str:
         return repr(self.summary())

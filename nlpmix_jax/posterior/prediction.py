@@ -15,19 +15,19 @@ from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import block_slices, check_fits
-from nlpmix_jax.posterior.partitions.assessment import Overlap
+from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
 
 
-def predict_proba(posterior: Fit, x: Any, settings: Settings) -> pd.DataFrame:
+def predict_proba(posterior: Fit, x: Any, partition: Any, settings: Settings) -> pd.DataFrame:
     """P(cluster | x, y), proportional to the posterior mean of weight times density."""
     frame = match_columns(x, list(posterior.data.columns))
-    overlap = Overlap.of(posterior)
-    shares, parts = overlap.shares(), []
+    clusters = ClusterDraws(posterior, partition)
+    shares, parts = clusters.shares, []
     for rows, their_settings in row_blocks(frame, settings):
         # The running sums are kept relative to exp(top), so that far rows do not underflow.
         sums, top = np.zeros((len(shares), len(rows))), np.full(len(rows), np.finfo(float).min)
-        for block in block_slices(len(overlap.positions), max(len(rows), 128)):
-            terms = log_terms(posterior, overlap.positions[block], rows, their_settings)
+        for block in block_slices(len(clusters.positions), max(len(rows), 128)):
+            terms = log_terms(posterior, clusters.positions[block], rows, their_settings)
             higher = np.maximum(top, terms.max(axis=0))
             sums = sums * np.exp(top - higher) + shares[:, block] @ np.exp(terms - higher)
             top = higher
@@ -38,8 +38,7 @@ def predict_proba(posterior: Fit, x: Any, settings: Settings) -> pd.DataFrame:
                 "that it lies in the model's support."
             )
         parts.append((sums / totals).T)
-    clusters = pd.RangeIndex(len(shares), name="cluster")
-    return pd.DataFrame(np.concatenate(parts), frame.index, clusters)
+    return pd.DataFrame(np.concatenate(parts), frame.index, clusters.names)
 
 
 def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settings) -> pd.DataFrame:

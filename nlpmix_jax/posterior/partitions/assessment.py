@@ -7,19 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from nlpmix_jax.families.table import as_frame
-from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit, as_series
 from nlpmix_jax.posterior.limits import check_level
 from nlpmix_jax.posterior.partitions.partition_draws import (
     Labels,
     PartitionDraws,
-    Table,
     by_size,
     loss_term,
-    used_positions,
 )
 
 
@@ -43,27 +39,47 @@ class CredibleBall:
     farthest: pd.Series = dataclasses.field(repr=False)
 
 
-def given_labels(posterior: Fit, partition: Any, loss: str = "vi") -> Labels:
-    """A user's partition as codes 0, 1, ..., in its labels' order; by default the estimate."""
-    if partition is None:
-        return posterior.partition(loss).to_numpy()
-    frame, index = as_frame(partition, "partition"), posterior.data.index
-    if frame.shape != (len(index), 1) or frame.isna().to_numpy().any():
+def for_fitted_rows(posterior: Fit, table: Any, name: str) -> pd.DataFrame:
+    """A user's table, with a row for each fitted one. A pandas index is matched to the data's."""
+    frame, index = as_frame(table, name), posterior.data.index
+    if len(frame) != len(index):
         raise ValueError(
-            f"partition must give one label to each of the {len(index)} fitted rows, with none "
+            f"{name} must give one entry to each of the {len(index)} fitted rows; got {len(frame)}."
+        )
+    if not isinstance(table, pd.Series | pd.DataFrame) or frame.index.equals(index):
+        return frame
+    if frame.index.is_unique and index.isin(frame.index).all():
+        return frame.loc[index]
+    # Row numbers on either side say nothing against the order.
+    if any(each.equals(pd.RangeIndex(len(index))) for each in (frame.index, index)):
+        return frame
+    raise ValueError(
+        f"The index of {name} does not match the data's. To go by position, pass an array."
+    )
+
+
+def given_labels(posterior: Fit, partition: Any, loss: str = "vi") -> tuple[Labels, pd.Index]:
+    """A partition as codes 0, 1, ..., and their sorted labels; by default the estimate."""
+    if partition is None:
+        return pd.factorize(posterior.partition(loss), sort=True)
+    frame = as_frame(partition, "partition")
+    if frame.shape != (count := len(posterior.data), 1) or frame.isna().to_numpy().any():
+        raise ValueError(
+            f"partition must give one label to each of the {count} fitted rows, with none "
             f"missing; got shape {frame.shape}."
         )
+    index = posterior.data.index
     is_reordered = isinstance(partition, pd.Series) and not frame.index.equals(index)
     if is_reordered and frame.index.is_unique and index.isin(frame.index).all():
         frame = frame.loc[index]
-    return pd.factorize(frame.iloc[:, 0], sort=True)[0]
+    return pd.factorize(frame.iloc[:, 0], sort=True)
 
 
 def credible_ball(posterior: Fit, partition: Any, level: float, loss: str) -> CredibleBall:
     """The smallest ball about a partition that holds `level` of the draws."""
     if loss not in ("vi", "binder"):
         raise ValueError(f"loss must be 'vi' or 'binder'; got {loss!r}.")
-    level, labels = check_level(level), given_labels(posterior, partition, loss)
+    level, labels = check_level(level), given_labels(posterior, partition, loss)[0]
     draws = PartitionDraws.of(posterior.allocations)
     table = draws.table(labels, labels.max() + 1)
     # Rounding makes draws at one distance tie, whatever their labels.
@@ -91,7 +107,7 @@ def uncertainty(posterior: Fit, partition: Any) -> pd.Series:
     """The share of draws that put each row elsewhere, once their clusters are best matched."""
     from scipy.optimize import linear_sum_assignment
 
-    labels, draws = given_labels(posterior, partition), PartitionDraws.of(posterior.allocations)
+    labels, draws = given_labels(posterior, partition)[0], PartitionDraws.of(posterior.allocations)
     table = draws.table(labels, labels.max() + 1)
     elsewhere = np.zeros(len(labels))
     for drawn, start, count in zip(draws.labels, draws.starts, draws.counts, strict=True):
@@ -100,46 +116,3 @@ def uncertainty(posterior: Fit, partition: Any) -> pd.Series:
         matched[partners] = clusters
         elsewhere += matched[drawn] != labels
     return pd.Series(elsewhere / len(draws.labels), posterior.data.index, name="uncertainty")
-
-
-@dataclasses.dataclass(frozen=True)
-class Overlap:
-    """How the estimated partition's clusters lie in the filled components of some draws.
-
-    Attributes:
-        positions: each column's place in `Components`.
-        holders: the column that has most of each cluster's rows, in each draw.
-    """
-
-    table: Table
-    positions: Int[np.ndarray, " columns"]
-    holders: Int[np.ndarray, "clusters draws"]
-
-    @classmethod
-    def of(cls, posterior: Fit, components: Components | None = None) -> Overlap:
-        components = components or posterior.components
-        labels, draws = posterior.partition().to_numpy(), PartitionDraws.of(posterior.allocations)
-        table = draws.table(labels, labels.max() + 1)
-        chains, length = posterior.draws["num_clusters"].shape
-        used = used_positions(posterior.allocations) * posterior.allocation_stride
-        flat = (np.arange(chains)[:, None] * length + used).ravel()
-        largest = np.repeat(np.maximum.reduceat(table, draws.starts, axis=1), draws.counts, axis=1)
-        columns = np.where(table == largest, np.arange(table.shape[1]), -1)
-        holders = np.maximum.reduceat(columns, draws.starts, axis=1)
-        return cls(table, components.positions(flat, draws.counts), holders)
-
-    @property
-    def holder_positions(self) -> Int[np.ndarray, "clusters draws"]:
-        """Where in `Components` to read each cluster's parameters, with no need of labels."""
-        return self.positions[self.holders]
-
-    def shares(self) -> Float[np.ndarray, "clusters columns"]:
-        """How to divide each component among the clusters.
-
-        It goes to the clusters that it is the holder of, by their rows in it. One that holds none
-        is a fragment, and goes to the cluster that most of its rows come from.
-        """
-        holds = np.zeros(self.table.shape, bool)
-        np.put_along_axis(holds, self.holders, True, axis=1)
-        holds |= ~holds.any(axis=0) & (self.table == self.table.max(axis=0))
-        return holds * self.table / np.maximum((holds * self.table).sum(axis=0), 1)

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.posterior.axes import Axes
+from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.limits import spaced
 from nlpmix_jax.posterior.partitions.label_matching import (
@@ -112,8 +113,9 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
     draws = np.flatnonzero(counts == k)
     if draws.size == 0:
         raise ValueError(f"No draw has {k} clusters; they have {np.unique(counts).tolist()}.")
-    positions = posterior.components.starts.ravel()[draws, None] + np.arange(k)
-    names, is_permutation = match_labels(_points(posterior, positions))
+    components = posterior._components_at_hand()
+    positions = components.starts.ravel()[draws, None] + np.arange(k)
+    names, is_permutation = match_labels(_points(posterior.axes, components, positions))
     rate, method = float(np.mean(~is_permutation)), "assignment"
     stored, labels = _stored(posterior, draws)
     if (renamed := match_rows(labels, names[stored])) is not None:
@@ -123,15 +125,15 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
     elif rate <= _MOST_DROPPED:
         draws, names, positions = (part[is_permutation] for part in (draws, names, positions))
         method = "clustering"
-    sizes = np.bincount(names.ravel(), posterior.components.sizes[positions].ravel())
+    sizes = np.bincount(names.ravel(), components.sizes[positions].ravel())
     return _Identified(draws, _numbering(posterior, draws, names, sizes)[names], rate, method)
 
 
-def _points(posterior: Fit, positions: Int[np.ndarray, "draws k"]) -> Features:
+def _points(axes: Axes, components: Components, positions: Int[np.ndarray, "draws k"]) -> Features:
     """The parameters of each cluster as one vector, with a covariance as its log variances."""
     features = []
-    for name, value in posterior.components.parameters.items():
-        if posterior.axes.is_matrix(name):
+    for name, value in components.parameters.items():
+        if axes.is_matrix(name):
             value = np.diagonal(value, axis1=-2, axis2=-1)
             value = np.log(value) if (value > 0).all() else value
         features.append(value[positions].reshape(*positions.shape, -1))
