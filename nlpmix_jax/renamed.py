@@ -30,6 +30,7 @@ _MODULES = {
 # Classes that left a module which still exists, or changed their name.
 _CLASSES = {
     "infer.kernels.kernel_state.Record": "infer.kernels.kernel_state.KernelRecord",
+    "infer.kernels.slot_family.Guides": "infer.kernels.slot_family.Adaptation",
     "posterior.partitions.CredibleBall": "posterior.partitions.assessment.CredibleBall",
     "samplers.conditional.RepulsiveConditionalSampler": "samplers.conditional.ConditionalSampler",
     "samplers.marginal.MarginalProcessSampler": "samplers.marginal.MarginalSampler",

@@ -156,7 +156,7 @@ class Splitting(Conjugacy):
         return self.update(noise, shared, None, stats)
 
     def estimate(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
-        """Any parameters that fit the stats well, to start a chain or guide a split."""
+        """Any parameters that fit the stats well, to start a chain or propose a split."""
         return self.propose(noise, shared, stats)
 
     def log_guide(

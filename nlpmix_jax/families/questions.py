@@ -26,7 +26,7 @@ class Evidence(Sharing):
     is_discrete: ClassVar[bool | None] = None
 
     def component_posterior(self, name: str, values: Values, stats: Stats) -> Distribution:
-        """The law of one decoded parameter, given the earlier ones and one slot's stats.
+        """The distribution of one decoded parameter, given the earlier ones and one slot's stats.
 
         The stats have no slot axis, and are all zero for the prior. This sees the whole bound
         family, and its arguments are traced.
@@ -34,7 +34,7 @@ class Evidence(Sharing):
         raise NotImplementedError
 
     def conjugate_laws(self) -> Laws:
-        """The laws of this very model. Raises `TypeError` if it has none."""
+        """The conjugate distributions of this very model. Raises `TypeError` if it has none."""
         own, name = type(self), type(self).__name__
         owner = next(
             each for each in own.__mro__ if {"laws_type", "component_posterior"} & set(vars(each))
@@ -97,7 +97,7 @@ class Projecting(Core):
     """Which variables tell the clusters apart. This runs on the host."""
 
     def projection(self, frame: pd.DataFrame) -> Projection:
-        """How far the clusters' laws of each variable are from the closest single law."""
+        """For each variable, how far the clusters are from the closest single distribution."""
         raise TypeError(
             f"variable_relevance has no projection for {type(self).__name__}. It takes the "
             "Normal, StudentT, Binomial, Poisson, Categorical and Multinomial families."

@@ -17,8 +17,8 @@ Mask = Bool[Array, " slots"]
 Slots = Int[Array | np.ndarray, " around"]
 Pairs = Float[Array, "around slots"]
 # New parameters for every slot, with each one's log acceptance ratio under the local posterior.
-Offer = tuple[Params, Float[Array, " slots"]]
-Step = Callable[[Noise, Shared, Params, Stats, Mask], Offer]
+Proposals = tuple[Params, Float[Array, " slots"]]
+Step = Callable[[Noise, Shared, Params, Stats, Mask], Proposals]
 
 
 class Division(NamedTuple):
@@ -119,7 +119,7 @@ class Repeller:
 
     def _redraw(
         self, noise: Noise, shared: Shared, params: Params, stats: Stats, present: Mask
-    ) -> Offer:
+    ) -> Proposals:
         return self.family.update(noise, shared, params, stats), jnp.zeros(present.shape)
 
 

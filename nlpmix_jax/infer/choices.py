@@ -16,7 +16,8 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.distributions.fisher_snedecor import FisherSnedecor
 from nlpmix_jax.distributions.shifted import Shifted
 from nlpmix_jax.distributions.weights import DynamicMFM, StaticMFM
-from nlpmix_jax.families import Family
+from nlpmix_jax.families import Family, Product
+from nlpmix_jax.families.declarations import Withheld
 from nlpmix_jax.families.repulsion import bind_repulsion, default_concentration
 from nlpmix_jax.families.wide.cells import WideFamily
 from nlpmix_jax.infer import effort, inputs
@@ -145,10 +146,10 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
     """The sampler's name, and the sampler, checked against the model."""
     if name is not None and name not in tuple(_SAMPLERS):
         raise ValueError(f"sampler must be one of {tuple(_SAMPLERS)} or None; got {name!r}.")
-    if split_merge and not model.family.can_split:
+    if split_merge and not _takes_split_merge(model.family):
         raise ValueError(f"split_merge=True, but {type(model.family).__name__} has no such move.")
     if split_merge is None:
-        split_merge = model.family.can_split
+        split_merge = _takes_split_merge(model.family)
     telescopes = model.weights.is_mfm if model.repulsion is None else model.weights.is_dirichlet
     name = name or ("telescoping" if telescopes else "conditional")
     # With few components there is nothing to save by leaving some out.
@@ -156,6 +157,14 @@ def choose_sampler(model: Model, name: str | None, split_merge: bool | None) -> 
     sampler = _SAMPLERS[name](bool(split_merge), skip_dormant=skips)
     sampler.check(model)
     return name, sampler
+
+
+def _takes_split_merge(family: Family) -> bool:
+    """A subclass whose splits are withheld has been warned, and runs and resumes without them."""
+    if isinstance(family, Product):
+        return all(_takes_split_merge(part) for _, part in family.parts())
+    flags = (type(family).can_split, type(family).is_conjugate)
+    return family.can_split or any(isinstance(flag, Withheld) for flag in flags)
 
 
 def _check_names(prior: WeightsPrior, family: Family) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from nlpmix_jax.infer import sharding
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.sampler import Sampler
 from nlpmix_jax.samplers.schedule import COSTLY_MOVES, Schedule
@@ -74,7 +74,7 @@ def label_dtype(model: Model) -> type[np.integer]:
     return np.uint8 if cap <= 256 else np.int16 if cap <= 2**15 else np.int32
 
 
-@kept(num_static=4, is_brief=lambda *_: True)
+@cached(num_static=4, is_brief=lambda *_: True)
 def start(
     sampler: Sampler,
     mesh: Mesh | None,
@@ -100,7 +100,7 @@ def _is_small(*arguments: Any) -> bool:
     return states.labels.size <= _FEW_LABELS
 
 
-@kept(num_static=3, is_brief=_is_small)
+@cached(num_static=3, is_brief=_is_small)
 def advance(
     sampler: Sampler,
     mesh: Mesh | None,

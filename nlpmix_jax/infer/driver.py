@@ -21,7 +21,7 @@ from nlpmix_jax.infer.record import Record
 from nlpmix_jax.numerics.contexts import in_this_context
 from nlpmix_jax.numerics.machine import on_accelerator, usable_cores
 from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
-from nlpmix_jax.programs.kept import Program
+from nlpmix_jax.programs.cached import Program
 from nlpmix_jax.samplers import check
 from nlpmix_jax.samplers.schedule import COSTLY_MOVES
 from nlpmix_jax.samplers.state import Draw, State, with_slots

@@ -14,8 +14,8 @@ from nlpmix_jax import families
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.families.table import as_frame, refuse_identifiers
+from nlpmix_jax.programs.cached import expire_user_code
 from nlpmix_jax.programs.forks import refuse_if_forked
-from nlpmix_jax.programs.kept import expire_user_code
 
 
 def read_data(y: Any, drop_constants: bool = False) -> pd.DataFrame:

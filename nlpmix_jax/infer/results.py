@@ -23,8 +23,9 @@ from nlpmix_jax.numerics.machine import physical_memory
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.diagnostics import watched_sweeps
 from nlpmix_jax.posterior.posterior import Posterior
+from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.programs.fingerprints import fingerprint
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.samplers.sampler import Sampler
 from nlpmix_jax.samplers.weights import dormant
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -57,7 +58,7 @@ def to_posterior(
     # The result must pickle, so it keeps none of the run's devices or of the weights' functions.
     row = jax.tree.map(lambda leaf: np.array(leaf[..., :1]), plan.model.rows)
     model = plan.model.replace(weights=None, rows=row, repulsion=None)
-    remains = dataclasses.replace(plan, model=model, mesh=None, sampler=None)  # type: ignore[arg-type]
+    remains = dataclasses.replace(plan, model=model, mesh=None, sampler=Sampler())
     posterior = Posterior(
         draws=draws,
         components=functools.partial(_components, record, remains),
@@ -195,7 +196,7 @@ def _dormant_params(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: owners.size], *batches)
 
 
-@kept()
+@cached()
 @functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, 0))
 def _draw_dormant(
     family: Family,

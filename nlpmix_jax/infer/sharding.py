@@ -17,9 +17,8 @@ CHAIN_AXIS = "chains"
 
 EVERYWHERE = PartitionSpec()
 CHAINS = PartitionSpec(CHAIN_AXIS)
-STATE = State._make(CHAINS for _ in State._fields)._replace(  # type: ignore[misc]
-    labels=PartitionSpec(CHAIN_AXIS, ROW_AXIS)  # type: ignore[arg-type]
-)
+_BY_ROW = PartitionSpec(CHAIN_AXIS, ROW_AXIS)
+STATE = State._make(_BY_ROW if name == "labels" else CHAINS for name in State._fields)
 _BUFFER = PartitionSpec(None, CHAIN_AXIS)
 BUFFERS = (_BUFFER, _BUFFER, PartitionSpec(None, CHAIN_AXIS, ROW_AXIS), _BUFFER)
 

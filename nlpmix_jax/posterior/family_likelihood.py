@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from nlpmix_jax.families.base import Family, Params, Rows, Values
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.numerics.host import double_precision
+from nlpmix_jax.programs.cached import cached, expire_user_code
 from nlpmix_jax.programs.fingerprints import fingerprint
-from nlpmix_jax.programs.kept import expire_user_code, kept
 
 _MOST_ROWS = 2**12
 _CELLS = 2**17
 
 
-@kept()
+@cached()
 def _log_likelihood(family: Family, params: Params, rows: Rows) -> Float[Array, "slots n"]:
     return family.log_likelihood(params, rows)
 

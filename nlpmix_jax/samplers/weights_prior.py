@@ -18,10 +18,10 @@ from numpyro.distributions import Distribution, biject_to
 from nlpmix_jax.distributions.shifted import masked_log_prob
 from nlpmix_jax.distributions.weights import MixingWeights, NormIFPP
 from nlpmix_jax.numerics.tracing import depends_on
+from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.programs.captured import forget_stale_constants
 from nlpmix_jax.programs.contents import digest_of
 from nlpmix_jax.programs.fingerprints import attributes_of, fingerprint, is_library
-from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.programs.ordering import ordered, restored
 
 Weights = MixingWeights | Callable[[], MixingWeights]
@@ -283,7 +283,7 @@ def _inspect(
     return facts[0]
 
 
-@kept(num_static=1)
+@cached(num_static=1)
 def _outline(recipe: Recipe, context: PyTree, position: Float[Array, " size"]) -> Outline:
     weights = run_recipe(recipe, context, position)[0]
     prior, cap = weights.num_components, weights.max_components

@@ -17,7 +17,7 @@ from nlpmix_jax.infer.sharding import lay_out
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.draws import log_dirichlet
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.samplers.model import Model, assemble
 from nlpmix_jax.samplers.moves.move import Context
 from nlpmix_jax.samplers.moves.omega import present_slots
@@ -93,7 +93,7 @@ def run_chains(
     return draws
 
 
-@kept()
+@cached()
 def _advance(
     model: Model,
     points: Point,

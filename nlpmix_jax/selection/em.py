@@ -21,7 +21,7 @@ from nlpmix_jax.families.repulsion import Repulsion
 from nlpmix_jax.numerics.batching import take, tree_where
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.host import double_precision
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.selection.finite_mixtures import (
     Mixtures,
     Point,
@@ -170,7 +170,7 @@ class _Ascent(NamedTuple):
     information: PyTree
 
 
-@kept()
+@cached()
 def climb(
     objective: Objective, starts: Point, iterations: Int[Array, ""], tolerance: float
 ) -> Iterate:
@@ -211,7 +211,7 @@ def climb(
     return jax.vmap(run)(starts)
 
 
-@kept()
+@cached()
 def polish(objective: Objective, point: Point) -> Point:
     """The highest point that L-BFGS reaches, which is never lower than the start."""
     import optax

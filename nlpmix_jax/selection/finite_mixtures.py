@@ -27,7 +27,7 @@ from nlpmix_jax.families.repulsion import (
 )
 from nlpmix_jax.infer.inputs import check_family
 from nlpmix_jax.numerics.host import double_precision
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 
 # How many draws one call evaluates, and how many densities it holds at a time.
 _CALL_SIZE = 256
@@ -205,7 +205,7 @@ def _log_empty(
     return jax.nn.logsumexp(each, where=jnp.arange(len(logits)) < k) - jnp.log(k.astype(float))
 
 
-@kept(num_static=1)
+@cached(num_static=1)
 def _map_draws(
     function: Callable[..., PyTree],
     family: Family,
@@ -221,11 +221,11 @@ def _map_draws(
     )
 
 
-@kept()
+@cached()
 def _embed(family: Family, rows: Rows) -> Float[Array, "features n"]:
     return family.embed(rows)
 
 
-@kept(num_static=1)
+@cached(num_static=1)
 def _summarize(slots: int, family: Family, rows: Rows, labels: Int[Array, " n"]) -> Stats:
     return family.summarize(rows, membership(labels, slots))

@@ -9,6 +9,7 @@ from scipy import special
 
 import nlpmix_jax as nm
 from nlpmix_jax import families
+from nlpmix_jax.infer.choices import choose_sampler
 from tests.support.chains import assert_means
 
 pytestmark = pytest.mark.filterwarnings("error:.* overrides ")
@@ -119,3 +120,18 @@ def test_a_subclass_with_another_prior_gets_its_own_posterior():
     odds = np.exp(log_marginal(y[:1]) + log_marginal(y[1:]) - log_marginal(y)) / 2
     apart = (draws.draws["num_clusters"] == 2).mean(axis=1)
     assert_means(apart, odds / (1 + odds), largest_error=0.01)
+
+
+@pytest.mark.parametrize("is_grouped", [False, True])
+def test_a_subclass_that_lost_its_splits_still_takes_the_argument(is_grouped):
+    class Floored(families.Normal):
+        def log_likelihood(self, params, rows):
+            return super().log_likelihood(params, rows).clip(-1e4)
+
+    family = families.Product([(Floored(), 0)]) if is_grouped else Floored()
+    model = nm.samplers.prepare([0.0, 1.0, 3.0], family, nm.StaticMFM(3, 1.0))
+    with pytest.warns(UserWarning, match="Floored overrides log_likelihood"):
+        samplers = [choose_sampler(model, None, given)[1] for given in (True, None)]
+    # Checkpoints record the setting, so it must be what it was.
+    assert [sampler.split_merge for sampler in samplers] == [True, True]
+    assert samplers[0].bind(model).suited_moves == []

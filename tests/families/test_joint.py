@@ -2,6 +2,7 @@
 
 import pytest
 
+from nlpmix_jax import families
 from nlpmix_jax.numerics import batching
 from nlpmix_jax.samplers import sweep
 from nlpmix_jax.samplers.conditional import ConditionalSampler
@@ -25,6 +26,7 @@ ROUTINE = {
     ("product_latent", "telescoping"),
     ("adaptive", "telescoping"),
     ("factor", "telescoping"),
+    ("scaled", "telescoping"),
     ("negative_binomial", "marginal"),
     ("ordinal", "telescoping"),
 }
@@ -35,6 +37,15 @@ def cross():
         for sampler in SAMPLERS:
             mark = pytest.mark.slow if (name, sampler) in ROUTINE else pytest.mark.exhaustive
             yield pytest.param(name, sampler, marks=mark)
+
+
+def test_the_routine_pairs_reach_every_family_and_sampler():
+    reached = [CASES[name].example()[0] for name, _ in ROUTINE]
+    products = [each for each in reached if isinstance(each, families.Product)]
+    reached += [part for product in products for _, part in product.parts()]
+    exported = set(families.__all__) - {"Family", "allele_counts"}
+    assert exported <= {type(each).__name__ for each in reached}
+    assert {sampler for _, sampler in ROUTINE} == set(SAMPLERS)
 
 
 @pytest.mark.parametrize(("name", "sampler"), list(cross()))

@@ -17,7 +17,7 @@ import nlpmix_jax as nm
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.infer import inputs
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
-from nlpmix_jax.programs import kept as programs
+from nlpmix_jax.programs import cached as programs
 from nlpmix_jax.samplers.weights_prior import weights_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
@@ -96,7 +96,7 @@ def test_a_family_is_traced_for_each_fit_and_compiled_for_each_change(boost, mon
 
 
 def test_each_fit_reads_a_changed_array(boost):
-    apply = programs.kept(num_static=1)(lambda function, x: function(x))
+    apply = programs.cached(num_static=1)(lambda function, x: function(x))
 
     def scale(x):
         return x * BOOST

@@ -15,10 +15,10 @@ import multiprocessing, warnings
 import numpy as np
 import nlpmix_jax as nm
 from nlpmix_jax.infer.inputs import read_data
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 
 def double(x):
-    return float(kept()(lambda x: 2 * x)(np.float32(read_data([x]).iat[0, 0])))
+    return float(cached()(lambda x: 2 * x)(np.float32(read_data([x]).iat[0, 0])))
 
 def attempt(method, function, argument):
     with multiprocessing.get_context(method).Pool(1) as pool:

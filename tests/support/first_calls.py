@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import nlpmix_jax as nm
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 
 TINY = [-2.0, -1.6, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
@@ -75,7 +75,7 @@ def select():
 
 def doubled(cache):
     os.environ["NLPMIX_JAX_CACHE"] = str(cache)
-    return np.asarray(kept()(lambda x: 2 * x)(np.arange(3))).tolist()
+    return np.asarray(cached()(lambda x: 2 * x)(np.arange(3))).tolist()
 
 
 def watched(name, *arguments):

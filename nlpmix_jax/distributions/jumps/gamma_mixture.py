@@ -41,8 +41,10 @@ class GammaMixtureJumps(JumpLaw):
             values = jnp.broadcast_to(values, logits.shape)
             return jnp.take_along_axis(values, term[..., None], axis=-1)[..., 0]
 
-        law = GammaJumps(chosen(self.terms.concentration), chosen(self.terms.rate))
-        return jnp.where(usable, law.sample_log_tilted(noise, size[..., 0], log_u[..., 0]), jnp.nan)
+        term = GammaJumps(chosen(self.terms.concentration), chosen(self.terms.rate))
+        return jnp.where(
+            usable, term.sample_log_tilted(noise, size[..., 0], log_u[..., 0]), jnp.nan
+        )
 
     def log_density(self, log_jump: Float[Array, "..."]) -> Float[Array, "..."]:
         return logsumexp(self.log_weights + self.terms.log_density(_per_term(log_jump)), axis=-1)

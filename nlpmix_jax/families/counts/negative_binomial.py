@@ -11,7 +11,7 @@ from jaxtyping import Array
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Family, Rows, Values
 from nlpmix_jax.families.counts import counting
-from nlpmix_jax.families.counts.poisson import _checked_exposure
+from nlpmix_jax.families.counts.poisson import checked_exposure
 from nlpmix_jax.numerics import count_draws
 from nlpmix_jax.numerics.deviance import gamma_remainder
 from nlpmix_jax.numerics.draws import log_gamma
@@ -45,7 +45,7 @@ class NegativeBinomial(Family):
 
     def bind(self, frame: pd.DataFrame) -> Self:
         counts, size = counting.whole_counts(frame), frame.shape[1]
-        exposure = _checked_exposure(frame, counts, self.exposure)
+        exposure = checked_exposure(frame, counts, self.exposure)
         total = np.where(np.isnan(counts), 0.0, exposure).sum(axis=0)
         # A column of zeros counts as half an event.
         rate = np.maximum(np.nansum(counts, axis=0), 0.5) / np.where(total > 0, total, 1.0)
@@ -62,7 +62,7 @@ class NegativeBinomial(Family):
         if exposure is None:
             is_fitted = self._fitted is None or counting.has_mark(counts, self._fitted)
             exposure = counting.stored_setting("exposure", self.exposure, is_fitted)
-        return super().encode(frame, exposure=_checked_exposure(frame, counts, exposure))
+        return super().encode(frame, exposure=checked_exposure(frame, counts, exposure))
 
     def shared_prior(self, name: str) -> dist.Distribution:
         return dist.LogNormal(*_DISPERSION_PRIOR).expand([len(self.columns)]).to_event(1)

@@ -65,7 +65,7 @@ class Poisson(counting.CountFamily):
 
     def bind(self, frame: pd.DataFrame) -> Self:
         values, size = counting.whole_counts(frame), frame.shape[1]
-        exposure = _checked_exposure(frame, values, self.exposure)
+        exposure = checked_exposure(frame, values, self.exposure)
         shape = 1.0 if self.concentration is None else self.concentration
         shape, rate = counting.positive_per_column("concentration", shape, size), self.rate
         if rate is None:
@@ -92,7 +92,7 @@ class Poisson(counting.CountFamily):
         if exposure is None:
             is_fitted = counting.has_mark(values, self._fitted)
             exposure = counting.stored_setting("exposure", self.exposure, is_fitted)
-        exposure = np.where(np.isnan(values), 0.0, _checked_exposure(frame, values, exposure)).T
+        exposure = np.where(np.isnan(values), 0.0, checked_exposure(frame, values, exposure)).T
         events = np.nan_to_num(values).T
         constant = (xlogy(events, exposure) - counting.log_factorial(events)).sum(axis=0)
         peak = counting.log_peak(events, exposure)
@@ -175,7 +175,7 @@ class Poisson(counting.CountFamily):
         return counting.log_evidence_gain(*map(counting.with_prior, trio, self.prior))
 
 
-def _checked_exposure(
+def checked_exposure(
     frame: pd.DataFrame, values: Float[np.ndarray, "n p"], given: Any
 ) -> Float[np.ndarray, "#n #p"]:
     exposure = counting.per_cell("exposure", given, frame.index, frame.columns)

@@ -25,7 +25,7 @@ from nlpmix_jax.families.generic.joint_density import (
 )
 from nlpmix_jax.families.table import numeric_values, refuse_cells
 from nlpmix_jax.numerics.noise import Noise
-from nlpmix_jax.programs.kept import kept
+from nlpmix_jax.programs.cached import cached
 
 # Draws from the prior. Two of them test each binary digit of a column's number for independence.
 _DRAWS = 64
@@ -159,7 +159,7 @@ def _read_structure(attributes: Attributes, cells: Cells) -> tuple[Generic, bool
     return found[0]
 
 
-@kept(is_brief=lambda *_: True)
+@cached(is_brief=lambda *_: True)
 def _survey(generic: Generic) -> dict[str, Any]:
     """What draws from the prior show: starts, scales, and whether blocks really are independent."""
     family, noise = generic.attributes.family, Noise(np.zeros(2, np.uint32))

@@ -22,8 +22,8 @@ from nlpmix_jax.families.normals.gaussian import Moments
 from nlpmix_jax.families.repeller import (
     Division,
     Mask,
-    Offer,
     Pairs,
+    Proposals,
     Repeller,
     Slots,
     Step,
@@ -162,7 +162,7 @@ class NormalRepeller(Repeller):
 
     def _step_means(
         self, noise: Noise, shared: Shared, params: Params, stats: Moments, present: Mask
-    ) -> Offer:
+    ) -> Proposals:
         """New means, with the covariances held."""
         proposal = self._mean_proposal(params, present, slice(None), stats)
         moved = params._replace(
@@ -172,7 +172,7 @@ class NormalRepeller(Repeller):
 
     def _step_covariances(
         self, noise: Noise, shared: Shared, params: Params, stats: Moments, present: Mask
-    ) -> Offer:
+    ) -> Proposals:
         """New separate covariances, with the means held and their prior left to the ratio."""
         prior = self.family.prior
         gaps = stats.weight[:, None, None] * linalg.outer(stats.mean - params.loc)

@@ -12,8 +12,8 @@ from nlpmix_jax.families.core import Params, Shared, Stats
 from nlpmix_jax.families.normals.drifts import drift
 from nlpmix_jax.families.repeller import (
     Mask,
-    Offer,
     Pairs,
+    Proposals,
     Repeller,
     Slots,
     Step,
@@ -95,7 +95,7 @@ class DiagonalRepeller(Repeller):
 
     def _step_means(
         self, noise: Noise, shared: Shared, params: Params, stats: Stats, present: Mask
-    ) -> Offer:
+    ) -> Proposals:
         """New means, with the variances held."""
         centre, spread = proposal = self._mean_proposal(params, present, slice(None), stats)
         errors = drift(noise, (params.loc - centre) / spread, 1)
@@ -104,7 +104,7 @@ class DiagonalRepeller(Repeller):
 
     def _step_variances(
         self, noise: Noise, shared: Shared, params: Params, stats: Stats, present: Mask
-    ) -> Offer:
+    ) -> Proposals:
         """New variances, with the means held. Their logs are nearly Normal."""
         hyper = self.family.posterior(stats)
         shape = (hyper.df + 1.0) / 2

@@ -1,14 +1,14 @@
 """A hand-written model as a `Family`."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution
 
 from nlpmix_jax.families.base import Family
+from nlpmix_jax.families.generic.joint_density import unconstrain
 from nlpmix_jax.families.repeller import Mask, Repeller
 from nlpmix_jax.infer.kernels import rules
 from nlpmix_jax.infer.kernels.evaluation import Evaluation, RowValues, evaluate
@@ -46,10 +46,6 @@ class Adaptation(NamedTuple):
     slot_spreads: Vector
     # How well the slots, the global sites and `newton_moves.move_together` move, on average.
     scores: Float[Array, "3"]
-
-
-# Its name in released pickles.
-Guides = Adaptation
 
 
 class Globals(NamedTuple):
@@ -247,10 +243,3 @@ class SlotFamily(Family):
     def log_importance(self, shared: Any, params: SlotVectors, stats: Members) -> Array:
         # Under repulsion the move draws its own params, and asks the repeller for their excess.
         return jnp.zeros(len(stats)) if self.layout.repelled else self.log_excess(params, stats)
-
-
-def unconstrain(fn: Distribution, value: Any) -> Array:
-    """A draw that underflowed to the edge of its support is moved just inside it."""
-    edge = -0.9 * math.log(jnp.finfo(jnp.result_type(float)).tiny)
-    free = jnp.asarray(biject_to(fn.support).inv(value), jnp.result_type(float))
-    return jnp.where(jnp.isinf(free), jnp.sign(free) * edge, free)

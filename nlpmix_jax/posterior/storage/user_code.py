@@ -1,9 +1,11 @@
 """Pickling the parts of a result that hold a user's functions. Saved files never do this."""
 
-import contextlib
+import logging
 import pickle
 import sys
 from typing import Any
+
+_LOG = logging.getLogger("nlpmix_jax")
 
 
 def portable(value: Any) -> Any:
@@ -15,11 +17,15 @@ def portable(value: Any) -> Any:
 
     by_name = None
     # Pickling can fail in any way that the user's objects choose.
-    with contextlib.suppress(Exception):
+    try:
         if b"__main__" not in (by_name := pickle.dumps(value)):
             return value
-    with contextlib.suppress(Exception):
+    except Exception as error:
+        _LOG.debug("%s does not pickle by name: %r", type(value).__name__, error)
+    try:
         return _ByValue(cloudpickle.dumps(value))
+    except Exception as error:
+        _LOG.warning("The pickle cannot carry the code of %s: %r", type(value).__name__, error)
     return None if by_name is None else value
 
 

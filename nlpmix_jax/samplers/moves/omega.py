@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Params, Shared, Stats, empty_stats
-from nlpmix_jax.families.repeller import Mask, Offer
+from nlpmix_jax.families.repeller import Mask, Proposals
 from nlpmix_jax.numerics.batching import batch_max, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import Model
@@ -48,7 +48,7 @@ def log_empty_excess(model: Model, params: Params, present: Mask, slot: Array) -
 
 
 def accept_in_turn(
-    noise: Noise, model: Model, params: Params, proposals: Offer, count: Int[Array, ""]
+    noise: Noise, model: Model, params: Params, proposals: Proposals, count: Int[Array, ""]
 ) -> tuple[Params, Int[Array, ""], Bool[Array, ""]]:
     """Accept or refuse each of `count` proposals. Also counts the accepted, and flags a NaN."""
     proposed, log_ratios = proposals

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
+from nlpmix_jax.families.generic.joint_density import unconstrain
 from nlpmix_jax.infer.kernels.evaluation import Evaluation
 from nlpmix_jax.infer.kernels.program import Call, Layout, Site
-from nlpmix_jax.infer.kernels.slot_family import SlotFamily, SlotVectors, Vector, unconstrain
+from nlpmix_jax.infer.kernels.slot_family import SlotFamily, SlotVectors, Vector
 from nlpmix_jax.numerics.linalg import dot
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.state import State

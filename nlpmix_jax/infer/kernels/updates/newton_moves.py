@@ -1,10 +1,7 @@
 """Block updates that propose by a Newton step (Gamerman 1997), exact for a Normal conditional."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from nlpmix_jax.infer.kernels.updates.conditionals import Conditional
@@ -17,27 +14,8 @@ Vector = Float[Array, " size"]
 Score = Float[Array, ""]
 
 
-def _propose(
-    expand: Callable[[Array, Vector], Expansion], here: Vector, standard: Vector, spreads: Vector
-) -> tuple[Vector, Score, Score, Float[Array, "size size"]]:
-    """A new value, the logs of the density's ratio and the proposal's, and the proposal's root.
-
-    `expand` is told whether it is for the reverse proposal.
-    """
-
-    def one_way(at: Vector, is_reverse: Array) -> tuple[Vector, tuple]:
-        expansion = expand(is_reverse, at)
-        proposal = newton.approximate(at, expansion, spreads)
-        return (drawn := proposal.draw(standard)), (drawn, expansion.value, proposal)
-
-    ends, values, laws = lax.scan(one_way, here, jnp.array([False, True]))[1]
-    forward, reverse = laws.log_prob(jnp.stack([ends[0], here]))
-    gain = jnp.where(jnp.isfinite(values[1]), values[1] - values[0], -jnp.inf)
-    return ends[0], gain, reverse - forward, laws.root[0]
-
-
 def _propose_slots(noise: Noise, at: Conditional, position: Vector | None = None) -> tuple:
-    """`_propose` for each slot. The forward one takes the global sites at `position`, if any."""
+    """`newton.propose` for each slot. The forward one takes the global sites at `position`, if any."""
     given, standard = at.family.prior, noise.normal(at.params.shape)
 
     def one(index: Array, slot: Vector, members: Array) -> tuple:
@@ -47,7 +25,7 @@ def _propose_slots(noise: Noise, at: Conditional, position: Vector | None = None
                 family = family.given(position=jnp.where(is_reverse, given.position, position))
             return newton.expand(lambda own: family.log_density(own, members), slot)
 
-        return _propose(expand, slot, standard[index], given.adaptation.slot_spreads)
+        return newton.propose(expand, slot, standard[index], given.adaptation.slot_spreads)
 
     return at.map_blocks(jax.vmap(one))
 
@@ -78,7 +56,7 @@ def move_globals(noise: Noise, at: Conditional) -> tuple[Conditional, Score]:
         )
 
     standard = noise.normal(given.position.shape)
-    proposed, gain, correction, _ = _propose(
+    proposed, gain, correction, _ = newton.propose(
         expand, given.position, standard, given.adaptation.spreads
     )
     accepted = gain + correction + noise.exponential() > 0

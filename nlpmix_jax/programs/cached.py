@@ -58,7 +58,7 @@ class Program:
             and jax.process_count() == 1
         )
         self._executable: Compiled | None = None
-        # The executables of earlier traces of the user's code, by digest. `Kept` shares them.
+        # The executables of earlier traces of the user's code, by digest. `Cached` shares them.
         self.earlier: dict[str, Compiled] = {}
         # Threads that want the same program wait for one compilation.
         self._lock = threading.RLock()
@@ -144,7 +144,7 @@ class Program:
             _LOG.warning("%s is not cached for the next process: %r", self._function[0], error)
 
 
-class Kept:
+class Cached:
     """A function of this package, compiled. Its first `num_static` arguments are static."""
 
     def __init__(
@@ -199,7 +199,7 @@ class Kept:
 
 
 class _Entry:
-    """What `Kept` holds for one set of static arguments, types and settings."""
+    """What `Cached` holds for one set of static arguments, types and settings."""
 
     def __init__(self, static: tuple, structure: Any, *rest: Any) -> None:
         self.has_user_code = fingerprint((static, structure)) is None
@@ -208,11 +208,11 @@ class _Entry:
         self.earlier: dict[str, Compiled] = {}
 
 
-def kept(
+def cached(
     num_static: int = 0, is_brief: Callable[..., bool] = lambda *_: False
-) -> Callable[[Callable[..., PyTree]], Kept]:
+) -> Callable[[Callable[..., PyTree]], Cached]:
     """Decorates a function that reads only its arguments and this package's constants.
 
     `is_brief` says, from the arguments' shapes, whether compiling soon beats running fast.
     """
-    return functools.partial(Kept, num_static=num_static, is_brief=is_brief)
+    return functools.partial(Cached, num_static=num_static, is_brief=is_brief)

@@ -15,9 +15,9 @@ import pytest
 import nlpmix_jax as nm
 from nlpmix_jax.numerics.machine import AS_ACCELERATOR
 from nlpmix_jax.programs import identity, store
+from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.programs.captured import snapshot
 from nlpmix_jax.programs.fingerprints import fingerprint
-from nlpmix_jax.programs.kept import kept
 from nlpmix_jax.programs.ordering import ordered, restored
 from nlpmix_jax.samplers.weights_prior import weights_prior
 
@@ -40,7 +40,7 @@ def is_traced_again(factor=2, x=X):
     """Runs a function as a new process would, and checks its answer."""
     traces = []
 
-    @kept(num_static=1)
+    @cached(num_static=1)
     def scale(factor, x):
         traces.append(factor)
         return {"scaled": factor * x}
@@ -50,7 +50,7 @@ def is_traced_again(factor=2, x=X):
 
 
 def applied(function, x=X):
-    return kept(num_static=1)(lambda function, x: function(x))(function, x)
+    return cached(num_static=1)(lambda function, x: function(x))(function, x)
 
 
 def test_a_program_is_loaded_for_the_same_arguments_only(home):
@@ -132,14 +132,14 @@ def test_a_program_that_calls_python_is_not_kept(home):
 
 def test_a_program_that_calls_a_library_is_always_lowered(home):
     for _ in range(2):
-        root = kept()(lambda matrix: jnp.linalg.cholesky(matrix))
+        root = cached()(lambda matrix: jnp.linalg.cholesky(matrix))
         assert not root.program(4 * np.eye(2)).is_ready()
         np.testing.assert_allclose(root(4 * np.eye(2)), 2 * np.eye(2))
     assert len(list(home.iterdir())) == 1
 
 
 def test_log_gamma_needs_no_lowering():
-    first, second = (kept()(lambda x: jax.lax.lgamma(x + 1)) for _ in range(2))
+    first, second = (cached()(lambda x: jax.lax.lgamma(x + 1)) for _ in range(2))
     first(X)
     assert second.program(X).is_ready()
     np.testing.assert_allclose(second(X), np.log([1, 1, 2]), atol=1e-6)
