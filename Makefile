@@ -20,7 +20,7 @@ demo: $(VENV)/.package
 	@$(VENV)/bin/python -c "import nlpmix_jax as nm; print(nm.sample(nm.datasets.galaxy()))"
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow and not exhaustive"
+	$(PYTEST) --check-shapes -m "not slow and not exhaustive"
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "slow and not exhaustive"

@@ -4,6 +4,9 @@ import os
 from importlib.metadata import version
 
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+from tests.support import shapes
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests patch the library's constants, which its own cache cannot see. They share JAX's instead.
@@ -18,3 +21,12 @@ if version("jaxlib").startswith("0.10."):
     )
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--check-shapes", action="store_true", help="check annotated array shapes")
+
+
+def pytest_configure(config):
+    if config.getoption("--check-shapes"):
+        install_import_hook("nlpmix_jax", f"{shapes.__name__}.check")

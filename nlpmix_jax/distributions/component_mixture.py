@@ -152,8 +152,8 @@ def _feasible(support: constraints.Constraint, value: Array) -> Array:
 
 
 def mix(
-    weights: Float[Array, "*batch slots"], log_probs: Float[Array, "*batch slots"]
-) -> Float[Array, "*batch"]:
+    weights: Float[Array, "*#batch slots"], log_probs: Float[Array, "*#batch slots"]
+) -> Float[Array, "*#batch"]:
     """The log of the weighted sum of densities, over the positive weights."""
     absent = weights == 0
     terms = jnp.log(jnp.where(absent, 1.0, weights)) + log_probs

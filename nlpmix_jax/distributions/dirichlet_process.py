@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Num
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
@@ -48,7 +48,7 @@ class DirichletProcess(MixingWeights):
     def has_rsample(self) -> bool:
         return True
 
-    def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def dirichlet_concentration(self, count: Num[ArrayLike, "..."]) -> Float[Array, "..."]:
         """What each of `count` components has if they share the concentration."""
         return jnp.divide(self.concentration, jnp.asarray(count, jnp.result_type(float)))
 

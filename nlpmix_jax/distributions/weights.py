@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 from numpyro.distributions import Distribution, constraints
 
 from nlpmix_jax.distributions.arguments import check_range
@@ -60,7 +60,7 @@ class StaticMFM(_MixtureOfFiniteMixtures):
         max_components: where the prior on K is truncated, and the length of a draw.
     """
 
-    def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def dirichlet_concentration(self, count: Num[ArrayLike, "..."]) -> Float[Array, "..."]:
         return jnp.ones(jnp.shape(count)) * self.concentration
 
     def jump_law(self) -> JumpLaw:
@@ -76,7 +76,7 @@ class DynamicMFM(_MixtureOfFiniteMixtures):
         max_components: where the prior on K is truncated, and the length of a draw.
     """
 
-    def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def dirichlet_concentration(self, count: Num[ArrayLike, "..."]) -> Float[Array, "..."]:
         return jnp.divide(self.concentration, jnp.asarray(count, jnp.result_type(float)))
 
     def jump_law(self) -> None:
@@ -111,7 +111,7 @@ class NormIFPP(MixingWeights):
         # Jumps are drawn by rejection.
         return False
 
-    def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
+    def dirichlet_concentration(self, count: Num[ArrayLike, "..."]) -> Float[Array, "..."] | None:
         jump_dist = self.jump_law()
         if isinstance(jump_dist, GammaJumps):
             return jnp.ones(jnp.shape(count)) * jump_dist.concentration

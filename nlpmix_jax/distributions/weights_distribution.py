@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
@@ -106,7 +106,7 @@ class WeightsDistribution(Distribution):
         shares = jnp.exp(self.num_components_log_pmf()) / jnp.arange(1, self.max_components + 1)
         return jnp.flip(jnp.cumsum(jnp.flip(shares, -1), -1), -1)
 
-    def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
+    def dirichlet_concentration(self, count: Num[ArrayLike, "..."]) -> Float[Array, "..."] | None:
         """FMG's gamma_K at K = `count`, or None if the weights given K are not Dirichlet."""
         raise NotImplementedError
 

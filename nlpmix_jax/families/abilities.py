@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, Num, PyTree
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.families.core import (
@@ -50,7 +50,7 @@ class Decoding(Core):
         """The inverse of `decode`."""
         return dict(values)
 
-    def decode_rows(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+    def decode_rows(self, draws: Num[np.ndarray, "n p"]) -> pd.DataFrame:
         """Draws from `distribution`, as a table with the data's own labels."""
         return pd.DataFrame(draws, columns=list(self.columns) or None)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, Num, PyTree
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.concatenated import Concatenated
@@ -141,7 +141,7 @@ class Product(Family):
         places = [[self.columns.index(name) for name in part.columns] for part in self.prior]
         return Concatenated(each, places)
 
-    def decode_rows(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+    def decode_rows(self, draws: Num[np.ndarray, "n p"]) -> pd.DataFrame:
         """Draws from `distribution`, as a table with the data's own labels."""
         table = pd.DataFrame(np.asarray(draws), columns=list(self.columns))
         for part in self.prior:

@@ -59,7 +59,7 @@ class Buffers(NamedTuple):
     reals: Float[Array, "draws chains reals"]
     labels: Int[Array, "sets chains n"]
     # All that warm-up reports: see `effort.Trace`.
-    trace: Float[Array, "sweeps chains 2+moves"]
+    trace: Float[Array, "sweeps chains traced"]
 
 
 def streams(words: UInt32[Array, "2"]) -> tuple[Noise, Noise, Noise]:

@@ -17,7 +17,7 @@ from nlpmix_jax.samplers.schedule import COSTLY_MOVES, FULL_EFFORT, Schedule, gr
 Efforts = Int[np.ndarray, " moves"]
 # Of each sweep of warm-up: K+, the log likelihood, and how many attempts of each costly move were
 # accepted, or NaN if it made none.
-Trace = Float[np.ndarray, "2+moves chain sweep"]
+Trace = Float[np.ndarray, "traced chain sweep"]
 
 # In a run of the default length. Many chains share the work, but each must forget its start.
 _WANTED_ESS, _ESS_A_CHAIN = 1000, (150, 250)
@@ -141,7 +141,7 @@ def _least_effort(num_rows: int) -> int:
     return min(math.ceil(FULL_EFFORT * _WATCHED_ROWS / num_rows), FULL_EFFORT // _CUT)
 
 
-def _window(trace: Trace, num_warmup: int) -> Trace | None:
+def _window(trace: Trace, num_warmup: int) -> Float[np.ndarray, "traced chain latest"] | None:
     """The latest sweeps, if they are enough to judge by."""
     done = trace.shape[-1]
     window = trace[..., done - min(done // 2, num_warmup // 4) :]

@@ -6,7 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Blocks:
         return table
 
     def stack(
-        self, values: Float[ArrayLike, "*batch cells"], fill: float = 0.0
-    ) -> Float[Array, "*batch blocks width"]:
+        self, values: Num[ArrayLike, "*batch cells"], fill: float = 0.0
+    ) -> Num[Array, "*batch blocks width"]:
         """A row for each block, filled out at its end."""
         return jnp.where(self.table < 0, fill, jnp.asarray(values)[..., self.table])
 
@@ -47,7 +47,7 @@ class Blocks:
         """The inverse of `stack`."""
         return stacked[..., self.index, self.positions]
 
-    def sum(self, values: Float[ArrayLike, "*batch cells"]) -> Float[Array, "*batch blocks"]:
+    def sum(self, values: Num[ArrayLike, "*batch cells"]) -> Num[Array, "*batch blocks"]:
         """The total of each block."""
         return self.stack(values).sum(axis=-1)
 

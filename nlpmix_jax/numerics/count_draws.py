@@ -31,8 +31,8 @@ def poisson(key: Array, rate: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 @jax.jit
 def binomial(
-    key: Array, trials: Int[Array, "*shape"], probability: Float[Array, "*shape"]
-) -> Int[Array, "*shape"]:
+    key: Array, trials: Int[Array, "*#shape"], probability: Float[Array, "*#shape"]
+) -> Int[Array, "*#shape"]:
     """A draw for each number of trials and its probability."""
     noise = Noise.from_key(key)
     total, rarer = as_floats(trials, jnp.minimum(probability, 1.0 - probability))

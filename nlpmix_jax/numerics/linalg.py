@@ -23,7 +23,7 @@ _FUSED_SIZE = 8
 _LONG_SUM, _SUMMED_ROWS = 2**15, 2048
 
 
-def dot(left: Float[Array, "*batch a b"], right: Float[Array, "*batch b c"]) -> Array:
+def dot(left: Float[Array, "... inner"], right: Float[Array, "..."]) -> Array:
     """A matrix product that a GPU does not round to half precision."""
     length = left.shape[-1]
     if length < _LONG_SUM or min(left.ndim, right.ndim) < 2 or not on_accelerator():
@@ -43,19 +43,23 @@ def row_sums(matrix: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     return dot(matrix, jnp.ones(matrix.shape[-1], matrix.dtype))
 
 
-def product(left: Matrices, right: Matrices) -> Matrices:
-    """The product of small square matrices."""
+def product(
+    left: Float[Array, "*#batch a b"], right: Float[Array, "*#batch b c"]
+) -> Float[Array, "*#batch a c"]:
+    """The product of small matrices."""
     if left.shape[-1] < _FUSED_SIZE:
         return sum_short(left[..., :, :, None] * right[..., None, :, :], -2)
     return dot(left, right)
 
 
-def apply(matrix: Matrices, vector: Vectors) -> Vectors:
+def apply(
+    matrix: Float[Array, "*#batch a b"], vector: Float[Array, "*#batch b"]
+) -> Float[Array, "*#batch a"]:
     """matrix @ vector."""
     return sum_short(matrix * vector[..., None, :], -1)
 
 
-def gram(factor: Matrices) -> Matrices:
+def gram(factor: Float[Array, "*batch rows p"]) -> Matrices:
     """factor' @ factor."""
     return product(factor.mT, factor)
 
@@ -85,7 +89,9 @@ def bartlett_factor(noise: Noise, log_gammas: Vectors) -> Matrices:
     return materialize(jnp.where(np.eye(size, dtype=bool), roots, normals))
 
 
-def inverse_wishart_whitener(noise: Noise, df: Float[Array, "*batch"], scale: Matrices) -> Matrices:
+def inverse_wishart_whitener(
+    noise: Noise, df: Float[Array, "*batch"], scale: Float[Array, "*#batch p p"]
+) -> Matrices:
     """The whitener of a draw from `scipy.stats.invwishart(df, scale)`."""
     size = scale.shape[-1]
     # The degrees of freedom rise down the diagonal, since the precision is W' W and not W W'.

@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Num
 
 from nlpmix_jax.numerics.batching import compute_once, sum_short
 from nlpmix_jax.numerics.deviance import gamma_remainder
@@ -15,9 +15,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 
 @jax.jit
-def log_beta(
-    first: Float[ArrayLike, "..."], second: Float[ArrayLike, "..."]
-) -> Float[Array, "..."]:
+def log_beta(first: Num[ArrayLike, "..."], second: Num[ArrayLike, "..."]) -> Float[Array, "..."]:
     """log B(first, second), with an error relative to the result, not to log Gamma of the sum.
 
     Use it for ratios of Gamma functions, which a difference of `gammaln` ruins at large n.
@@ -25,7 +23,7 @@ def log_beta(
     return compute_once(_log_beta, first, second)
 
 
-def _log_beta(first: Float[Array, "..."], second: Float[Array, "..."]) -> Float[Array, "..."]:
+def _log_beta(first: Num[Array, "..."], second: Num[Array, "..."]) -> Float[Array, "..."]:
     dtype = jnp.result_type(float)
     shift, terms = (4, 3) if dtype == jnp.float32 else (10, 7)
     low = jnp.minimum(first, second).astype(dtype)

@@ -11,7 +11,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Num
 
 from nlpmix_jax.posterior.convergence import Chains, drift, is_settled, nested_rhat, rhat_and_ess
 from nlpmix_jax.posterior.fit import Fit
@@ -115,7 +115,7 @@ def mixing(posterior: Fit, values: Chains) -> tuple[float, float]:
     return rhat, float(len(values)) if values.shape[1] < 4 else size
 
 
-def _since(posterior: Fit, name: str) -> tuple[Chains, Float[np.ndarray, " chain"]]:
+def _since(posterior: Fit, name: str) -> tuple[Chains, Num[np.ndarray, " chain"]]:
     """Draws, and a value well before them. With nothing from warm-up, that is the first draw."""
     values = posterior.draws[name]
     if posterior.warmup is None:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, Num, PyTree
 
 from nlpmix_jax.families.base import Family, Params, Rows, Values
 from nlpmix_jax.families.table import match_columns
@@ -97,7 +97,7 @@ class FamilyLikelihood:
         parameters: dict[str, Float[np.ndarray, "rows ..."]],
         owners: Int[np.ndarray, " rows"],
         **row_settings: Any,
-    ) -> Float[np.ndarray, "rows columns"]:
+    ) -> Num[np.ndarray, "rows columns"]:
         """One row from each component."""
         # A family checks row settings on the host, so they cannot be traced.
         draw = self._compiled_draw

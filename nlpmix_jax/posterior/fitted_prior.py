@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.extend.core import jaxpr_as_fun
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Num
 from numpyro.distributions import Distribution, constraints
 
 from nlpmix_jax.distributions.jumps import JumpLaw
@@ -100,7 +100,7 @@ class _Tabulated(MixingWeights):
     def num_components_log_pmf(self) -> Float[Array, " max_components"]:
         return self._log_pmf
 
-    def dirichlet_concentration(self, count: Int[ArrayLike, "..."]) -> Float[Array, "..."] | None:
+    def dirichlet_concentration(self, count: Num[ArrayLike, "..."]) -> Float[Array, "..."] | None:
         if self._concentrations is None:
             return None
         return self._concentrations[jnp.asarray(count, int) - 1]

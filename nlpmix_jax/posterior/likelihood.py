@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Num
 
 
 class Likelihood(Protocol):
@@ -29,7 +29,7 @@ class Likelihood(Protocol):
         parameters: dict[str, Float[np.ndarray, "rows ..."]],
         owners: Int[np.ndarray, " rows"],
         **row_settings: Any,
-    ) -> Float[np.ndarray, "rows columns"]:
+    ) -> Num[np.ndarray, "rows columns"]:
         """One row from each component."""
 
     def of_draws(self, draws: Int[np.ndarray, " picked"]) -> "Likelihood":

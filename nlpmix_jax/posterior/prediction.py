@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Num
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
@@ -88,7 +88,7 @@ def replicates(
     return np.reshape(sets, (*draws.shape, *posterior.data.shape))
 
 
-def as_rows(posterior: Fit, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
+def as_rows(posterior: Fit, values: Num[np.ndarray, "rows columns"]) -> pd.DataFrame:
     """Simulated values as the data would have them: named, and with labels for categories."""
     family = posterior.family
     table = pd.DataFrame(values) if family is None else family.decode_rows(values)
@@ -119,7 +119,7 @@ def _simulate(
     rng: np.random.Generator,
     picks: Int[np.ndarray, " rows"],
     settings: Settings,
-) -> Float[np.ndarray, "rows columns"]:
+) -> Num[np.ndarray, "rows columns"]:
     components = posterior.components
     parameters = {name: value[picks] for name, value in components.parameters.items()}
     seed = int(rng.integers(2**31))

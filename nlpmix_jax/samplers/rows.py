@@ -67,7 +67,7 @@ def map_rows(
     return summary, outputs
 
 
-def gather_rows(model: Model, tree: PyTree, index: Int[Array, " picks"]) -> PyTree:
+def gather_rows(model: Model, tree: PyTree, index: Int[Array, "*picks"]) -> PyTree:
     """The given rows of leaves whose last axis is the row, whichever shard holds them."""
 
     def gather(leaf: Array) -> Array:

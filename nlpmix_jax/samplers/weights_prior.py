@@ -74,7 +74,7 @@ class WeightsPrior:
 
     context: PyTree
     # The prior on K, stored when no hyperparameter changes it.
-    log_pmf: Float[Array | np.ndarray, " max_components"] | None
+    log_pmf: Float[Array | np.ndarray, "*models max_components"] | None
     recipe: Recipe = dataclasses.field(metadata={"static": True})
     max_components: int = dataclasses.field(metadata={"static": True})
     is_fixed: bool = dataclasses.field(metadata={"static": True})

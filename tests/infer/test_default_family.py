@@ -52,6 +52,8 @@ def test_a_mixed_table_is_refused_where_there_is_no_product(entry):
         entry(MIXED)
 
 
+# The quick tests check shapes through wrappers, whose frames would hide the caller's.
+@pytest.mark.slow
 def test_constant_columns_are_set_aside_only_with_no_family(plan):
     frame = MIXED.assign(c=4.0, d=[np.nan] + [7] * 29, e=pd.Categorical(["x"] * 30))
     with pytest.warns(UserWarning, match=r"\['c', 'd'\] are constant") as caught:

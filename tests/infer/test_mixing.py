@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -73,7 +74,7 @@ def test_effort_keeps_its_documented_bound(rows, bound):
 
 @pytest.mark.parametrize("thinning", [1, 2, 64])
 def test_the_effort_is_the_share_of_sweeps_with_moves_whatever_the_thinning(thinning):
-    due = is_due(100 + thinning * np.arange(4000), 16)
+    due = jax.vmap(lambda sweep: is_due(sweep, 16))(100 + thinning * np.arange(4000))
     assert due.mean() == pytest.approx(16 / FULL_EFFORT, abs=0.005)
 
 

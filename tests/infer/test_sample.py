@@ -90,7 +90,11 @@ def test_chains_that_agree_because_k_never_moves_warn():
 def test_k_that_is_fixed_or_moves_or_is_barely_sampled_does_not_warn():
     fixed, free = (nm.StaticMFM(count, 3.0, 5) for count in (2, dist.DiscreteUniform(1, 3)))
     frozen = np.full((4, 100), 2)
-    for counts, weights in (frozen, fixed), (frozen[:, :99], free), (np.tri(4, 100) + 1, free):
+    for counts, weights in (
+        (frozen, fixed),
+        (frozen[:, :99], free),
+        (np.tri(4, 100, dtype=int) + 1, free),
+    ):
         warn_about_count(counts, counts, weights_prior(weights), np.zeros(0))
 
 

@@ -110,7 +110,8 @@ def test_a_checkpoint_in_the_home_folder(tmp_path, monkeypatch):
         run(checkpoint="~/run.nc", seed=1)
 
 
-@pytest.mark.parametrize("refusals", [2, 10**6])
+# The quick tests check shapes through wrappers, whose frames would hide the caller's.
+@pytest.mark.parametrize("refusals", [2, pytest.param(10**6, marks=pytest.mark.slow)])
 def test_a_locked_checkpoint_does_not_end_the_run(refusals, tmp_path, monkeypatch, recwarn):
     replace, left = os.replace, iter(range(refusals))
 

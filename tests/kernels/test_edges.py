@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 import nlpmix_jax as nm
 from nlpmix_jax.infer.kernels import hand_written
 from nlpmix_jax.infer.kernels.updates import hard_edges
+from nlpmix_jax.samplers.schedule import Schedule
 from nlpmix_jax.samplers.sweep import Sweep
 from tests.support import moves
 from tests.support.chains import assert_means
@@ -77,7 +78,8 @@ def test_disjoint_blocks_are_found_from_any_start(count, init_clusters, has_clas
 @pytest.mark.exhaustive
 def test_splits_and_merges_alone_keep_the_posterior(monkeypatch):
     monkeypatch.setattr(Sweep, "reallocate", moves.hold_labels)
-    monkeypatch.setattr(hand_written, "_SPLIT_PERIODS", (1, 1))
+    every_sweep = Schedule(growth_divisor=6, effort_divisor=1)
+    monkeypatch.setattr(hand_written.HandWritten, "_schedule", lambda _: every_sweep)
     y, counts = np.array([-1.0, -0.4, 0.3, 1.9, 2.4]), np.arange(1, 5)
     labels = np.array(set_partitions(len(y)))
     clusters = labels.max(axis=1) + 1

@@ -17,7 +17,7 @@ SCHEDULES = [Schedule(), Schedule(num_growths=3), Schedule(growth_divisor=6)]
 @pytest.mark.parametrize("num_warmup", [0, 1, 7, 16, 101, 500])
 def test_the_first_half_of_warmup_grows_or_prunes_and_no_later_sweep_does(schedule, num_warmup):
     sweeps = np.arange(num_warmup + 50)
-    grows, prunes, _ = schedule.stage(sweeps, num_warmup)
+    grows, prunes = jax.vmap(lambda sweep: schedule.stage(sweep, num_warmup)[:2])(sweeps)
     np.testing.assert_array_equal(grows + 0 + prunes, sweeps < num_warmup // 2)
     assert grows.sum() == schedule.num_growths * (num_warmup // schedule.growth_divisor)
 

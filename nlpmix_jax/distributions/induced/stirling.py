@@ -47,7 +47,7 @@ def most_tables(mass: Float[np.ndarray, "..."], n: int) -> Float[np.ndarray, "..
 
 def tables_pmf(
     mass: Float[np.ndarray, " rows"], n: int, length: int
-) -> Float[np.ndarray, "rows length+1"]:
+) -> Float[np.ndarray, "rows {length}+1"]:
     """Antoniak's P(T = 1), ..., P(T = length), then P(T > length)."""
     stirling = log_first_kind(n, min(n, 1 << (length - 1).bit_length()))[:length]
     powers = np.log(mass)[:, None] * np.arange(1, length + 1)

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax.nn import sigmoid, softplus
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from nlpmix_jax.distributions.arguments import check_range
 from nlpmix_jax.distributions.jumps.law import HUGE_SIZE, JumpLaw
@@ -52,7 +52,7 @@ class Bessel(JumpLaw):
         return jnp.where(jnp.greater(self.order, 0), value, jnp.nan)
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         order, size, log_gap = as_floats(self.order, size, self._log_gap(log_u))
         mode, drop = _mixing(order, size, log_gap)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax.nn import softplus
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from nlpmix_jax.distributions.jumps.law import JumpLaw
 from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
@@ -28,7 +28,7 @@ class GammaJumps(JumpLaw):
         return -softplus(log_u - jnp.log(self.rate)) * self.concentration
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         tilt = size * softplus(jnp.log(self.rate) - log_u)
         return self.log_laplace(log_u) - tilt - log_beta(self.concentration, size)

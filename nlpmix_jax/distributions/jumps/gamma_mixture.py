@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax.nn import logsumexp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from nlpmix_jax.distributions.jumps.gamma import GammaJumps
 from nlpmix_jax.distributions.jumps.law import JumpLaw
@@ -24,7 +24,7 @@ class GammaMixtureJumps(JumpLaw):
         return logsumexp(self.log_weights + self.terms.log_laplace(_per_term(log_u)), axis=-1)
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         terms = self.terms.log_scaled_cumulant(_per_term(size), _per_term(log_u))
         return logsumexp(self.log_weights + terms, axis=-1)
@@ -41,10 +41,8 @@ class GammaMixtureJumps(JumpLaw):
             values = jnp.broadcast_to(values, logits.shape)
             return jnp.take_along_axis(values, term[..., None], axis=-1)[..., 0]
 
-        term = GammaJumps(chosen(self.terms.concentration), chosen(self.terms.rate))
-        return jnp.where(
-            usable, term.sample_log_tilted(noise, size[..., 0], log_u[..., 0]), jnp.nan
-        )
+        own = GammaJumps(chosen(self.terms.concentration), chosen(self.terms.rate))
+        return jnp.where(usable, own.sample_log_tilted(noise, size[..., 0], log_u[..., 0]), jnp.nan)
 
     def log_density(self, log_jump: Float[Array, "..."]) -> Float[Array, "..."]:
         return logsumexp(self.log_weights + self.terms.log_density(_per_term(log_jump)), axis=-1)

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax.nn import sigmoid, softplus
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from nlpmix_jax.distributions.arguments import check_range
 from nlpmix_jax.distributions.jumps.law import JumpLaw
@@ -34,7 +34,7 @@ class InverseGaussian(JumpLaw):
         )
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         # The Bessel function K as an integral, with every term of order n log n cancelled by hand.
         size, relative = as_floats(size, log_u - self._log_rate())

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 
 from nlpmix_jax.distributions.jumps.weights_density import integrate_total
 from nlpmix_jax.numerics.noise import Noise
@@ -44,7 +44,7 @@ class JumpLaw:
         raise NotImplementedError
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         """log(u^n kappa(n, u) / Gamma(n)) for n = `size` >= 1; kappa(n, u) = E S^n exp(-u S).
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.nn import softplus
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from nlpmix_jax.distributions.arguments import check_range
 from nlpmix_jax.distributions.jumps.law import HUGE_SIZE, JumpLaw
@@ -39,7 +39,7 @@ class PositiveStable(JumpLaw):
         return -jnp.exp(self._index() * log_u)
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         index, size, log_u = as_floats(self._index(), size, log_u)
         single = jnp.log(index) + index * log_u - jnp.exp(index * log_u)

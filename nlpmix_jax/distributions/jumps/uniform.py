@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from nlpmix_jax.distributions.jumps.law import JumpLaw
 from nlpmix_jax.numerics.deviance import exp_excess, gamma_remainder
@@ -26,7 +26,7 @@ class UniformJumps(JumpLaw):
         return jnp.log(-jnp.expm1(-rate) / rate) - jnp.maximum(log_rate - 4.0, 0.0)
 
     def log_scaled_cumulant(
-        self, size: Int[Array, "..."], log_u: Float[Array, "..."]
+        self, size: Num[Array, "..."], log_u: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         # An incomplete Gamma function, by Gauss-Legendre over the bulk of s^n exp(-u s).
         size, log_rate = as_floats(size, log_u + jnp.log(self.high))

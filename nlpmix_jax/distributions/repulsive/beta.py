@@ -43,8 +43,8 @@ class MOMBeta(RepulsivePoints):
     def __init__(
         self,
         k: int | Float[Array, " max_components"],
-        concentration1: Float[ArrayLike, "*batch p"],
-        concentration0: Float[ArrayLike, "*batch p"],
+        concentration1: Float[ArrayLike, "*#shape"],
+        concentration0: Float[ArrayLike, "*#shape"],
         *,
         log_normalizer: Float[ArrayLike, "*batch"] | None = None,
         validate_args: bool | None = None,

@@ -60,7 +60,7 @@ class _RepulsiveNormal(RepulsivePoints):
         self,
         k: int | Float[Array, " max_components"],
         loc: Float[ArrayLike, "*batch p"],
-        covariance_matrix: Float[ArrayLike, "*batch p p"],
+        covariance_matrix: Float[ArrayLike, "... _p _p"],
         *,
         log_normalizer: Float[ArrayLike, "*counts"] | None = None,
         validate_args: bool | None = None,
@@ -96,7 +96,7 @@ class _RepulsiveNormal(RepulsivePoints):
     def base(self) -> Distribution:
         return _WhitenedNormal(self.loc, self.covariance_matrix)
 
-    def _standardize(self, value: Float[Array, "*batch k p"]) -> Float[Array, "*batch k p"]:
+    def _standardize(self, value: Float[Array, "*#batch k p"]) -> Float[Array, "*#batch k p"]:
         whitener = linalg.whitener(self.covariance_matrix)
         return linalg.dot(value - self.loc[..., None, :], whitener.mT)
 

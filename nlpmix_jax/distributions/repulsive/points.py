@@ -63,7 +63,7 @@ class RepulsivePoints(Distribution):
         """The points in the units of the penalty."""
         return value
 
-    def log_repulsion(self, value: Float[ArrayLike, "*batch k p"]) -> Float[Array, "*batch"]:
+    def log_repulsion(self, value: Float[ArrayLike, "*#batch k p"]) -> Float[Array, "*#batch"]:
         """The log ratio of this density to that of independent draws from `base`."""
         points, counted = jnp.asarray(value), None
         if self._present is not None:
@@ -75,7 +75,7 @@ class RepulsivePoints(Distribution):
 
     @usual_settings()
     @validate_sample
-    def log_prob(self, value: Float[ArrayLike, "*batch k p"]) -> Float[Array, "*batch"]:
+    def log_prob(self, value: Float[ArrayLike, "*#batch k p"]) -> Float[Array, "*#batch"]:
         pairs.check_event(value, self.event_shape)
         shape = jnp.broadcast_shapes(jnp.shape(value), self.shape())
         each = self.base.log_prob(jnp.moveaxis(jnp.broadcast_to(value, shape), -2, 0))

@@ -18,7 +18,7 @@ _PILOT = 128
 _STRETCHES = np.array([0.0, 0.15, 0.3, 0.5, 0.75])
 _POWERS = np.geomspace(1e-3, 1.0, 600)
 
-Particles = Float[np.ndarray, "particles points size"]
+Particles = Float[np.ndarray, "particles _points size"]
 
 
 class LogNormalizers(NamedTuple):

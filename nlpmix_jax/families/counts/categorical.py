@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 from numpyro.distributions import Distribution
 
 from nlpmix_jax.distributions.blockwise import BlockCategorical
@@ -137,7 +137,7 @@ class Categorical(DirichletFamily):
         codes = np.concatenate([_codes(self.categories[name]) for name in self.columns])
         return BlockCategorical(values["probability"], codes, self.layout)
 
-    def decode_rows(self, codes: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+    def decode_rows(self, codes: Num[np.ndarray, "n p"]) -> pd.DataFrame:
         """Draws from `distribution`, as a table of the data's own labels."""
         columns = {}
         for name, column in zip(self.columns, np.asarray(codes).T, strict=True):

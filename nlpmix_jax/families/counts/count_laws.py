@@ -12,7 +12,8 @@ from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.host import log_gamma_draws
 
-Cells = Float[Any, "*batch k cells"]
+# (..., cells), after broadcasting.
+Cells = Float[Any, "*#shape"]
 # A step towards a mode on the boundary stops this far short of it, so that logs stay finite.
 _SMALLEST_FACTOR = 1e-3
 _LOG_FLOOR = -200.0

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 from scipy.special import gammaln, xlogy
 
 from nlpmix_jax.families import hyperparameters
@@ -174,7 +174,7 @@ def finite_logs(logs: Float[Array, "slots cells"]) -> Float[Array, "slots cells"
 
 
 def linear_terms(
-    logs: Float[Array, "slots cells"], counts: Float[Array, "cells n"]
+    logs: Float[Array, "slots cells"], counts: Num[Array, "cells n"]
 ) -> Float[Array, "slots n"]:
     """sum(count * log) over the cells."""
     return linalg.dot(finite_logs(logs), jnp.asarray(counts, logs.dtype))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Family, Values
@@ -92,7 +92,7 @@ class Ordinal(Family):
         refuse_cells(frame, places == labels.UNKNOWN, problem)
         return np.where(places < 0, np.nan, places + self.first)
 
-    def decode_rows(self, draws: Float[np.ndarray, "n p"]) -> pd.DataFrame:
+    def decode_rows(self, draws: Num[np.ndarray, "n p"]) -> pd.DataFrame:
         places = zip(self.categories.items(), (draws - self.first).astype(int).T, strict=True)
         return pd.DataFrame({k: pd.Categorical.from_codes(at, v, True) for (k, v), at in places})
 

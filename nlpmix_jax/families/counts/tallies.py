@@ -117,7 +117,7 @@ class DirichletFamily(counting.CountFamily):
         return jnp.where(counted, links[:-1] - links[-1], 0.0).sum(axis=(-2, -1))
 
     def log_split_ratio(
-        self, shared: Shared, params: Any, trio: Counts, others: Counts
+        self, shared: Shared, params: Any, trio: Float[Array, "3 cells"], others: Counts
     ) -> Float[Array, ""]:
         shapes = counting.with_prior(trio, self.prior.concentration)
         totals = self.layout.sum(shapes)

@@ -20,7 +20,7 @@ from nlpmix_jax.families.generic.distinct_cells import Cells
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.programs.fingerprints import fingerprint
 
-Free = Float[Array, "blocks size"]
+Free = Float[Array, "_blocks _size"]
 Terms = Float[Array, " blocks"]
 
 

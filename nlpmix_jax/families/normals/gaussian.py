@@ -262,7 +262,7 @@ def _summed_moments(rows: GaussianRows, members: Float[Array, "slots n"]) -> Mom
 
 def mahalanobis(
     params: GaussianParams, rows: GaussianRows, is_proposal: bool = False
-) -> tuple[Float[Array, "slots n"], Float[Array, "slots #n"], Float[Array, "#n"] | int]:
+) -> tuple[Float[Array, "slots n"], Float[Array, "slots #n"], Int[Array, " n"] | int]:
     """The squared distance, log determinant and number of columns, over the observed cells."""
     columns = rows.values.shape[0]
     if rows.missing is not None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 
 from nlpmix_jax.families.table import match_columns, numeric_values
 from nlpmix_jax.infer.kernels.digests import CheckedCall, own_copy
@@ -116,7 +116,7 @@ class ModelLikelihood:
         parameters: dict[str, Float[np.ndarray, "rows ..."]],
         owners: Int[np.ndarray, " rows"],
         **row_settings: Any,
-    ) -> Float[np.ndarray, "rows columns"]:
+    ) -> Num[np.ndarray, "rows columns"]:
         """One row from each component. With covariates, component i goes with their row i."""
         count, plan = len(owners), self.layout.rows
         if plan.factors:

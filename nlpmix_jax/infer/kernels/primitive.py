@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.extend.core import take_current_trace
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Num
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family, Values
@@ -28,7 +28,7 @@ def mixture(
     repulsion: str | None = None,
     obs: Any = None,
     num_observations: int | None = None,
-) -> Float[ArrayLike, "n columns"]:
+) -> Num[ArrayLike, "n columns"]:
     """Declare a mixture of a family, which the kernels sweep as `nlpmix_jax.sample` does.
 
     Each of the family's parameters becomes a site such as `y_loc`, in the data's own units and in

@@ -125,7 +125,7 @@ class SlotFamily(Family):
         return (table / jnp.sqrt(jnp.maximum(within, _LEAST_WITHIN)))[rows].T
 
     def log_likelihood(
-        self, params: SlotVectors, rows: Int[Array, " n"]
+        self, params: SlotVectors, rows: Int[Array, " asked"]
     ) -> Float[Array, "slots n"]:
         # There is one chunk, so outside `log_guide` the `rows` are all the rows, in order.
         return jax.vmap(lambda slot: self.place(slot).fits)(params)
@@ -191,8 +191,13 @@ class SlotFamily(Family):
         return params / jnp.maximum(sizes, 1.0) + influences / (sizes + 1.0)
 
     def log_guide(
-        self, noise: Noise, shared: Any, stats: Members, rows: Array, members: Any = None
-    ) -> Float[Array, "slots n"]:
+        self,
+        noise: Noise,
+        shared: Any,
+        stats: Members,
+        rows: Int[Array, " block"],
+        members: Any = None,
+    ) -> Float[Array, "slots block"]:
         if self.layout.has_edges:
             points = self.embed(jnp.arange(stats.shape[1]))
             return hard_edges.log_guide(points, stats, points[:, rows])

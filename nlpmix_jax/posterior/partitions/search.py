@@ -56,7 +56,9 @@ def _dense(labels: Labels) -> Labels:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _costs(table: Table, draws: PartitionDraws, term: Term) -> Float[np.ndarray, " clusters"]:
+def _costs(
+    table: Float[np.ndarray, "*clusters columns"], draws: PartitionDraws, term: Term
+) -> Float[np.ndarray, "*clusters"]:
     """Each cluster's part of the expected loss, which is their sum plus a constant."""
     count = len(draws.labels)
     return term(table.sum(axis=-1) / count) - 2 * term(table).sum(axis=-1) / count
@@ -66,7 +68,7 @@ def _cost(draws: PartitionDraws, labels: Labels, term: Term) -> float:
     return float(_costs(draws.table(labels, labels.max() + 1), draws, term).sum())
 
 
-def _exact(draws: PartitionDraws, pieces: Labels, term: Term) -> Labels:
+def _exact(draws: PartitionDraws, pieces: Labels, term: Term) -> Int[np.ndarray, " pieces"]:
     """The best way to join the clusters of `pieces`, by dynamic programming over their subsets."""
     size, count = int(pieces.max()) + 1, len(draws.labels)
     table = draws.table(pieces, size)
@@ -131,7 +133,9 @@ def _descend(
     return (float(cost), labels) if cost < together else (float(together), np.zeros_like(labels))
 
 
-def _merge(draws: PartitionDraws, labels: Labels, table: Table, term: Term) -> tuple[Labels, Table]:
+def _merge(
+    draws: PartitionDraws, labels: Labels, table: Table, term: Term
+) -> tuple[Labels, Float[np.ndarray, "fewer columns"]]:
     """Merge the best pair of clusters while that lowers the loss."""
     table, names, count = table.copy(), np.arange(len(table)), len(draws.labels)
     sizes = table.sum(axis=1) / count

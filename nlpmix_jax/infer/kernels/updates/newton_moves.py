@@ -15,7 +15,7 @@ Score = Float[Array, ""]
 
 
 def _propose_slots(noise: Noise, at: Conditional, position: Vector | None = None) -> tuple:
-    """`newton.propose` for each slot. The forward one takes the global sites at `position`, if any."""
+    """A proposal for each slot. The forward one takes the global sites at `position`, if any."""
     given, standard = at.family.prior, noise.normal(at.params.shape)
 
     def one(index: Array, slot: Vector, members: Array) -> tuple:
