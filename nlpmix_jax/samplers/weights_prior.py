@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ from nlpmix_jax.programs.ordering import ordered, restored
 Weights = MixingWeights | Callable[[], MixingWeights]
 # The name and unconstrained shape of each hyperparameter, in the order they are drawn.
 Sites = tuple[tuple[str, tuple[int, ...]], ...]
+# NumPyro has one stack of handlers for all threads, and a run traces its programs on several.
+_HANDLERS = threading.RLock()
 
 
 class Realized(NamedTuple):
@@ -205,7 +208,7 @@ def find_sites(build: Callable[[PyTree], Any], context: PyTree) -> Sites:
         return transform(jnp.zeros(shape))
 
     def trace() -> None:
-        with handlers.block(), handlers.substitute(substitute_fn=fill):
+        with _HANDLERS, handlers.block(), handlers.substitute(substitute_fn=fill):
             build(context)
 
     jax.eval_shape(trace)
@@ -239,7 +242,12 @@ def run_recipe(
         terms.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
         return value
 
-    with handlers.block(), handlers.trace() as trace, handlers.substitute(substitute_fn=fill):
+    with (
+        _HANDLERS,
+        handlers.block(),
+        handlers.trace() as trace,
+        handlers.substitute(substitute_fn=fill),
+    ):
         weights = recipe.build(context)
     if not isinstance(weights, MixingWeights):
         raise TypeError(
