@@ -29,7 +29,7 @@ def label_logits(
 
     def in_block(block: Array, stats: Stats, sizes: Array, members: Array | None) -> Array:
         fits = model.family.log_guide(noise, state.shared, stats, rows, members)
-        # Two logs for each slot, not one for each row.
+        # A cluster's size without the row takes two values, so two logs serve all the rows.
         others = sizes[:, None] - jnp.arange(2)
         outside, inside = jnp.where(others > 0, jnp.log(others + 0.5), -jnp.inf).T[..., None]
         weights = outside if members is None else jnp.where(members > 0, inside, outside)

@@ -67,6 +67,5 @@ class SharedUpdates(Move):
             return tree_where(accepted, moved, params), accepted
 
         params, accepted = lax.scan(attempt, state.params, jnp.arange(self.attempts))
-        return state._replace(params=params, shared=model.family.shared_in(params)), move_info(
-            accepted
-        )
+        state = state._replace(params=params, shared=model.family.shared_in(params))
+        return state, move_info(accepted)

@@ -29,8 +29,7 @@ class WeightedBirthDeath(WeightedMove):
     """Each attempt is a birth or a death, with equal probability.
 
     Attributes:
-        fewest_rows: a new weight is log-uniformly between an equal share and that of this many
-            rows in each component.
+        fewest_rows: a new weight's mean is log-uniform from about 1 / K down to this over n K.
     """
 
     name = "weighted_birth_death"
