@@ -219,7 +219,7 @@ def _less(value: Array, left: Sequence[Array], right: Sequence[Array]) -> Array:
     return value
 
 
-def _as_rows(rows: Sequence[Array], place: Array | np.ndarray) -> Float[Array, "p p *batch"]:
+def _as_rows(rows: Sequence[Array], place: Array | np.ndarray) -> Float[Array, "*batch rows width"]:
     """A matrix whose row i is `rows[place[i]]`. Unlike a stack, this is elementwise."""
     matrix = rows[0][..., None, :]
     for at, row in enumerate(rows[1:], 1):

@@ -97,7 +97,7 @@ class FamilyLikelihood:
         parameters: dict[str, Float[np.ndarray, "rows ..."]],
         owners: Int[np.ndarray, " rows"],
         **row_settings: Any,
-    ) -> Num[np.ndarray, "rows columns"]:
+    ) -> Num[np.ndarray, "drawn columns"]:
         """One row from each component."""
         # A family checks row settings on the host, so they cannot be traced.
         draw = self._compiled_draw
