@@ -79,7 +79,7 @@ import sys, jax
 before = dict(jax.config.values)
 import nlpmix_jax
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"arviz", "matplotlib", "optax", "xarray"} & set(sys.modules)
+assert not {"arviz", "matplotlib", "optax", "sklearn", "xarray"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)
 assert len(jax.devices("cpu")) == 3
 """

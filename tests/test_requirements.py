@@ -7,7 +7,8 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 ROOT = Path(__file__).parents[1]
-LISTED = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+LISTED = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["sklearn"]
 ALLOWED = {each.name: each.specifier for each in map(Requirement, LISTED)}
 
 
