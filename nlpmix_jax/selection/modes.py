@@ -8,15 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.special import softmax
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families import Family, Normal
+from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.infer import inputs, placement
 from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.numerics.machine import current_device
+from nlpmix_jax.posterior import densities
+from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
+from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.selection.em import maximize
 from nlpmix_jax.selection.finite_mixtures import DEFAULT_REPULSION, Mixtures, choose_repulsion
 
@@ -38,6 +43,7 @@ class Mode:
         converged: whether the gradient vanishes here.
         family: the family, with the hyperparameters that were used.
         device: where it was found, such as "cpu".
+        data: the fitted rows. None in a pickle from a release that did not keep them.
     """
 
     weights: Float[np.ndarray, " k"]
@@ -48,12 +54,55 @@ class Mode:
     converged: bool
     family: Family
     device: str | None = None
+    data: pd.DataFrame | None = None
 
     @property
     def labels(self) -> pd.Series:
         """Each row's most probable component, from 0."""
         chosen = self.responsibilities.to_numpy().argmax(axis=1)
         return pd.Series(chosen, self.responsibilities.index, name="component")
+
+    def log_density(self, x: Any, **row_settings: Any) -> pd.Series:
+        """The log density of each row of `x` under this mixture.
+
+        Args:
+            x: new rows. Columns are matched by name, or by position if they have no names.
+            row_settings: what the new rows bring, such as `total_count` or `exposure`.
+        """
+        return densities.log_density(self._one_draw()[0], x, 1, row_settings)
+
+    def predict_proba(self, x: Any, **row_settings: Any) -> pd.DataFrame:
+        """The probability of each component for each row of `x`, as in `responsibilities`."""
+        fit, places = self._one_draw()
+        frame, parts = match_columns(x, list(fit.data.columns)), []
+        for rows, settings in densities.row_blocks(frame, row_settings):
+            terms = densities.log_terms(fit, places, rows, settings)
+            if (is_impossible := np.isneginf(terms).all(axis=0)).any():
+                raise ValueError(
+                    f"Row {rows.index[is_impossible.argmax()]} of x has density 0 in every "
+                    "component. Check that it lies in the model's support."
+                )
+            parts.append(softmax(terms, axis=0).T)
+        return pd.DataFrame(np.concatenate(parts), frame.index, self.responsibilities.columns)
+
+    def _one_draw(self) -> tuple[Fit, Int[np.ndarray, " k"]]:
+        """This mixture as a posterior of one draw, and each component's place in it."""
+        labels, k = self.labels.to_numpy(), len(self.weights)
+        sizes = np.bincount(labels, minlength=k)
+        # A draw has its filled components first.
+        order = np.argsort(sizes == 0, kind="stable")
+        places, counts = np.argsort(order), np.full((1, 1), k)
+        fit = Fit(
+            draws={"num_clusters": np.full((1, 1), np.count_nonzero(sizes))},
+            components=Components(counts, *take((self.weights, sizes, self.parameters), order)),
+            allocations=places[labels][None, None],
+            allocation_stride=1,
+            data=pd.DataFrame(columns=list(self.family.columns))
+            if self.data is None
+            else self.data,
+            family=self.family,
+        )
+        return fit, places
 
     def __repr__(self) -> str:
         dims, coords = self.family.parameter_dims, self.family.coords()
@@ -149,4 +198,5 @@ def find_mode(
         converged=converged,
         family=mixtures.family,
         device=placement.describe(current_device()),
+        data=mixtures.frame,
     )
