@@ -8,6 +8,7 @@ from nlpmix_jax.families.counts.negative_binomial import NegativeBinomial
 from nlpmix_jax.families.counts.ordinal import Ordinal
 from nlpmix_jax.families.counts.poisson import Poisson
 from nlpmix_jax.families.normals.adaptive_normal import AdaptiveNormal
+from nlpmix_jax.families.normals.adaptive_t import AdaptiveT
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
 from nlpmix_jax.families.normals.normal import Normal
 from nlpmix_jax.families.normals.scaled_normal import ScaledNormal
@@ -17,6 +18,7 @@ from nlpmix_jax.families.wide.factor_normal import FactorNormal
 
 __all__ = [
     "AdaptiveNormal",
+    "AdaptiveT",
     "Binomial",
     "Categorical",
     "FactorNormal",

@@ -46,6 +46,10 @@ class Core:
         """Rows for the sampler. `row_settings` are what new rows bring, such as their trials."""
         raise NotImplementedError
 
+    def encode_fitted(self, frame: pd.DataFrame) -> Rows:
+        """`encode`, for the table that the family was bound to, as the sampler is to see it."""
+        return self.encode(frame)
+
     def log_likelihood(self, params: Params, rows: Rows) -> Float[Array, "slots n"]:
         """log f(row | component), with anything latent in a row integrated out."""
         raise NotImplementedError

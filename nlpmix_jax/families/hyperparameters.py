@@ -60,3 +60,19 @@ def positive_definite(name: str, value: Any, size: int) -> Float[np.ndarray, "p 
         if symmetric and np.linalg.eigvalsh(correlation)[0] > 0:
             return (matrix + matrix.T) / 2
     raise ValueError(f"{name} must be symmetric and positive definite.")
+
+
+def limits(name: str, value: Any) -> Float[np.ndarray, "2"]:
+    """The ends of a log-uniform prior."""
+    ends = np.array([number_above(name, each) for each in np.ravel(value)])
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"{name} must be two rising numbers; got {value}.")
+    return ends
+
+
+def gamma_pair(name: str, value: Any) -> list[float]:
+    """The concentration and rate of a Gamma prior."""
+    pair = finite_array(name, value)
+    if pair.shape != (2,) or (pair <= 0).any():
+        raise ValueError(f"{name} must be a positive (concentration, rate); got {value}.")
+    return pair.tolist()

@@ -111,6 +111,11 @@ class Product(Family):
         routes = zip(self.prior, self._route(row_settings), strict=True)
         return tuple(part.encode(frame[list(part.columns)], **own) for part, own in routes)
 
+    def encode_fitted(self, frame: pd.DataFrame) -> Rows:
+        if overrides(type(self), Product, ["encode"]):
+            return self.encode(frame)
+        return tuple(part.encode_fitted(frame[list(part.columns)]) for part in self.prior)
+
     def log_jacobian(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
         return np.sum([part.log_jacobian(frame[list(part.columns)]) for part in self.prior], axis=0)
 

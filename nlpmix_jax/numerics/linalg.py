@@ -79,6 +79,12 @@ def log_diagonal_sum(factor: Matrices) -> Float[Array, "*batch"]:
     return sum_short(jnp.log(diagonal(factor)), -1)
 
 
+def log_normal_kernel(errors: Float[Array, "..."], covariance: Matrices) -> Float[Array, "*batch"]:
+    """log N(errors; 0, covariance), without its powers of 2 pi."""
+    white = whitener(covariance)
+    return log_diagonal_sum(white) - 0.5 * jnp.sum(apply(white, errors) ** 2, axis=-1)
+
+
 def bartlett_factor(noise: Noise, log_gammas: Vectors) -> Matrices:
     """A triangle with sqrt(2 Gamma) draws on the diagonal and standard Normals below it."""
     size = log_gammas.shape[-1]

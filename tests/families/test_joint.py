@@ -25,6 +25,7 @@ ROUTINE = {
     ("product_conjugate", "marginal"),
     ("product_latent", "telescoping"),
     ("adaptive", "telescoping"),
+    ("adaptive_t_3", "telescoping"),
     ("factor", "telescoping"),
     ("scaled", "telescoping"),
     ("negative_binomial", "marginal"),

@@ -91,6 +91,6 @@ def test_splits_and_merges_alone_keep_the_posterior(monkeypatch):
     joint /= joint.sum()
     weights = nm.StaticMFM(dist.DiscreteUniform(1, 4), 1.0, 4)
     kernel = nm.Telescoping(functools.partial(blocks, weights=weights))
-    mcmc = run(kernel, y, num_chains=32, num_warmup=100, num_samples=1000)
+    mcmc = run(kernel, y, num_chains=32, num_warmup=100, num_samples=2000)
     shares = (draws_of(mcmc)["num_clusters"][..., None] == np.arange(1, 4)).mean(axis=1)
     assert_means(shares, np.bincount(clusters, joint.sum(axis=1))[1:4], largest_error=0.012)

@@ -79,12 +79,25 @@ def hierarchical(p, has_floor, *cells):
 # Without a floor, variances of shape 0.2 span more orders of magnitude than five rows can hold.
 TYPICAL = {"loc": LOC, "variance": np.diag(SCALE), "resolution": np.array([0.9, 0.12])}
 
+TYPICAL_OF_THREE = {
+    name: np.append(TYPICAL[name], third)
+    for name, third in {"loc": 5.0, "variance": 1.0, "resolution": 0.1}.items()
+}
+
 
 def adaptive(*cells):
     # With five rows, a df in the hundreds would hold S still for longer than the test runs.
     settings = TYPICAL | {"loc_covariance": 3 * SCALE, "excess_df": (1.0, 8.0)}
     family = families.AdaptiveNormal(**settings)
     return Case(family, references.AdaptiveNormal(**settings), blanks(2, *cells))
+
+
+def adaptive_t(p, *cells, outer=None):
+    settings = {name: value[:p] for name, value in TYPICAL_OF_THREE.items()}
+    settings |= {"loc_covariance": np.diag(3 * settings["variance"]), "excess_df": (1.0, 8.0)}
+    settings |= {"tail_df_prior": (2.0, 0.6), "eta": (0.5, 6.0)}
+    settings |= {"outer_covariance": outer and outer * settings["variance"]}
+    return Case(families.AdaptiveT(**settings), references.AdaptiveT(**settings), blanks(p, *cells))
 
 
 def scaled():
@@ -177,6 +190,9 @@ CASES = {
     "hierarchical_2_floor_missing": hierarchical(2, True, *GAPS),
     "adaptive": adaptive(),
     "adaptive_missing": adaptive(*GAPS),
+    "adaptive_t_1": adaptive_t(1),
+    "adaptive_t_3": adaptive_t(3),
+    "adaptive_t_outer_missing": adaptive_t(2, *GAPS, outer=40.0),
     "scaled": scaled(),
     "student_fixed_shared": student("shared", 2, 3.0),
     "student_learned_missing": student("separate", 2, None, *GAPS),

@@ -28,6 +28,12 @@ def wishart(rng, df, scale, size):
     return root @ white @ root.mT
 
 
+def bartlett(rng, df, p):
+    """Roots of standard Wishart draws whose df may differ from draw to draw."""
+    white = np.tril(rng.normal(size=(*df.shape, p, p)), -1)
+    return white + np.eye(p) * np.sqrt(rng.chisquare(df[..., None] - np.arange(p)))[..., None]
+
+
 def normal_errors(rng, covariance):
     root = np.linalg.cholesky(covariance)
     return (root @ rng.normal(size=(*root.shape[:-1], 1)))[..., 0]
@@ -165,13 +171,53 @@ class AdaptiveNormal(Gaussian):
 
     def draw(self, rng, shared, size):
         p, df = len(self.loc), np.broadcast_to(shared["covariance_df"], size)
-        white = np.tril(rng.normal(size=(*size, p, p)), -1)
-        white += np.eye(p) * np.sqrt(rng.chisquare(df[..., None] - np.arange(p)))[..., None]
-        root = np.linalg.cholesky(np.linalg.inv(2 * shared["precision_rate"])) @ white
+        root = np.linalg.cholesky(np.linalg.inv(2 * shared["precision_rate"])) @ bartlett(
+            rng, df, p
+        )
         return {
             "covariance": np.linalg.inv(root @ root.mT),
             "loc": rng.multivariate_normal(self.loc, self.loc_covariance, size),
         }
+
+
+@reference
+class AdaptiveT(AdaptiveNormal):
+    tail_df_prior: tuple[float, float]
+    eta: tuple[float, float]
+    outer_covariance: Any = None
+
+    def draw_shared(self, rng, size):
+        p, count = len(self.loc), int(np.prod(size))
+        # The floor truncates the joint prior of eta and S. A Wishart's correlations are LKJ.
+        eta = stats.loguniform(*self.eta).rvs(40 * count + 200, rng)
+        white = bartlett(rng, 2 * eta + p - 1, p)
+        variances = rng.gamma(0.2, self.variance / 0.2, (len(eta), p))
+        root = white * (np.sqrt(variances) / np.linalg.norm(white, axis=-1))[..., None]
+        clears = (np.diagonal(root, 0, 1, 2) >= self.resolution).all(axis=1)
+        eta, root = (x[clears][:count].reshape(size + x.shape[1:]) for x in (eta, root))
+        df = np.asarray(p + 1 + stats.loguniform(*self.excess_df).rvs(size, rng))
+        tail = np.asarray(2 + rng.gamma(self.tail_df_prior[0], 1 / self.tail_df_prior[1], size))
+        rate = (df / 2 * tail / (tail - 2))[..., None, None] * (root @ root.mT)
+        return {"shared_tail_df": tail, "eta": eta, "covariance_df": df, "precision_rate": rate}
+
+    def draw(self, rng, shared, size):
+        values = super().draw(rng, shared, size)
+        if self.outer_covariance is not None:
+            outer = rng.normal(self.loc, np.sqrt(self.outer_covariance), values["loc"].shape)
+            values["loc"] = np.where(rng.random((*size, 1)) < 0.05, outer, values["loc"])
+        return values | {"tail_df": np.broadcast_to(shared["shared_tail_df"], size)}
+
+    def simulate(self, rng, values):
+        df = np.broadcast_to(values["tail_df"], values["loc"].shape[:-1])
+        stretch = np.sqrt((df - 2) / rng.chisquare(df))[..., None]
+        return values["loc"] + stretch * normal_errors(rng, values["covariance"])
+
+    def log_likelihood(self, values, y):
+        df = float(values["tail_df"])
+        return [
+            stats.multivariate_t.logpdf(x, loc, covariance * (df - 2) / df, df) if x.size else 0.0
+            for x, loc, covariance in observed_parts(values, y)
+        ]
 
 
 @reference

@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Values
-from nlpmix_jax.families.hyperparameters import number_above
 from nlpmix_jax.families.normals import typical_variances
 from nlpmix_jax.families.normals.gaussian import GaussianParams, Moments, observed_values
 from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal, scatter_about
@@ -63,10 +63,11 @@ class AdaptiveNormal(HierarchicalNormal):
         self.variance, self.excess_df = variance, excess_df
 
     def bind(self, frame: pd.DataFrame) -> Self:
-        limits = np.array([number_above("excess_df", each) for each in np.ravel(self.excess_df)])
-        if len(limits) != 2 or limits[0] >= limits[1]:
-            raise ValueError(f"excess_df must be two rising numbers; got {self.excess_df}.")
-        values = observed_values(frame, self.loc_covariance is None or self.variance is None)
+        needs_spread = self.loc_covariance is None or self.variance is None
+        return self._bind_values(frame, observed_values(frame, needs_spread))
+
+    def _bind_values(self, frame: pd.DataFrame, values: Float[np.ndarray, "n p"]) -> Self:
+        limits = hyperparameters.limits("excess_df", self.excess_df)
         # The means' prior is the parent's. Its prior on C0 is not used, so needs no spread.
         parent = self if self.variance is None else self.replace(hyper_rate=1.0)
         bound = parent._bind(frame, values)
@@ -109,27 +110,40 @@ class AdaptiveNormal(HierarchicalNormal):
         stats: Moments,
         filled: Bool[Array, " slots"],
     ) -> Typical:
-        prior, least = self.prior.typical, len(shared.variances) + 1.0
-        shared = typical_variances.update(noise, prior, shared, params.whitener, filled)
+        shared = typical_variances.update(
+            noise, self.prior.typical, shared, params.whitener, filled
+        )
         typical = jnp.diag(shared.variances)
+        return shared._replace(df=self._update_df(noise, shared.df, typical, params, stats, filled))
+
+    def _update_df(
+        self,
+        noise: Noise,
+        old_df: Float[Array, ""],
+        typical: Float[Array, "p p"],
+        params: Any,
+        stats: Moments,
+        filled: Bool[Array, " slots"],
+    ) -> Float[Array, ""]:
+        least = len(typical) + 1.0
         counts = jnp.append(stats.size, 0.0)
         scatters = jnp.pad(scatter_about(params.loc, stats), [(0, 1), (0, 0), (0, 0)])
-        misfits = jnp.sum(params.whitener**2 * shared.variances, axis=(-2, -1))
+        misfits = jnp.sum(linalg.gram(params.whitener) * typical, axis=(-2, -1))
         fits = linalg.log_diagonal_sum(params.whitener) - misfits / 2
 
         # A Metropolis step of random length in log(df - p - 1). Given Sigma, a large df could
         # hardly move. Integrating Sigma out is valid because `update` redraws it next.
         step = 3.0 * 0.03 ** noise.uniform() * noise.normal()
-        excess = (shared.df - least) * jnp.exp(step)
-        df = jnp.stack([least + excess, shared.df])[:, None]
+        excess = (old_df - least) * jnp.exp(step)
+        df = jnp.stack([least + excess, old_df])[:, None]
         integrals = log_wishart_integral(df + counts, df[..., None, None] * typical + scatters)
         each = jnp.where(stats.size > _LARGEST_INTEGRATED, df * fits, integrals[:, :-1])
         new, old = each - integrals[:, -1:]
         is_inside = (self.prior.excess_df[0] < excess) & (excess < self.prior.excess_df[1])
         accepted = is_inside & (jnp.where(filled, new - old, 0.0).sum() + noise.exponential() > 0)
-        return shared._replace(df=jnp.where(accepted, least + excess, shared.df))
+        return jnp.where(accepted, least + excess, old_df)
 
     def _inverse_wishart(
-        self, shared: Typical, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
+        self, shared: Any, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
     ) -> tuple[Float[Array, " slots"], Float[Array, "slots p p"]]:
         return shared.df + count, shared.scale + scatter

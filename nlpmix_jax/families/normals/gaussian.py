@@ -120,7 +120,10 @@ class GaussianFamily(Family):
     units: Units
 
     def encode(self, frame: pd.DataFrame) -> GaussianRows:
-        values = self.units.standardize(numeric_values(frame)).T
+        return self._standardize(numeric_values(frame))
+
+    def _standardize(self, values: Float[np.ndarray, "n p"]) -> GaussianRows:
+        values = self.units.standardize(values).T
         missing = np.isnan(values)
         return GaussianRows._make(
             (np.where(missing, 0.0, values), missing if missing.any() else None, None)
@@ -218,18 +221,20 @@ class GaussianFamily(Family):
     def summarize_overlapping(
         self, rows: GaussianRows, members: Float[Array, "slots n"]
     ) -> Moments:
-        if overrides(type(self), GaussianFamily, ["summarize"]) or rows.precision is not None:
+        if overrides(type(self), GaussianFamily, ["summarize"]):
             return super().summarize_overlapping(rows, members)
         if _has_few_terms(rows, members):
             return _summed_moments(rows, members)
         padded = jnp.concatenate([jnp.ones_like(rows.values[:1]), rows.values]).T
-        sums = linalg.dot(members, padded)
-        size = sums[..., 0]
-        mean = sums[..., 1:] / jnp.maximum(size, 1.0)[..., None]
+        weighted = members if rows.precision is None else members * rows.precision
+        sums = linalg.dot(weighted, padded)
+        weight = sums[..., 0]
+        mean = sums[..., 1:] / jnp.where(weight > 0, weight, 1.0)[..., None]
         # Centring one factor is enough to avoid cancellation, and takes only one matrix product.
-        sums = linalg.dot((rows.values - mean[..., None]) * members[:, None], padded)
+        sums = linalg.dot((rows.values - mean[..., None]) * weighted[:, None], padded)
         scatter = sums[..., 1:] - sums[..., :1] * mean[..., None, :]
-        return Moments(size, size, mean, (scatter + scatter.mT) / 2)
+        size = weight if rows.precision is None else linalg.row_sums(members)
+        return Moments(size, weight, mean, (scatter + scatter.mT) / 2)
 
     def merge(self, first: Moments, second: Moments) -> Moments:
         weight = first.weight + second.weight
@@ -314,14 +319,19 @@ def log_student_predictive(
 ) -> Float[Array, "slots n"]:
     """Nearly the predictive t density, less each row's share in `members` of its own slot.
 
-    The covariances of `params` must be the inverse Wishart scales divided by `df`.
+    The covariances of `params` must be the inverse Wishart scales divided by `df`. Where
+    rows have latent precisions, `sizes` are their sums.
     """
     distance, log_determinant, columns = mahalanobis(params, rows, is_proposal=True)
     df, sizes = df[:, None], sizes[:, None]
+    precision = 1.0 if rows.precision is None else rows.precision
+    if rows.precision is not None:
+        distance = distance * precision
+        log_determinant = log_determinant - columns * jnp.log(precision)
 
-    def log_constant(taken: float) -> Array:
-        left = jnp.maximum(sizes - taken, _FEWEST)
-        freedom = jnp.maximum(df - 1.0 - taken - columns / 2, 0.5)
+    def log_constant(own: float) -> Array:
+        left = jnp.maximum(sizes - own, _FEWEST)
+        freedom = jnp.maximum(df - 1.0 - own - columns / 2, 0.5)
         return columns * jnp.log(freedom * left / (df * (left + 1.0))) - log_determinant
 
     if members is None:
@@ -329,10 +339,10 @@ def log_student_predictive(
             log_constant(0.0) - df * jnp.log(1.0 + distance * (sizes / (df * (sizes + 1.0))))
         )
     # Taking a share of a row out changes the scale by a matrix of rank one.
-    left = jnp.maximum(sizes - members, _FEWEST)
+    left = jnp.maximum(sizes - members * precision, _FEWEST)
     reach = distance * (sizes / df) / left
     remaining = jnp.maximum(1.0 - members * reach, 1e-6)
-    tail = (df - members) * jnp.log(1.0 + reach * sizes / (remaining * (left + 1.0)))
+    tail = (df - members) * jnp.log(1.0 + reach * sizes / (remaining * (left + precision)))
     constant = (1.0 - members) * log_constant(0.0) + members * log_constant(1.0)
     return 0.5 * (constant - jnp.log(remaining) - tail)
 

@@ -161,9 +161,8 @@ class HierarchicalNormal(GaussianFamily):
         members: Members = None,
     ) -> Float[Array, "slots n"]:
         df = self._inverse_wishart(shared, stats.size, stats.scatter)[0]
-        return log_student_predictive(
-            self.estimate(noise, shared, stats), df, stats.size, rows, members
-        )
+        fit = self.estimate(noise, shared, stats)
+        return log_student_predictive(fit, df, stats.weight, rows, members)
 
     def update_shared(
         self,
@@ -196,13 +195,23 @@ class HierarchicalNormal(GaussianFamily):
         counts = jnp.append(stats.size - 1, 0.0)
         scatters = jnp.concatenate([stats.scatter, jnp.zeros_like(stats.scatter[:1])])
         integrals = log_wishart_integral(*self._inverse_wishart(shared, counts, scatters))
-        # N(mean; b0, B0 + Sigma / size) / size^(p / 2). The powers of 2 pi cancel in any ratio.
+        # N(mean; b0, B0 + Sigma / weight) / weight^(p / 2). The powers of 2 pi cancel in any ratio.
         covariance = linalg.gram(linalg.invert_lower(params.whitener).mT)
-        white = linalg.whitener(self.prior.loc_covariance + covariance / stats.size[:, None, None])
-        errors = linalg.apply(white, stats.mean - self.prior.loc)
-        means = linalg.log_diagonal_sum(white) - 0.5 * jnp.sum(errors**2, axis=-1)
-        means = means - 0.5 * stats.mean.shape[-1] * jnp.log(stats.size)
+        means = self._log_mean_density(stats.mean, covariance / stats.weight[:, None, None])
+        means = means - 0.5 * stats.mean.shape[-1] * jnp.log(stats.weight)
         return integrals[:-1] - integrals[-1] + means
+
+    def _log_mean_density(
+        self, mean: Float[Array, "slots p"], error: Float[Array, "slots p p"]
+    ) -> Float[Array, " slots"]:
+        """The prior density of mu, convolved with the error of a cluster's mean."""
+        return linalg.log_normal_kernel(mean - self.prior.loc, self.prior.loc_covariance + error)
+
+    def _loc_precision(
+        self, noise: Noise, whitener: Float[Array, "slots p p"], stats: Moments
+    ) -> Float[Array, "*slots p p"]:
+        """The prior precision of mu. A subclass whose prior is a mixture draws it."""
+        return self.prior.loc_precision
 
     def _inverse_wishart(
         self, shared: Shared, count: Float[Array, " slots"], scatter: Float[Array, "slots p p"]
@@ -212,17 +221,15 @@ class HierarchicalNormal(GaussianFamily):
 
     def _draw(self, noise: Noise, wishart: tuple[Array, Array], stats: Moments) -> GaussianParams:
         """Sigma from IW(df, scale), the pair `wishart`, then mu from its full conditional."""
-        prior = self.prior
         whitener = linalg.inverse_wishart_whitener(noise, *wishart)
-        root = linalg.whitener(
-            prior.loc_precision + stats.size[:, None, None] * linalg.gram(whitener)
-        )
+        precision = self._loc_precision(noise, whitener, stats)
+        root = linalg.whitener(precision + stats.weight[:, None, None] * linalg.gram(whitener))
         # Solving for the offset from the sample mean avoids cancellation in tight clusters.
-        pull = linalg.apply(root, linalg.apply(prior.loc_precision, prior.loc - stats.mean))
+        pull = linalg.apply(root, linalg.apply(precision, self.prior.loc - stats.mean))
         offset = linalg.apply(root.mT, pull + noise.normal(stats.mean.shape))
         return GaussianParams(stats.mean + offset, whitener)
 
 
 def scatter_about(loc: Float[Array, "slots p"], stats: Moments) -> Float[Array, "slots p p"]:
     gap = jnp.where(stats.size[:, None] > 0, stats.mean - loc, 0.0)
-    return stats.scatter + stats.size[:, None, None] * linalg.outer(gap)
+    return stats.scatter + stats.weight[:, None, None] * linalg.outer(gap)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -16,21 +15,18 @@ from nlpmix_jax.distributions.repulsive.elicitation import bimodal_threshold
 from nlpmix_jax.families import hyperparameters
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.declarations import computed
+from nlpmix_jax.families.normals import tails
 from nlpmix_jax.families.normals.divergences import student_divergence
 from nlpmix_jax.families.normals.gaussian import (
-    LOG_TWO_PI,
-    GaussianParams,
     GaussianRows,
     Moments,
-    mahalanobis,
 )
 from nlpmix_jax.families.normals.gaussian_laws import MIN_TAIL_DF, StudentLaws, StudentParams
 from nlpmix_jax.families.normals.normal import Normal
 from nlpmix_jax.families.projection import Projection
 from nlpmix_jax.numerics import linalg
-from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.deviance import deviance, gamma_remainder
-from nlpmix_jax.numerics.draws import lattice_step, log_gamma
+from nlpmix_jax.numerics.draws import lattice_step
 from nlpmix_jax.numerics.noise import Noise
 
 
@@ -94,12 +90,8 @@ class StudentT(Normal):
     ) -> None:
         super().__init__(covariance, loc, g, df, scale)
         self.tail_df = None if tail_df is None else hyperparameters.number_above("tail_df", tail_df)
-        pair = hyperparameters.finite_array("tail_df_prior", tail_df_prior)
-        if pair.shape != (2,) or (pair <= 0).any():
-            raise ValueError(
-                f"tail_df_prior must be a positive (concentration, rate); got {tail_df_prior}."
-            )
-        self.tail_df_prior, self.learns_tail = pair.tolist(), tail_df is None
+        self.tail_df_prior = hyperparameters.gamma_pair("tail_df_prior", tail_df_prior)
+        self.learns_tail = tail_df is None
 
     @computed
     def parameter_dims(self) -> Mapping[str, tuple[str, ...]]:
@@ -144,8 +136,7 @@ class StudentT(Normal):
     def shared_prior(self, name: str) -> dist.Distribution:
         if name != "shared_tail_df":
             return super().shared_prior(name)
-        shift = dist.transforms.AffineTransform(MIN_TAIL_DF, 1.0, dist.constraints.positive)
-        return dist.TransformedDistribution(dist.Gamma(*self.tail_df_prior), shift)
+        return tails.prior_distribution(MIN_TAIL_DF, *self.tail_df_prior)
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         if name == "tail_df":
@@ -167,19 +158,13 @@ class StudentT(Normal):
         return log_density + jnp.log(self.prior.tail_rate)
 
     def log_likelihood(self, params: Any, rows: GaussianRows) -> Float[Array, "slots n"]:
-        distance, log_determinant, columns = mahalanobis(params, rows)
-        kernel = _log_kernel(params.tail_df[:, None], distance, columns)
-        return kernel - 0.5 * (log_determinant + columns * LOG_TWO_PI)
+        return tails.log_density(params, rows)
 
     def complete(
         self, noise: Noise, params: Any, rows: GaussianRows, labels: Int[Array, " n"]
     ) -> GaussianRows:
-        distance, columns = _own_distances(params, rows, labels)
-        tail_df = params.tail_df[labels]
-        shapes = jnp.broadcast_to(0.5 * (tail_df + columns), distance.shape)
-        precision = jnp.exp(log_gamma(noise, shapes)) / (0.5 * (tail_df + distance))
-        precision = jnp.maximum(precision, jnp.finfo(precision.dtype).tiny ** 0.5)
-        return super().complete(noise, params, rows._replace(precision=precision), labels)
+        rows = tails.with_precisions(noise, params, rows, labels)
+        return super().complete(noise, params, rows, labels)
 
     def summarize(self, rows: GaussianRows, members: Float[Array, "slots n"]) -> Any:
         ones = jnp.ones_like(rows.values[0])
@@ -193,7 +178,7 @@ class StudentT(Normal):
         return StudentShared(super().initial_shared(), jnp.asarray(self.prior.tail_df))
 
     def estimate(self, noise: Noise, shared: StudentShared, stats: Moments) -> Any:
-        return _with_tail(super().estimate(noise, shared.normal, stats), shared.tail_df)
+        return tails.with_tail(super().estimate(noise, shared.normal, stats), shared.tail_df)
 
     def update_collapsed(
         self, noise: Noise, shared: StudentShared, params: Any, total: Callable[..., Any]
@@ -201,17 +186,9 @@ class StudentT(Normal):
         """tail_df with the precisions integrated out. Given them, it can barely move."""
         if not self.learns_tail:
             return shared, params
-
-        def log_likelihood(grid: Float[Array, " points"]) -> Float[Array, " points"]:
-            def term(rows: GaussianRows, labels: Array) -> Array:
-                own = _own_distances(params, rows, labels)
-                gains = _log_kernel(grid[:, None], *own) - _log_kernel(shared.tail_df, *own)
-                return jnp.where(labels < 0, 0.0, gains).sum(axis=1)
-
-            return total(term)
-
-        tail_df = self._step_tail(noise, shared.tail_df, log_likelihood)
-        return shared._replace(tail_df=tail_df), _with_tail(params, tail_df)
+        gains = functools.partial(tails.log_gains, params, shared.tail_df, total=total)
+        tail_df = self._step_tail(noise, shared.tail_df, gains)
+        return shared._replace(tail_df=tail_df), tails.with_tail(params, tail_df)
 
     def update_shared(
         self,
@@ -231,7 +208,7 @@ class StudentT(Normal):
         return StudentShared(normal, tail_df)
 
     def update(self, noise: Noise, shared: StudentShared, params: Any, stats: Moments) -> Any:
-        return _with_tail(super().update(noise, shared.normal, params, stats), shared.tail_df)
+        return tails.with_tail(super().update(noise, shared.normal, params, stats), shared.tail_df)
 
     def log_marginal(self, shared: StudentShared, stats: Moments) -> Float[Array, " slots"]:
         """Given the latent precisions w, and without each row's factor w^(p / 2)."""
@@ -248,27 +225,3 @@ class StudentT(Normal):
 
         excess = jnp.maximum(tail_df - MIN_TAIL_DF, jnp.finfo(tail_df.dtype).eps)
         return MIN_TAIL_DF + jnp.exp(lattice_step(noise, log_density, jnp.log(excess)))
-
-
-def _with_tail(params: GaussianParams, tail_df: Float[Array, ""]) -> StudentParams:
-    return StudentParams(params.loc, params.whitener, jnp.full_like(params.loc[:, 0], tail_df))
-
-
-def _log_kernel(tail_df: Array, distance: Array, columns: Array | int) -> Array:
-    """The part of the log density that tends to -distance / 2 as tail_df grows."""
-    half, more = tail_df / 2, columns / 2
-    constant = gamma_remainder(half + more) - gamma_remainder(half) - more
-    return constant + (half + more) * (jnp.log1p(more / half) - jnp.log1p(distance / tail_df))
-
-
-def _own_distances(
-    params: StudentParams, rows: GaussianRows, labels: Int[Array, " n"]
-) -> tuple[Float[Array, " n"], Int[Array, " n"] | int]:
-    """Each row's squared distance from its own component, and how many cells that is over."""
-
-    def distance(own: Any, row: GaussianRows) -> Array:
-        return mahalanobis(own, row)[0][0, 0]
-
-    each = jax.tree.map(lambda leaf: leaf[..., None], rows)
-    distances = jax.vmap(distance, (0, -2))(take(params, labels[:, None]), each)
-    return distances, len(rows.values) if rows.missing is None else jnp.sum(~rows.missing, axis=0)

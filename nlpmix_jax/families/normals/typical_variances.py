@@ -1,7 +1,6 @@
 """The variances s of a typical cluster, where each cluster has Sigma ~ invwishart(df, df diag(s)).
 
-s has the Gamma prior of Richardson and Green (1997). Learning correlations as well would let many
-thin clusters tile one curved group at little cost. Here the prior penalises each of them.
+s has the Gamma prior of Richardson and Green (1997). `shared_correlations.py` adds correlations.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from nlpmix_jax.families.normals.floors import log_truncated_gamma, resolutions
 from nlpmix_jax.families.normals.gaussian import Units
 from nlpmix_jax.numerics.noise import Noise
 
-_SHAPE = 0.2
+SHAPE = 0.2
 
 
 class TypicalPrior(NamedTuple):
@@ -62,8 +61,8 @@ def update(
 ) -> Typical:
     """A Markov update of s, given the covariances of the slots `present`."""
     precisions = jnp.where(present[:, None, None], whiteners**2, 0.0).sum(axis=(0, 1))
-    rate = _SHAPE / prior.mean + typical.df / 2 * precisions
-    shape = jnp.full_like(rate, _SHAPE + present.sum() * typical.df / 2)
+    rate = SHAPE / prior.mean + typical.df / 2 * precisions
+    shape = jnp.full_like(rate, SHAPE + present.sum() * typical.df / 2)
     logs = log_truncated_gamma(noise, shape, rate * prior.floor, rate * typical.variances)
     return typical._replace(variances=jnp.exp(logs) / rate)
 
@@ -76,4 +75,4 @@ def decode(typical: Typical, units: Units) -> Values:
 
 def prior_distribution(variance: Float[np.ndarray, " p"], df: Any) -> DiagonalGamma:
     """The prior of `precision_rate`, ignoring the floor."""
-    return DiagonalGamma(_SHAPE, _SHAPE / (df / 2 * jnp.asarray(variance)))
+    return DiagonalGamma(SHAPE, SHAPE / (df / 2 * jnp.asarray(variance)))
