@@ -14,7 +14,8 @@ PYTEST = PYTHONHASHSEED=0 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 OPENBLAS_NUM_THREADS=1 \
 	$(VENV)/bin/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-stack test-exhaustive test-gpu lint benchmark benchmark-gpu reproduce
+.PHONY: demo test test-slow test-stack test-exhaustive test-gpu lint docs benchmark benchmark-gpu \
+	reproduce
 
 demo: $(VENV)/.package
 	@$(VENV)/bin/python -c "import nlpmix_jax as nm; print(nm.sample(nm.datasets.galaxy()))"
@@ -40,6 +41,12 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+# From scratch, since Sphinx does not repeat a warning for a page that has not changed.
+docs: $(VENV)/.docs
+	rm -rf build/site build/jupyter_execute
+	$(VENV)/bin/python -m sphinx --quiet --fail-on-warning -c docs/site -d build/site/.doctrees \
+		. build/site
+
 benchmark: $(VENV)/.dev
 	$(VENV)/bin/python -m benchmarks.run --write
 
@@ -64,6 +71,10 @@ $(VENV)/.test: pyproject.toml | $(VENV)/bin/python
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/python
 	$(INSTALL) -e ".[dev]"
 	@touch $@ $(VENV)/.test $(VENV)/.package
+
+$(VENV)/.docs: pyproject.toml | $(VENV)/bin/python
+	$(INSTALL) -e ".[docs]"
+	@touch $@ $(VENV)/.package
 
 $(GPU_VENV)/.cuda: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)

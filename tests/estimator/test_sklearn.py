@@ -185,7 +185,7 @@ EXPECTED_FAILURES = {}
 @pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning", "ignore:The cap")
 def test_the_checks_of_scikit_learn():
     estimator = BayesianMixture(
-        1, family=nm.families.Normal("diagonal"), num_chains=1, num_warmup=10, num_samples=10
+        2, family=nm.families.Normal("diagonal"), num_chains=1, num_warmup=10, num_samples=10
     )
     results = check_estimator(estimator, expected_failed_checks=EXPECTED_FAILURES, on_fail=None)
     assert [each for each in results if each["status"] == "failed"] == []
