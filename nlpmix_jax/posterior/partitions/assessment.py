@@ -11,6 +11,7 @@ import pandas as pd
 from nlpmix_jax.families.table import as_frame
 from nlpmix_jax.posterior.fit import Fit, as_series
 from nlpmix_jax.posterior.limits import check_level
+from nlpmix_jax.posterior.partitions.lumping import matches
 from nlpmix_jax.posterior.partitions.partition_draws import (
     Labels,
     PartitionDraws,
@@ -105,14 +106,9 @@ def credible_ball(posterior: Fit, partition: Any, level: float, loss: str) -> Cr
 
 def uncertainty(posterior: Fit, partition: Any) -> pd.Series:
     """The share of draws that put each row elsewhere, once their clusters are best matched."""
-    from scipy.optimize import linear_sum_assignment
-
     labels, draws = given_labels(posterior, partition)[0], PartitionDraws.of(posterior.allocations)
-    table = draws.table(labels, labels.max() + 1)
+    matched = matches(draws, draws.table(labels, labels.max() + 1))
     elsewhere = np.zeros(len(labels))
-    for drawn, start, count in zip(draws.labels, draws.starts, draws.counts, strict=True):
-        clusters, partners = linear_sum_assignment(table[:, start : start + count], maximize=True)
-        matched = np.full(count, -1)
-        matched[partners] = clusters
-        elsewhere += matched[drawn] != labels
+    for drawn, start in zip(draws.labels, draws.starts, strict=True):
+        elsewhere += matched[start:][drawn] != labels
     return pd.Series(elsewhere / len(draws.labels), posterior.data.index, name="uncertainty")
