@@ -25,8 +25,9 @@ from nlpmix_jax.infer.results import RESERVED_NAMES
 from nlpmix_jax.posterior.diagnostics import MANY_CHAINS
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.known import KnownLabels
 from nlpmix_jax.samplers.marginal import MarginalSampler
-from nlpmix_jax.samplers.model import Model, assemble, largest_count
+from nlpmix_jax.samplers.model import Model, assemble, largest_count, round_up
 from nlpmix_jax.samplers.sampler import Sampler
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from nlpmix_jax.samplers.weights_prior import Recipe, Weights, WeightsPrior, weights_prior
@@ -113,6 +114,13 @@ def choose_model(
     if repulsion is not None:
         bound, penalty = bind_repulsion(family, frame, repulsion, largest_count(prior))
     return assemble(frame, bound, prior, repulsion=penalty, num_shards=num_shards), weights
+
+
+def with_known_rows(model: Model, labels: pd.Series | None) -> Model:
+    """The model given these, as `row_tables.py` reads them."""
+    limit = round_up(model.num_rows)
+    known = None if labels is None else KnownLabels.of(labels.cat.codes.to_numpy(), limit)
+    return model.replace(known=known)
 
 
 def _count_prior() -> Shifted:

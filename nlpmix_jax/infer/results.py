@@ -35,7 +35,12 @@ _DECODED_NUMBERS = 2**20
 
 
 def to_posterior(
-    progress: Progress, plan: Plan, frame: pd.DataFrame, weights: Weights, attrs: Mapping[str, Any]
+    progress: Progress,
+    plan: Plan,
+    frame: pd.DataFrame,
+    weights: Weights,
+    attrs: Mapping[str, Any],
+    labels: pd.Series | None = None,
 ) -> Posterior:
     """The posterior in the data's own units. Its components are assembled on first use."""
     family, record = plan.model.family, progress.record()
@@ -57,7 +62,7 @@ def to_posterior(
         }
     # The result must pickle, so it keeps none of the run's devices or of the weights' functions.
     row = jax.tree.map(lambda leaf: np.array(leaf[..., :1]), plan.model.rows)
-    model = plan.model.replace(weights=None, rows=row, repulsion=None)
+    model = plan.model.replace(weights=None, rows=row, repulsion=None, known=None)
     remains = dataclasses.replace(plan, model=model, mesh=None, sampler=Sampler())
     posterior = Posterior(
         draws=draws,
@@ -67,6 +72,7 @@ def to_posterior(
         allocation_stride=progress.label_stride,
         warmup=warmup,
         data=frame,
+        labels=labels,
         family=family,
         weights=weights,
         attrs=attrs,

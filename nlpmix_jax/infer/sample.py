@@ -23,6 +23,7 @@ from nlpmix_jax.infer.warnings import warn_about_count
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.diagnostics import problem, warn_unless_mixed
 from nlpmix_jax.posterior.fit import PROCESS
+from nlpmix_jax.posterior.known import row_tables
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
@@ -34,6 +35,7 @@ def sample(
     family: Family | None = None,
     weights: Weights | None = None,
     *,
+    labels: Any = None,
     repulsion: str | None = None,
     sampler: str | None = None,
     num_chains: int = 4,
@@ -61,6 +63,8 @@ def sample(
         weights: a weights distribution, or a function of no arguments that draws hyperparameters
             with `numpyro.sample` and returns one. By default FMG's dynamic MFM, with
             K - 1 ~ BNB(1, 4, 3) and alpha ~ F(6, 3); under repulsion, a static one with FSR's q.
+        labels: a label for each row, missing where it is unknown. Rows with one label share a
+            cluster, and rows with different labels do not. The others may also form new clusters.
         repulsion: "mom", "emom" or "hellinger", for a non-local prior on the components.
         sampler: "telescoping", "conditional" or "marginal". By default the first for an MFM and
             the second for a `NormIFPP`.
@@ -95,6 +99,7 @@ def sample(
         target = choices.check_target(target_ess)
         entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
         frame = inputs.read_data(y, drop_constants=family is None)
+        labels = row_tables.read_labels(y, frame.index, labels)
         device = placement.choose_device(frame.shape, num_chains, mesh, begun_on(checkpoint))
         stack.enter_context(placement.running_on(device))
         notes: dict[str, str] = {}
@@ -104,7 +109,7 @@ def sample(
         model, weights = choices.choose_model(
             frame, family, weights, repulsion, max_components, shards
         )
-        model = sharding.lay_out(model, mesh, num_chains)
+        model = sharding.lay_out(choices.with_known_rows(model, labels), mesh, num_chains)
         usual = choices.choose_num_samples(len(frame), num_samples, model.family)
         is_open = target and num_samples is None
         num_samples = choices.most_samples(model, num_chains, usual) if is_open else usual
@@ -129,7 +134,7 @@ def sample(
         def to_posterior(progress: Progress) -> Posterior:
             run = progress.efforts, progress.trace, progress.sweeps, num_warmup, len(frame)
             own = attrs | ({"effort": effort.kept_share(*run)} if chosen.split_merge else {})
-            return results.to_posterior(progress, plan, frame, weights, own)
+            return results.to_posterior(progress, plan, frame, weights, own, labels)
 
         saver = None
         if checkpoint is not None:

@@ -47,7 +47,10 @@ def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.Dat
 def log_terms(
     posterior: Fit, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
 ) -> Float[np.ndarray, "m rows"]:
-    """log(weight f(row | component)) for the components at `picks`."""
+    """log(weight f(row | component)) for the components at `picks`.
+
+    A fitted row with a known label has all its weight on that label's component.
+    """
     components = posterior.components
     parameters = {name: value[picks] for name, value in components.parameters.items()}
     terms = posterior.likelihood.log_density(parameters, components.owners[picks], x, **settings)
@@ -58,7 +61,13 @@ def log_terms(
             "component. Check that the row lies in the model's support."
         )
     with np.errstate(divide="ignore"):
-        return terms + np.log(components.weights[picks], dtype=np.float64)[:, None]
+        log_weights = np.log(components.weights[picks], dtype=np.float64)[:, None]
+    if x is None and posterior.labels is not None:
+        codes = posterior.labels.cat.codes.to_numpy()
+        places = picks - components.starts.ravel()[components.owners[picks]]
+        own = np.where(places[:, None] == codes, 0.0, -np.inf)
+        log_weights = np.where(codes < 0, log_weights, own)
+    return terms + log_weights
 
 
 def log_mixtures(

@@ -16,6 +16,7 @@ from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.fitted_prior import TracedPrior, as_fitted
+from nlpmix_jax.posterior.known import cluster_names
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
 from nlpmix_jax.posterior.partitions.search import best_partition
@@ -28,6 +29,9 @@ PROCESS = "Dirichlet process"
 
 class Fit:
     """The draws, the data and the model. `Posterior` adds the answers, and lists the attributes."""
+
+    # Older pickles lack these.
+    labels: pd.Series | None = None
 
     def __init__(
         self,
@@ -46,7 +50,9 @@ class Fit:
         sample_stats: Mapping[str, Int[np.ndarray, "chain draw"]] | None = None,
         live_components: Callable[[], Components] | None = None,
         warmup: dict[str, np.ndarray] | None = None,
+        labels: pd.Series | None = None,
     ) -> None:
+        self.labels = labels
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
         self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
@@ -132,7 +138,10 @@ class Fit:
     def partition(self, loss: str = "vi") -> pd.Series:
         """The partition with the least mean `loss`, "vi" or "binder", over the draws."""
         if loss not in self._partitions:
-            self._partitions[loss] = best_partition(PartitionDraws.of(self.allocations), loss)
+            best = best_partition(draws := PartitionDraws.of(self.allocations), loss)
+            if self.labels is not None:
+                best = cluster_names.keep_apart(self.labels, best, draws)
+            self._partitions[loss] = best
         return as_series(self, self._partitions[loss])
 
     @usual_settings()
@@ -152,5 +161,8 @@ class Fit:
 
 
 def as_series(posterior: Fit, labels: Labels) -> pd.Series:
-    """Labels on the data's index."""
+    """A partition on the data's index. Known clusters go by their labels."""
+    named = None if posterior.labels is None else cluster_names.named(posterior.labels, labels)
+    if named is not None:
+        return named
     return pd.Series(np.array(labels, np.int64), posterior.data.index, name="cluster")

@@ -215,7 +215,7 @@ def clusters(
         ax.scatter(own[:, 0], own[:, 1], size, linewidths=0, **style)
     if len(names) == 2 and not project:
         _ellipses(posterior, partition, names, ax)
-    if len(names) == 1 and partition is not None:
+    if len(names) == 1 and (partition is not None or posterior.labels is not None):
         ax.set_yticks(range(len(titles)), list(map(_plain, titles)))
     ax.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]) if len(names) == 2 else "cluster")
     return _legend(ax, markerscale=math.sqrt(20 / size))

@@ -26,6 +26,7 @@ class Posterior(Fit):
         draws: label-free (chain, draw, ...) arrays: `num_clusters`, `num_components`,
             `data_log_likelihood`, hyperparameters, and what the components share.
         data: the fitted rows.
+        labels: the known labels, as a `category`, or None. Label j has component j in every draw.
         family: the bound family, or None for a hand-written model.
         allocations: each row's component, in draws 0, `allocation_stride`, ...
         sample_stats: (chain, draw) counts `<move>_tried` and `<move>_accepted` for each of the
@@ -60,6 +61,9 @@ class Posterior(Fit):
 
     def partition(self, loss: str = "vi") -> pd.Series:
         """A cluster for each row, on the data's index. Cluster 0 is the largest.
+
+        Known clusters go by their labels. The others follow from the largest down, as "new 1",
+        "new 2", or with the next numbers if the labels are integers.
 
         Args:
             loss: "vi" or "binder" minimises the mean, over the draws, of the variation of

@@ -84,6 +84,9 @@ def replicates(
         own = components.positions(draw)
         weights = components.weights[own].astype(np.float64)
         picks = rng.choice(own, len(posterior.data), p=weights / weights.sum())
+        if posterior.labels is not None:
+            codes = posterior.labels.cat.codes.to_numpy()
+            picks = np.where(codes < 0, picks, own[codes])
         sets.append(_simulate(posterior, rng, picks, {}))
     return np.reshape(sets, (*draws.shape, *posterior.data.shape))
 

@@ -53,7 +53,9 @@ def allocate(
                 model.family, params, log_weights, num_live, rows, inverse_temperature
             )
 
-        log_weights = log_weights_of(chunk * old.size + jnp.arange(old.size))
+        log_weights = log_weights_of(numbers := chunk * old.size + jnp.arange(old.size))
+        if model.known is not None:
+            log_weights = model.known.restrict(log_weights, numbers)
         if model.is_long and len(log_weights) > _BLOCK:
             drawn = _draw_by_blocks(noise.fork(chunk), logits, params, log_weights, num_live, old)
         else:

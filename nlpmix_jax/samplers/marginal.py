@@ -40,6 +40,7 @@ class MarginalSweep(Sweep):
                 "The marginal sampler needs independent components, so it cannot take a repulsion. "
                 "Leave the sampler unset."
             )
+        self.refuse_known_rows("The marginal sampler", "Use the conditional sampler")
         super().check()
         if self.model.num_shards > 1:
             raise ValueError(

@@ -81,6 +81,7 @@ class RepelledSweep(Sweep):
         return self.weights.update_given_count(noise, state, self.model)
 
     def check(self) -> None:
+        self.refuse_known_rows("A repulsion", "Drop the repulsion")
         super().check()
         weights, size = self.model.weights, self.model.repulsion.log_normalizers.shape[-1]
         log_pmf = weights.log_pmf

@@ -18,8 +18,11 @@ _LLOYD_ITERATIONS = 8
 def kmeans_labels(
     noise: Noise, model: Model, clusters: int
 ) -> tuple[Int[Array, " n"], Int[Array, " clusters"]]:
-    """Labels and sizes after a few of Lloyd's iterations from random rows."""
-    embed = model.family.embed
+    """Labels and sizes after a few of Lloyd's iterations from random rows.
+
+    Known labels take the first clusters, and start them from their own rows.
+    """
+    embed, known = model.family.embed, model.known
     padding = jnp.where(row_numbers(model) < model.num_rows, 0, -1).astype(jnp.int32)
 
     def iterate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -29,6 +32,9 @@ def kmeans_labels(
             points = embed(rows)
             distances = jnp.sum((points - centres[:, :, None]) ** 2, axis=1)
             labels = jnp.where(old < 0, -1, jnp.argmin(distances, axis=0)).astype(jnp.int32)
+            if known is not None:
+                own = known.slot_of(chunk * old.size + jnp.arange(old.size))
+                labels = jnp.where(own < 0, labels, own)
             sums = dot(membership(labels, clusters), points.T)
             return (sums, count_labels(labels, clusters)), labels
 
@@ -36,6 +42,9 @@ def kmeans_labels(
         return jnp.where(sizes[:, None] > 0, sums / sizes[:, None], centres), labels, sizes
 
     seeds = embed(gather_rows(model, model.rows, noise.integer(model.num_rows, (clusters,)))).T
+    if known is not None:
+        points = embed(gather_rows(model, model.rows, jnp.ravel(known.examples)))
+        seeds = seeds.at[: known.count].set(points.reshape(len(points), known.count, -1).mean(2).T)
     first = (seeds, padding, jnp.zeros(clusters, jnp.int32))
     return lax.fori_loop(0, _LLOYD_ITERATIONS, iterate, first)[1:]
 
@@ -43,6 +52,8 @@ def kmeans_labels(
 def start_state(noise: Noise, model: Model, init_clusters: int, slots: int) -> State:
     """A state with at most `init_clusters` clusters, and all its components live."""
     family = model.family
+    if model.known is not None:
+        init_clusters = max(init_clusters, model.known.count)
     labels, sizes = kmeans_labels(noise, model, min(init_clusters, slots))
     labels, sizes, _ = filled_first(labels, jnp.pad(sizes, (0, slots - sizes.size)), ())
 

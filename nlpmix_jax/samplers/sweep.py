@@ -12,7 +12,7 @@ from nlpmix_jax.families.base import Params, Stats
 from nlpmix_jax.numerics.batching import map_first
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import Allocation, count_filled, filled_first
-from nlpmix_jax.samplers.model import Model
+from nlpmix_jax.samplers.model import Model, largest_count
 from nlpmix_jax.samplers.moves.move import Context, Move
 from nlpmix_jax.samplers.rows import refresh_stats
 from nlpmix_jax.samplers.start import start_state
@@ -109,6 +109,22 @@ class Sweep:
     def check(self) -> None:
         """Raise if the sweep is not exact for the model."""
         self.weights.check(self.model)
+        known, weights = self.model.known, self.model.weights
+        if known is not None and known.count > (most := largest_count(weights)):
+            raise ValueError(
+                f"There are {known.count} different labels, each of which needs a component, and "
+                f"the weights allow at most {most}. Raise max_components or the number of "
+                "components, or join some labels."
+            )
+
+    def refuse_known_rows(self, by: str, advice: str) -> None:
+        """Raise if the model has labels or covariates, for a sweep that would ignore them."""
+        if self.model.known is not None:
+            raise ValueError(f"{by} cannot be combined with known labels. {advice}.")
+
+    def in_warmup(self, is_early: Bool[Array, ""]) -> "Sweep":
+        """The sweep, with weights that ignore any covariates if it `is_early` in warm-up."""
+        return self
 
     def start(self, noise: Noise, init_clusters: int, slots: int) -> State:
         """A first state."""
@@ -133,6 +149,8 @@ class Sweep:
         cap = self.model.weights.max_components
         if self.model.weights.is_fixed and not self.weights.skips_dormant:
             return cap
+        if self.model.known is not None:
+            init_clusters = max(init_clusters, self.model.known.count + _MARGIN)
         slots = max(_INITIAL_SLOTS + _MARGIN * bool(self.suited_moves), init_clusters + _MARGIN)
         return cap if cap <= slots + _MARGIN else slots
 

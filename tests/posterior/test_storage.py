@@ -172,8 +172,8 @@ def test_bad_files_are_named_as_such(path):
     with pytest.raises(ValueError, match="not saved by nlpmix_jax"):
         nm.load(path)
     with h5netcdf.File(path, "w") as file:
-        file.attrs["nlpmix_jax_format"] = 2
-    with pytest.raises(ValueError, match=r"newer format 2.*Upgrade"):
+        file.attrs["nlpmix_jax_format"] = 3
+    with pytest.raises(ValueError, match=r"newer format 3.*Upgrade"):
         nm.load(path)
 
 

@@ -15,10 +15,11 @@ def partitions(n):
     return np.array(found)
 
 
-def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale, clusters=None):
+def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale, clusters=None, factor=None):
     """The `result` of an enumerated case, for Dirichlet(concentration) weights and K+ if given.
 
-    A callable `concentration` is the partition's prior, given the sizes.
+    A callable `concentration` is the partition's prior, given the sizes. `factor(labels)`
+    multiplies the prior of a partition, by one number or by one for each K.
     """
     y, counts = np.asarray(y), np.arange(1, len(count_pmf) + 1)
 
@@ -39,6 +40,7 @@ def exact_posterior(y, count_pmf, concentration, *, loc, g, df, scale, clusters=
             row[:] = count_pmf * special.perm(counts, len(sizes))
             row *= special.poch(concentration, sizes).prod()
             row /= special.poch(counts * concentration, len(y))
+        row *= 1.0 if factor is None else factor(own)
         row *= np.exp(sum(log_marginal(tuple(np.flatnonzero(own == j))) for j in set(own)))
     joint /= joint.sum()
     each = joint.sum(axis=1)

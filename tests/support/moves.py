@@ -45,6 +45,8 @@ class _OneMove(Sweep):
             return state
         rows = row_numbers(model)
         labels = jnp.where(rows < model.num_rows, rows % clusters, -1)
+        if model.known is not None:
+            labels = jnp.where(model.known.holds(rows), model.known.slot_of(rows), labels)
         return state._replace(
             labels=labels,
             sizes=count_labels(join_shards(model, labels), slots),
@@ -64,11 +66,11 @@ class Alone(TelescopingSampler):
         return _OneMove(model, super().bind(model).weights, (move,))
 
 
-def tiny_case(move):
+def tiny_case(move, factor=None):
     """The data, family and weights of `nm.sample`, and the posterior that the move must keep."""
     weights = nm.StaticMFM(dist.DiscreteUniform(1, CAP), CONCENTRATION, CAP)
     pmf, clusters = np.full(CAP, 1 / CAP), FIXED_CLUSTERS.get(move)
-    result = exact_posterior(ROWS, pmf, CONCENTRATION, **PRIOR, clusters=clusters)
+    result = exact_posterior(ROWS, pmf, CONCENTRATION, **PRIOR, clusters=clusters, factor=factor)
     return (ROWS, nm.families.Normal(**PRIOR), weights), result
 
 

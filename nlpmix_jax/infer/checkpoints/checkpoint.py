@@ -24,7 +24,8 @@ from nlpmix_jax.posterior.storage import files
 from nlpmix_jax.samplers.state import State
 
 # Any exact sweep can continue a chain, so a change to the sweeps alone needs no new format.
-_FORMAT = 3
+# Earlier releases would continue a run without its labels or covariates, so those have their own.
+_FORMAT, _KNOWN_ROWS_FORMAT = 3, 4
 _ADVICE = "Use another path, or delete the file to start again."
 _SHORTEST_INTERVAL_SECONDS = 2.0
 # Writing takes at most about a twentieth of a run.
@@ -68,15 +69,15 @@ class Checkpoint:
         if saved is None:
             raise ValueError(f"{self.path} is a saved posterior, not a checkpoint. {_ADVICE}")
         is_first_format = "format" not in saved
+        old = {name.removeprefix("settings."): value for name, value in saved.items()}
         if is_first_format:
             difference = first_format.first_difference(saved, *self._run)
             saved |= first_format.counts(saved)
-        elif saved["format"] > _FORMAT:
+        elif saved["format"] > _KNOWN_ROWS_FORMAT:
             raise ValueError(f"{self.path} is a checkpoint of a later release. Upgrade nlpmix_jax.")
         else:
-            old = {name.removeprefix("settings."): value for name, value in saved.items()}
             difference = settings.first_difference(old, self._settings)
-        if difference is not None:
+        if difference := difference or settings.first_unshared(old, self._settings):
             raise ValueError(f"The checkpoint {self.path} differs in its {difference}. {_ADVICE}")
         sweeps, size, stride = (int(saved[at]) for at in ("sweeps", "batch_size", "label_stride"))
         if sweeps > plan.num_sweeps or stride > plan.label_stride:
@@ -116,7 +117,9 @@ class Checkpoint:
             return
         raw = progress.record()
         counts = {
-            "format": _FORMAT,
+            "format": _KNOWN_ROWS_FORMAT
+            if settings.first_unshared({}, self._settings)
+            else _FORMAT,
             "sweeps": progress.sweeps,
             "platform": current_device().platform,
             "effort": progress.efforts,

@@ -44,7 +44,16 @@ def describe(plan: Plan, frame: pd.DataFrame, sampler: str) -> Fields:
         "num_warmup": plan.num_warmup,
         "thinning": plan.thinning,
     }
+    if model.known is not None:
+        slots = model.known.slots[: len(frame)]
+        settings["labels"] = hashlib.sha256(slots.astype("<i4").tobytes()).hexdigest()
     return {name: np.asarray(value) for name, value in settings.items()}
+
+
+def first_unshared(saved: Fields, current: Fields) -> str | None:
+    """What only one of the two runs knows about its rows, if anything."""
+    names = ("labels", "covariates")
+    return next((name for name in names if (name in saved) != (name in current)), None)
 
 
 def first_difference(saved: Fields, current: Fields) -> str | None:

@@ -12,7 +12,9 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
+from nlpmix_jax.posterior.known.cluster_names import names_of
 from nlpmix_jax.posterior.limits import spaced
+from nlpmix_jax.posterior.partitions.assessment import given_labels
 from nlpmix_jax.posterior.partitions.label_matching import (
     Features,
     Names,
@@ -84,13 +86,16 @@ def relabel(posterior: Fit, num_clusters: int | None) -> Relabeled:
         name: ("cluster", *posterior.axes.names(name, value.shape[1:]))
         for name, value in values.items()
     }
+    coords = dict(posterior.axes.coords)
+    if posterior.labels is not None:
+        coords["cluster"] = list(names_of(posterior.labels, k))
     return Relabeled(
         num_clusters=k,
         probability=float(np.mean(counts == k)),
         non_permutation_rate=found.non_permutation_rate,
         method=found.method,
         draws={name: value[positions] for name, value in values.items()},
-        axes=Axes(dims, posterior.axes.coords),
+        axes=Axes(dims, coords),
     )
 
 
@@ -115,10 +120,17 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
         raise ValueError(f"No draw has {k} clusters; they have {np.unique(counts).tolist()}.")
     components = posterior._components_at_hand()
     positions = components.starts.ravel()[draws, None] + np.arange(k)
-    names, is_permutation = match_labels(_points(posterior.axes, components, positions))
+    # Known clusters have their names already.
+    known = 0 if posterior.labels is None else len(posterior.labels.cat.categories)
+    names, is_permutation = np.tile(np.arange(k), (draws.size, 1)), np.ones(draws.size, bool)
+    if known < k:
+        rest, is_permutation = match_labels(
+            _points(posterior.axes, components, positions[:, known:])
+        )
+        names[:, known:] = known + rest
     rate, method = float(np.mean(~is_permutation)), "assignment"
     stored, labels = _stored(posterior, draws)
-    if (renamed := match_rows(labels, names[stored])) is not None:
+    if not known and (renamed := match_rows(labels, names[stored])) is not None:
         draws, positions = draws[stored], positions[stored]
         (names, is_permutation), method = renamed, "allocations"
         rate = float(np.mean(~is_permutation))
@@ -126,7 +138,9 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
         draws, names, positions = (part[is_permutation] for part in (draws, names, positions))
         method = "clustering"
     sizes = np.bincount(names.ravel(), components.sizes[positions].ravel())
-    return _Identified(draws, _numbering(posterior, draws, names, sizes)[names], rate, method)
+    return _Identified(
+        draws, _numbering(posterior, draws, names, sizes, known)[names], rate, method
+    )
 
 
 def _points(axes: Axes, components: Components, positions: Int[np.ndarray, "draws k"]) -> Features:
@@ -159,15 +173,16 @@ def _votes(
 
 
 def _numbering(
-    posterior: Fit, draws: Int[np.ndarray, " draws"], names: Names, sizes: np.ndarray
+    posterior: Fit, draws: Int[np.ndarray, " draws"], names: Names, sizes: np.ndarray, known: int
 ) -> Int[np.ndarray, " k"]:
     """Number the clusters as `partition()` does its own, and any others after them, by size."""
     from scipy.optimize import linear_sum_assignment
 
-    labels, votes = posterior.partition().to_numpy(), _votes(posterior, draws, names)
+    labels, votes = given_labels(posterior, None)[0], _votes(posterior, draws, names)
     overlap = np.stack([np.bincount(labels, column) for column in votes.T])
     clusters, partners = linear_sum_assignment(overlap, maximize=True)
     rank = np.full(len(sizes), np.inf)
     if overlap.any():
         rank[clusters] = partners
+    rank[:known] = np.arange(-known, 0)
     return np.argsort(np.lexsort((-sizes, rank)))

@@ -28,7 +28,8 @@ from nlpmix_jax.posterior.storage.netcdf import (
     put_named,
 )
 
-FORMAT = 1
+# Earlier releases would ignore labels and covariates, so a file that holds them has the second.
+FORMAT, KNOWN_ROWS_FORMAT = 1, 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Failures that say nothing of the file's contents.
 _SYSTEM_ERRORS = (errno.EACCES, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOENT)
@@ -49,13 +50,13 @@ def write(
         priors: whether to compute and store the prior pmfs; by default, only without `extra`.
     """
     with atomic_file(path) as file:
-        file.attrs["nlpmix_jax_format"] = FORMAT
         if posterior is not None:
             _write_posterior(file, posterior)
             if extra is None if priors is None else priors:
                 _write_priors(file, posterior)
         if extra is not None:
             put_named(file.create_group("checkpoint"), extra)
+        file.attrs["nlpmix_jax_format"] = KNOWN_ROWS_FORMAT if "known" in file.groups else FORMAT
         integrity.seal(file)
 
 
@@ -121,6 +122,11 @@ def _write_posterior(file: Group, posterior: Fit) -> None:
     group = file.create_group("observed_data")
     group.attrs["table"] = json.dumps(encode_table(posterior.data, group, "observation"))
 
+    known = {"labels": posterior.labels}
+    if any(each is not None for each in known.values()):
+        group = file.create_group("known")
+        group.attrs["table"] = json.dumps(encode(known, group))
+
     group = file.create_group("model")
     parts = {"family": posterior.family, "attrs": posterior.attrs}
     for name, value in (parts | {"dims": axes.dims, "coords": axes.coords}).items():
@@ -169,7 +175,9 @@ def _read_posterior(file: Group, kind: type[AnyFit]) -> AnyFit:
         for name in ("num_clusters", "num_components")
         if group is not None and name in group.variables
     }
+    known = described("known", "table") if "known" in file.groups else {}
     return kind(
+        labels=known.get("labels"),
         draws=get_named(file["posterior"]),
         components=components,
         allocations=get_array(file["allocations"], "labels"),
@@ -199,7 +207,7 @@ def _opened(path: FilePath) -> Iterator[Group]:
         integrity.check_links(location)
         with h5netcdf.File(location, "r") as file:
             version = file.attrs.get("nlpmix_jax_format")
-            if np.ndim(version) == 0 and version == FORMAT:
+            if np.ndim(version) == 0 and version in (FORMAT, KNOWN_ROWS_FORMAT):
                 integrity.check_layout(file)
                 yield file
                 return
@@ -218,9 +226,9 @@ def _opened(path: FilePath) -> Iterator[Group]:
             f"{path} is cut short or damaged ({type(error).__name__}: {error}). Copy it again, or "
             "repeat the run."
         ) from error
-    if isinstance(version, int | np.integer) and version > FORMAT:
+    if isinstance(version, int | np.integer) and version > KNOWN_ROWS_FORMAT:
         raise ValueError(
-            f"{path} is in the newer format {version}; this version reads format {FORMAT}. "
-            "Upgrade nlpmix_jax."
+            f"{path} is in the newer format {version}; this version reads up to "
+            f"{KNOWN_ROWS_FORMAT}. Upgrade nlpmix_jax."
         )
     raise ValueError(f"{foreign}. Try arviz.from_netcdf or xarray.open_datatree.")

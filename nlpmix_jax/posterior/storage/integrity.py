@@ -22,6 +22,7 @@ _GROUPS = (
     "components",
     "allocations",
     "observed_data",
+    "known",
     "model",
     "induced_prior",
     "checkpoint",
@@ -90,6 +91,10 @@ def check_posterior(posterior: Fit) -> None:
     kept = counts[:, ::stride]
     require(labels.shape == (*kept.shape, len(posterior.data)), "the labels have the wrong shape")
     require(labels.min() >= 0 and (labels.max(axis=-1) < kept).all(), "a label is out of range")
+    if posterior.labels is not None:
+        codes = posterior.labels.cat.codes.to_numpy()
+        agree = codes.shape == labels.shape[-1:] and ((codes < 0) | (labels == codes)).all()
+        require(agree, "its draws contradict the known labels")
     if posterior.warmup is not None:
         shapes = dict.fromkeys(("num_clusters", "data_log_likelihood"), counts.shape[:1])
         shapes["allocations"] = (len(counts), watched_rows(len(posterior.data)).size)

@@ -24,6 +24,7 @@ class Anchors:
         candidates: how many random rows are ranked by their distance from the nearest landmark.
         landmarks: how many random rows serve as those, at most.
         most_isolated: the isolated row's rank is log-uniform up to this.
+        known_share: with known labels, this share of the random rows are among those that have one.
     """
 
     most_neighbours: int = 32
@@ -32,12 +33,17 @@ class Anchors:
     candidates: int = 512
     landmarks: int = 128
     most_isolated: int = 32
+    known_share: float = 0.3
 
     def draw(
         self, noise: Noise, common: Noise, model: Model, attempts: int
     ) -> Int[Array, "attempts 2"]:
         """Each attempt's pair. What the attempts share comes from `common`."""
         picks = noise.integer(model.num_rows, (attempts, 1 + self.most_neighbours))
+        if (known := model.known) is not None:
+            examples = jnp.ravel(known.examples)[noise.integer(known.examples.size, (attempts,))]
+            is_example = noise.uniform((attempts,)) < self.known_share
+            picks = picks.at[:, 0].set(jnp.where(is_example, examples, picks[:, 0]))
         points = model.family.embed(gather_rows(model, model.rows, picks.ravel()))
         points = points.reshape(-1, *picks.shape)
         distances = jnp.sum((points - points[..., :1]) ** 2, axis=0)
@@ -45,10 +51,15 @@ class Anchors:
         allowed = (jnp.arange(picks.shape[1]) <= few) & (picks != picks[:, :1])
         nearest = jnp.argmin(jnp.where(allowed, distances, jnp.inf), axis=1)
         pairs = jnp.stack([picks[:, 0], picks[jnp.arange(attempts), nearest]], axis=1)
-        if model.row_limit < self.many_rows:
+        if model.row_limit >= self.many_rows:
+            is_isolated = noise.uniform((attempts, 1)) < self.isolated_share
+            isolated = self._isolated(noise, common, model, attempts)
+            pairs = jnp.where(is_isolated, isolated if known is None else isolated[:, ::-1], pairs)
+        if known is None:
             return pairs
-        is_isolated = noise.uniform((attempts, 1)) < self.isolated_share
-        return jnp.where(is_isolated, self._isolated(noise, common, model, attempts), pairs)
+        # A split leaves the labelled rows with the first anchor, so one of them goes first, and an
+        # isolated row second.
+        return jnp.where(known.holds(pairs[:, 1:]), pairs[:, ::-1], pairs)
 
     def _isolated(
         self, noise: Noise, common: Noise, model: Model, attempts: int

@@ -97,7 +97,7 @@ class BirthDeath(Move):
     def propose(self, noise: Noise, state: State, context: Context) -> Proposal:
         model, slots, kind = context.model, state.sizes.size, noise.uniform()
         dies, is_born = kind > self.single_share, kind < 1 - self.single_share
-        chosen = _categorical(noise, self._log_choices(state.sizes))
+        chosen = _categorical(noise, self._log_choices(model, state.sizes))
         # With no death this slot is empty, so the base is the state itself.
         slot = jnp.where(dies, chosen, count_filled(state.sizes))
         base, log_death, log_odds_before = _death(noise, state, model, slot)
@@ -116,7 +116,7 @@ class BirthDeath(Move):
 
         # log R of the old cluster and of the new: its death into the base, over its birth from it.
         log_deaths = jnp.stack([log_death, _log_death(noise, moved, model, slot, base.labels)])
-        choices = jnp.stack([self._log_choices(each)[slot] for each in (state.sizes, sizes)])
+        choices = jnp.stack([self._log_choices(model, each)[slot] for each in (state.sizes, sizes)])
         counts = jnp.stack([state.sizes[slot], sizes[slot]])
         old, new = choices - jnp.log(counts) + log_deaths - log_anchor - log_births
 
@@ -127,6 +127,8 @@ class BirthDeath(Move):
         moved, gain, rounding = collapsed.posterior_ratio(noise, state, moved, context, changed)
         others = (jnp.arange(slots) != slot) & (state.sizes > 0)
         keeps_others = others.any() & ((sizes > 0) >= others).all()
+        if model.known is not None:
+            keeps_others &= slot >= model.known.count
         return Proposal(
             moved,
             log_ratio=gain + jnp.where(is_born, new, 0.0) - jnp.where(dies, old, 0.0),
@@ -173,8 +175,10 @@ class BirthDeath(Move):
         start = jnp.where(self._seeds(noise, model, births), jnp.inf, -jnp.inf)
         return lax.fori_loop(0, self.rounds, one_round, start.astype(births.log_fits.dtype))
 
-    def _log_choices(self, sizes: Int[Array, " slots"]) -> Float[Array, " slots"]:
-        """Each cluster's log probability of being the one that dies."""
+    def _log_choices(self, model: Model, sizes: Int[Array, " slots"]) -> Float[Array, " slots"]:
+        """Each cluster's log probability of being the one that dies. A known one never does."""
+        if model.known is not None:
+            sizes = sizes.at[: model.known.count].set(0)
         return log_softmax(jnp.where(sizes > 0, self.size_power * jnp.log(sizes), -jnp.inf))
 
     def _seeds(self, noise: Noise, model: Model, births: Births) -> Bool[Array, "2 n"]:
@@ -227,12 +231,14 @@ def _log_death(
 
 
 def _log_fits(noise: Noise, base: State, model: Model) -> Float[Array, " n"]:
-    """`Births.log_fits`. Padding may not leave, nor a row that is alone."""
+    """`Births.log_fits`. Padding may not leave, nor a row that is alone or has a label."""
 
     def visit(chunk: Array, rows: Rows, own: Int[Array, " n"]) -> tuple[None, Array]:
         logits = collapsed.label_logits(noise, base, model, rows, own)
         fits = jnp.take_along_axis(logits, own[None], axis=0)[0]
         fits = jnp.nan_to_num(fits, posinf=0.0, neginf=0.0)
+        if model.known is not None:
+            own = jnp.where(model.known.holds(chunk * own.size + jnp.arange(own.size)), -1, own)
         return None, jnp.where((own >= 0) & (base.sizes[own] > 1), fits, jnp.inf)
 
     return map_rows(model, visit, base.labels)[1]

@@ -46,6 +46,8 @@ class CollapsedReallocation(Move):
         def forwards(chunk: Array, rows: Rows, old: Int[Array, " n"]) -> tuple[tuple, tuple]:
             uniforms = noise.fork(chunk).block((2, old.size))
             is_chosen = (uniforms[1] < share) & (old >= 0)
+            if model.known is not None:
+                is_chosen &= ~model.known.holds(chunk * old.size + jnp.arange(old.size))
             # A row that is alone stays.
             movers = is_chosen & (state.sizes[old] > 1)
             logits = collapsed.label_logits(noise, state, model, rows, old)

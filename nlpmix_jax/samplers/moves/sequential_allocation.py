@@ -82,19 +82,25 @@ class SequentialAllocation:
         """Split the rows of the anchors' clusters, all in one order that comes from `common`.
 
         Where the anchors lie in two clusters, the first split is those clusters as they are, with
-        the probability that it would have been drawn.
+        the probability that it would have been drawn. A row with a known label is not drawn: it
+        stays with the anchor of its own cluster, or with the first if they share it.
         """
         family, shape, count = model.family, (len(anchors), num_splits, 2), model.row_limit
         blocks = self._blocks(common, model)
         width, slots = blocks.shape[1], gather_rows(model, labels, anchors)
         is_given = ((slots[:, :1] != slots[:, 1:]) & (jnp.arange(num_splits) == 0))[..., None]
 
-        def gather(block: Int[Array, " width"], uniforms: Array) -> tuple[Rows, Array, Array]:
+        def gather(block: Int[Array, " width"], uniforms: Array) -> tuple[Rows, Array, Array, Any]:
             rows, own = gather_rows(model, (model.rows, labels), jnp.minimum(block, count - 1))
             is_free = (block < count) & (block != anchors[:, :1]) & (block != anchors[:, 1:])
             is_free = (is_free & ((own == slots[:, :1]) | (own == slots[:, 1:])))[:, None]
             given = jnp.where(own == slots[:, 1:], TO_SECOND, TO_FIRST)[:, None]
-            return rows, jnp.where(is_given, given, uniforms), is_free + 0.0
+            uniforms = jnp.where(is_given, given, uniforms)
+            if model.known is None:
+                return rows, uniforms, is_free + 0.0, None
+            is_held = model.known.holds(block)
+            held = jnp.where(own == slots[:, :1], TO_FIRST, TO_SECOND)[:, None]
+            return rows, jnp.where(is_held, held, uniforms), is_free + 0.0, is_held
 
         draws = (len(blocks), *shape[:2], width)
         is_gathered = math.prod(draws) <= self.most_precomputed and not model.is_long
@@ -102,7 +108,8 @@ class SequentialAllocation:
         def allocate(carry: tuple, step: Any) -> tuple[tuple, Array]:
             number, stats, sizes, log_probs = carry
             stream = noise.fork(number)
-            rows, uniforms, is_free = step if is_gathered else gather(step, stream.block(draws[1:]))
+            step = step if is_gathered else gather(step, stream.block(draws[1:]))
+            rows, uniforms, is_free, is_held = step
             fits = compute_once(jnp.asarray, family.log_guide(stream, shared, stats, rows))
             fits = fits.reshape(*shape, width)
             prior_odds = jnp.log((sizes[..., 1:] + 0.5) / (sizes[..., :1] + 0.5))
@@ -111,7 +118,8 @@ class SequentialAllocation:
             members = compute_once(_members, sides)
             added = family.summarize_overlapping(rows, members.reshape(-1, width))
             sizes += members.sum(axis=-1).astype(jnp.int32)
-            carry = (number + 1, family.merge(stats, added), sizes, log_probs - jnp.abs(sides))
+            drawn = sides if is_held is None else ~is_held * sides
+            carry = (number + 1, family.merge(stats, added), sizes, log_probs - jnp.abs(drawn))
             return carry, sides > 0
 
         seeds = jnp.broadcast_to(anchors[:, None], shape).ravel()

@@ -1,0 +1,1 @@
+"""Known labels and covariates: reading them, and the answers that use them."""
