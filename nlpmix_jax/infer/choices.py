@@ -23,9 +23,10 @@ from nlpmix_jax.families.wide.cells import WideFamily
 from nlpmix_jax.infer import effort, inputs
 from nlpmix_jax.infer.results import RESERVED_NAMES
 from nlpmix_jax.posterior.diagnostics import MANY_CHAINS
+from nlpmix_jax.posterior.known.coding import AXIS, COEFFICIENT, INTERCEPT, Coding
 from nlpmix_jax.posterior.limits import physical_memory
 from nlpmix_jax.samplers.conditional import ConditionalSampler
-from nlpmix_jax.samplers.known import KnownLabels
+from nlpmix_jax.samplers.known import Design, KnownLabels
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model, assemble, largest_count, round_up
 from nlpmix_jax.samplers.sampler import Sampler
@@ -116,11 +117,21 @@ def choose_model(
     return assemble(frame, bound, prior, repulsion=penalty, num_shards=num_shards), weights
 
 
-def with_known_rows(model: Model, labels: pd.Series | None) -> Model:
+def with_known_rows(
+    model: Model, labels: pd.Series | None, covariates: pd.DataFrame | None = None
+) -> Model:
     """The model given these, as `row_tables.py` reads them."""
     limit = round_up(model.num_rows)
     known = None if labels is None else KnownLabels.of(labels.cat.codes.to_numpy(), limit)
-    return model.replace(known=known)
+    if covariates is None:
+        return model.replace(known=known)
+    family = model.family
+    if taken := {INTERCEPT, COEFFICIENT, AXIS} & {*family.parameter_dims, *family.coords()}:
+        raise ValueError(
+            f"With covariates, the results use the name {taken.pop()!r}. Rename that parameter or "
+            "axis of the family."
+        )
+    return model.replace(known=known, design=Design.of(Coding(covariates).standardized(), round_up))
 
 
 def _count_prior() -> Shifted:

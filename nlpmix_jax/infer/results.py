@@ -22,6 +22,7 @@ from nlpmix_jax.numerics.host import in_float64
 from nlpmix_jax.numerics.machine import physical_memory
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.diagnostics import watched_sweeps
+from nlpmix_jax.posterior.known.coding import Coding
 from nlpmix_jax.posterior.posterior import Posterior
 from nlpmix_jax.programs.cached import cached
 from nlpmix_jax.programs.fingerprints import fingerprint
@@ -41,6 +42,7 @@ def to_posterior(
     weights: Weights,
     attrs: Mapping[str, Any],
     labels: pd.Series | None = None,
+    covariates: pd.DataFrame | None = None,
 ) -> Posterior:
     """The posterior in the data's own units. Its components are assembled on first use."""
     family, record = plan.model.family, progress.record()
@@ -62,17 +64,19 @@ def to_posterior(
         }
     # The result must pickle, so it keeps none of the run's devices or of the weights' functions.
     row = jax.tree.map(lambda leaf: np.array(leaf[..., :1]), plan.model.rows)
-    model = plan.model.replace(weights=None, rows=row, repulsion=None, known=None)
+    model = plan.model.replace(weights=None, rows=row, repulsion=None, known=None, design=None)
     remains = dataclasses.replace(plan, model=model, mesh=None, sampler=Sampler())
+    coding = None if covariates is None else Coding(covariates)
     posterior = Posterior(
         draws=draws,
-        components=functools.partial(_components, record, remains),
-        live_components=functools.partial(_live_components, record, remains),
+        components=functools.partial(_components, record, remains, coding),
+        live_components=functools.partial(_live_components, record, remains, coding),
         allocations=record.labels,
         allocation_stride=progress.label_stride,
         warmup=warmup,
         data=frame,
         labels=labels,
+        covariates=covariates,
         family=family,
         weights=weights,
         attrs=attrs,
@@ -90,9 +94,12 @@ def to_posterior(
     return posterior
 
 
-def _components(record: Record, plan: Plan) -> Components:
+def _components(record: Record, plan: Plan, coding: Coding | None = None) -> Components:
     raw = record.draws
     _check_components_fit(record)
+    if coding is not None:
+        # No component is dormant.
+        return _live_components(record, plan, coding)
     counts = raw.num_components.ravel()
     owners = np.repeat(np.arange(counts.size), counts)
     places = np.arange(owners.size) - (np.cumsum(counts) - counts)[owners]
@@ -113,11 +120,14 @@ def _components(record: Record, plan: Plan) -> Components:
     return Components(raw.num_components, weights, sizes, parameters)
 
 
-def _live_components(record: Record, plan: Plan) -> Components:
+def _live_components(record: Record, plan: Plan, coding: Coding | None = None) -> Components:
     (sizes, log_jumps, params), order = record.live, _by_chain(record)
-    parameters = _decode(plan.model.family, params, order)
+    parameters = _decode(plan.model.family, params if coding is None else params.params, order)
     weights = _weights(record, plan, log_jumps[order])[0]
-    return Components(record.draws.num_live, weights, sizes[order], parameters)
+    found = Components(record.draws.num_live, weights, sizes[order], parameters)
+    if coding is not None:
+        parameters |= coding.decode(params.coefficients[order], weights, found.owners)
+    return found
 
 
 def _by_chain(record: Record) -> Int[np.ndarray, " live"]:

@@ -36,6 +36,7 @@ def sample(
     weights: Weights | None = None,
     *,
     labels: Any = None,
+    covariates: Any = None,
     repulsion: str | None = None,
     sampler: str | None = None,
     num_chains: int = 4,
@@ -65,6 +66,8 @@ def sample(
             K - 1 ~ BNB(1, 4, 3) and alpha ~ F(6, 3); under repulsion, a static one with FSR's q.
         labels: a label for each row, missing where it is unknown. Rows with one label share a
             cluster, and rows with different labels do not. The others may also form new clusters.
+        covariates: a table of numbers and categories that a row's weights depend on, such as its
+            age or its sample. docs/known-rows.md has the model.
         repulsion: "mom", "emom" or "hellinger", for a non-local prior on the components.
         sampler: "telescoping", "conditional" or "marginal". By default the first for an MFM and
             the second for a `NormIFPP`.
@@ -100,6 +103,7 @@ def sample(
         entropy, mesh = inputs.seed_sequence(seed), sharding.as_mesh(devices)
         frame = inputs.read_data(y, drop_constants=family is None)
         labels = row_tables.read_labels(y, frame.index, labels)
+        covariates = row_tables.read_covariates(y, frame.index, covariates)
         device = placement.choose_device(frame.shape, num_chains, mesh, begun_on(checkpoint))
         stack.enter_context(placement.running_on(device))
         notes: dict[str, str] = {}
@@ -109,7 +113,9 @@ def sample(
         model, weights = choices.choose_model(
             frame, family, weights, repulsion, max_components, shards
         )
-        model = sharding.lay_out(choices.with_known_rows(model, labels), mesh, num_chains)
+        model = sharding.lay_out(
+            choices.with_known_rows(model, labels, covariates), mesh, num_chains
+        )
         usual = choices.choose_num_samples(len(frame), num_samples, model.family)
         is_open = target and num_samples is None
         num_samples = choices.most_samples(model, num_chains, usual) if is_open else usual
@@ -134,7 +140,7 @@ def sample(
         def to_posterior(progress: Progress) -> Posterior:
             run = progress.efforts, progress.trace, progress.sweeps, num_warmup, len(frame)
             own = attrs | ({"effort": effort.kept_share(*run)} if chosen.split_merge else {})
-            return results.to_posterior(progress, plan, frame, weights, own, labels)
+            return results.to_posterior(progress, plan, frame, weights, own, labels, covariates)
 
         saver = None
         if checkpoint is not None:

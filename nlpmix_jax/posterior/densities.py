@@ -13,6 +13,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.fit import Fit
+from nlpmix_jax.posterior.known import membership
 from nlpmix_jax.posterior.limits import BLOCK_CELLS, check_fits, check_level, spaced
 
 Settings = dict[str, Any]
@@ -47,27 +48,18 @@ def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.Dat
 def log_terms(
     posterior: Fit, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
 ) -> Float[np.ndarray, "m rows"]:
-    """log(weight f(row | component)) for the components at `picks`.
-
-    A fitted row with a known label has all its weight on that label's component.
-    """
-    components = posterior.components
-    parameters = {name: value[picks] for name, value in components.parameters.items()}
-    terms = posterior.likelihood.log_density(parameters, components.owners[picks], x, **settings)
+    """log(weight f(row | component)) for the components at `picks`."""
+    parameters, own = membership.for_family(posterior, picks, settings)
+    terms = posterior.likelihood.log_density(
+        parameters, posterior.components.owners[picks], x, **own
+    )
     if np.isnan(terms).any():
         index = (posterior.data if x is None else x).index
         raise ValueError(
             f"The density of row {index[np.isnan(terms).any(axis=0).argmax()]} is NaN under some "
             "component. Check that the row lies in the model's support."
         )
-    with np.errstate(divide="ignore"):
-        log_weights = np.log(components.weights[picks], dtype=np.float64)[:, None]
-    if x is None and posterior.labels is not None:
-        codes = posterior.labels.cat.codes.to_numpy()
-        places = picks - components.starts.ravel()[components.owners[picks]]
-        own = np.where(places[:, None] == codes, 0.0, -np.inf)
-        log_weights = np.where(codes < 0, log_weights, own)
-    return terms + log_weights
+    return terms + membership.log_weights(posterior, picks, x is None, settings)
 
 
 def log_mixtures(
@@ -107,6 +99,7 @@ def density(
     """The posterior mean of the density at each row of `x`, with an equal-tailed band."""
     tail = (1 - check_level(level)) / 2
     frame = match_columns(x, list(posterior.data.columns))
+    settings = membership.with_matrix(posterior, x, frame.index, settings)
     parts = [
         np.vstack([values.mean(axis=0), np.quantile(values, [tail, 1 - tail], 0)]).T
         for values in map(np.exp, _by_draw(posterior, frame, max_draws, settings))
@@ -117,6 +110,7 @@ def density(
 def log_density(posterior: Fit, x: Any, max_draws: int, settings: Settings) -> pd.Series:
     """The log of that mean, which does not underflow far from the data."""
     frame = match_columns(x, list(posterior.data.columns))
+    settings = membership.with_matrix(posterior, x, frame.index, settings)
     parts = [
         logsumexp(logs, axis=0) - math.log(len(logs))
         for logs in _by_draw(posterior, frame, max_draws, settings)

@@ -17,6 +17,7 @@ from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.fitted_prior import TracedPrior, as_fitted
 from nlpmix_jax.posterior.known import cluster_names
+from nlpmix_jax.posterior.known.coding import AXIS, COEFFICIENT, Coding
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
 from nlpmix_jax.posterior.partitions.search import best_partition
@@ -32,6 +33,7 @@ class Fit:
 
     # Older pickles lack these.
     labels: pd.Series | None = None
+    covariates: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -51,8 +53,9 @@ class Fit:
         live_components: Callable[[], Components] | None = None,
         warmup: dict[str, np.ndarray] | None = None,
         labels: pd.Series | None = None,
+        covariates: pd.DataFrame | None = None,
     ) -> None:
-        self.labels = labels
+        self.labels, self.covariates = labels, covariates
         self.draws, self.data, self.family = draws, data, family
         self.allocations, self.allocation_stride = allocations, allocation_stride
         self.attrs, self.sample_stats = dict(attrs or {}), dict(sample_stats or {})
@@ -87,7 +90,18 @@ class Fit:
         """The names and labels of the axes of `draws` and of the components' parameters."""
         if self._axes is not None or self.family is None:
             return self._axes or Axes({}, {})
-        return Axes({**self.family.parameter_dims, **self.family.shared_dims}, self.family.coords())
+        dims, coords = (
+            {**self.family.parameter_dims, **self.family.shared_dims},
+            self.family.coords(),
+        )
+        if self.coding is None:
+            return Axes(dims, coords)
+        return Axes(dims | {COEFFICIENT: (AXIS,)}, coords | {AXIS: self.coding.names.tolist()})
+
+    @functools.cached_property
+    def coding(self) -> Coding | None:
+        """How the covariates are turned into numbers, if there are any."""
+        return None if self.covariates is None else Coding(self.covariates)
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
@@ -129,6 +143,11 @@ class Fit:
 
     def prior_num_clusters_pmf(self) -> pd.Series:
         """P(K+) before the data, for as many rows as were fitted."""
+        if self.covariates is not None:
+            raise ValueError(
+                "The prior of num_clusters is not computed when the weights depend on covariates. "
+                "That of num_components is the same as without them."
+            )
         return self._prior_pmf("num_clusters", len(self.data))
 
     def prior_num_components_pmf(self) -> pd.Series:

@@ -18,9 +18,11 @@ from nlpmix_jax.families import Ordinal, Product
 from nlpmix_jax.families.table import numeric_values
 from nlpmix_jax.posterior.densities import Settings, log_terms
 from nlpmix_jax.posterior.fit import Fit
+from nlpmix_jax.posterior.known.membership import KEYWORD, coding_of
 from nlpmix_jax.posterior.limits import check_level, spaced
 from nlpmix_jax.posterior.partitions.assessment import given_labels
 from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
+from nlpmix_jax.posterior.prediction import weights_by_draw
 from nlpmix_jax.posterior.separation import discriminants
 from nlpmix_jax.posterior.summary import locations_first, parameter_draws
 
@@ -33,6 +35,7 @@ __all__ = [
     "clusters",
     "coclustering",
     "density",
+    "membership",
     "model_probabilities",
     "num_clusters",
     "num_components",
@@ -139,6 +142,8 @@ def _curve(
 ) -> pd.DataFrame:
     """The density on a grid that the caller never sees, so errors must not speak of its rows."""
     check_level(level)
+    if posterior.covariates is not None:
+        settings = {KEYWORD: None} | settings
     try:
         return posterior.density(grid, level=level, **settings)
     except ValueError as error:
@@ -326,6 +331,48 @@ def profiles(
     ax.set(ylabel=_plain(name), xlim=(-0.5, len(ticks) - 0.5))
     # Many profiles fill the axes, so their legend goes beside them.
     return _legend(ax, loc="upper left", bbox_to_anchor=(1, 1)) if len(shifts) > 4 else _legend(ax)
+
+
+def membership(
+    posterior: Posterior,
+    covariate: str | None = None,
+    *,
+    level: float = 0.9,
+    partition: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each cluster's weight against a covariate, by default the first, with its band.
+
+    The other covariates are held at their means.
+    """
+    _check_posterior(posterior)
+    tail, coding = (1 - check_level(level)) / 2, coding_of(posterior)
+    name = next(iter(coding.levels)) if covariate is None else str(covariate)
+    if name not in coding.levels:
+        raise ValueError(f"covariate must be one of {list(coding.levels)}; got {covariate!r}.")
+    levels, own = coding.levels[name], coding.owners == name
+    seen = coding.fitted[:, own]
+    values = np.linspace(seen.min(0), seen.max(0), 60) if levels is None else np.eye(len(levels))
+    matrix = np.tile(coding.means, (len(values), 1))
+    matrix[:, own] = values
+    found, ax = ClusterDraws(posterior, partition), _axes(ax)
+    draws = np.stack(list(weights_by_draw(found, matrix)), axis=1)
+    shifts = np.linspace(-0.25, 0.25, len(draws) + 2)[1:-1]
+    for style, weights, shift in zip(_styles(found.names), draws, shifts, strict=True):
+        band = np.quantile(weights, [tail, 1 - tail], axis=0)
+        if levels is None:
+            ax.fill_between(values[:, 0], *band, color=style["color"], alpha=0.2, linewidth=0)
+            ax.plot(values[:, 0], weights.mean(axis=0), **style)
+        else:
+            ax.vlines(np.arange(len(levels)) + shift, *band, color=style["color"])
+            ax.plot(
+                np.arange(len(levels)) + shift, weights.mean(axis=0), "o", markersize=4, **style
+            )
+    if levels is not None:
+        ax.set_xticks(range(len(levels)), list(map(_plain, levels)))
+    ax.set(xlabel=_plain(name), ylabel="weight")
+    ax.set_ylim(bottom=0)
+    return _legend(ax)
 
 
 def _ordinal_prefix(posterior: Posterior, name: str) -> str | None:

@@ -27,6 +27,7 @@ class Posterior(Fit):
             `data_log_likelihood`, hyperparameters, and what the components share.
         data: the fitted rows.
         labels: the known labels, as a `category`, or None. Label j has component j in every draw.
+        covariates: those that the weights depend on, or None.
         family: the bound family, or None for a hand-written model.
         allocations: each row's component, in draws 0, `allocation_stride`, ...
         sample_stats: (chain, draw) counts `<move>_tried` and `<move>_accepted` for each of the
@@ -113,6 +114,13 @@ class Posterior(Fit):
         `partition` gives any labels for the fitted rows, in place of the estimate.
         """
         return prediction.predict_proba(self, x, partition, row_settings)
+
+    def cluster_weights(self, covariates: Any, *, partition: Any = None) -> pd.DataFrame:
+        """The probability of each cluster at each row of `covariates`, given those alone.
+
+        `partition` gives any labels for the fitted rows, in place of the estimate.
+        """
+        return prediction.cluster_weights(self, covariates, partition)
 
     def by_cluster(self, values: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's `mean` of other variables, with an interval `lower`, `upper`.

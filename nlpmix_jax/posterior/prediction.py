@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Num
+from scipy.special import softmax
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.fit import Fit
+from nlpmix_jax.posterior.known import membership
+from nlpmix_jax.posterior.known.coding import Matrix
 from nlpmix_jax.posterior.limits import block_slices, check_fits
 from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
 
@@ -21,6 +26,7 @@ from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
 def predict_proba(posterior: Fit, x: Any, partition: Any, settings: Settings) -> pd.DataFrame:
     """P(cluster | x, y), proportional to the posterior mean of weight times density."""
     frame = match_columns(x, list(posterior.data.columns))
+    settings = membership.with_matrix(posterior, x, frame.index, settings)
     clusters = ClusterDraws(posterior, partition)
     shares, parts = clusters.shares, []
     for rows, their_settings in row_blocks(frame, settings):
@@ -41,8 +47,34 @@ def predict_proba(posterior: Fit, x: Any, partition: Any, settings: Settings) ->
     return pd.DataFrame(np.concatenate(parts), frame.index, clusters.names)
 
 
+def weights_by_draw(
+    clusters: ClusterDraws, matrix: Matrix
+) -> Iterator[Float[np.ndarray, "clusters rows"]]:
+    """Each cluster's weight at these covariates, for a row that joins one."""
+    for start, count in zip(clusters.draws.starts, clusters.draws.counts, strict=True):
+        own = slice(start, start + count)
+        logits = membership.logits(clusters.components, clusters.positions[own], matrix)
+        yield clusters.shares[:, own] @ softmax(logits, axis=0)
+
+
+def cluster_weights(posterior: Fit, covariates: Any, partition: Any) -> pd.DataFrame:
+    """The posterior mean of `weights_by_draw`."""
+    frame = membership.read_new(posterior, covariates)
+    matrix, clusters = (
+        membership.coding_of(posterior).matrix(frame),
+        ClusterDraws(posterior, partition),
+    )
+    total = functools.reduce(np.add, weights_by_draw(clusters, matrix))
+    return pd.DataFrame(total.T / len(clusters.draws.starts), frame.index, clusters.names)
+
+
 def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settings) -> pd.DataFrame:
     """Independent rows from the posterior predictive, each from a draw of its own."""
+    if posterior.covariates is not None:
+        if num_rows in (None, len(posterior.data)):
+            settings = {membership.KEYWORD: posterior.covariates} | settings
+        if num_rows is None and (given := settings[membership.KEYWORD]) is not None:
+            num_rows = len(membership.read_new(posterior, given))
     if num_rows is not None:
         return _new_rows(posterior, check_count("num_rows", num_rows), seed, settings)
     # Only the likelihood knows which axis of a setting runs over the rows, if any does.
@@ -63,8 +95,14 @@ def _shape(setting: Any) -> tuple[int, ...]:
 
 def _new_rows(posterior: Fit, num_rows: int, seed: Any, settings: Settings) -> pd.DataFrame:
     _check_rows_fit(posterior, num_rows)
-    rng, weights = _generator(seed), posterior.components.weights.astype(np.float64)
-    picks = rng.choice(len(weights), num_rows, p=weights / weights.sum())
+    rng, components = _generator(seed), posterior.components
+    settings = membership.with_matrix(posterior, None, pd.RangeIndex(num_rows), settings)
+    if posterior.coding is None or (matrix := settings[membership.KEYWORD]) is None:
+        weights = components.weights.astype(np.float64)
+        picks = rng.choice(len(weights), num_rows, p=weights / weights.sum())
+    else:
+        draws = rng.integers(components.counts.size, size=num_rows)
+        picks = membership.draw_components(components, rng, draws, matrix)
     return as_rows(posterior, _simulate(posterior, rng, picks, settings))
 
 
@@ -82,8 +120,13 @@ def replicates(
     sets = []
     for draw in draws.reshape(-1, 1):
         own = components.positions(draw)
-        weights = components.weights[own].astype(np.float64)
-        picks = rng.choice(own, len(posterior.data), p=weights / weights.sum())
+        if (coding := posterior.coding) is None:
+            weights = components.weights[own].astype(np.float64)
+            picks = rng.choice(own, len(posterior.data), p=weights / weights.sum())
+        else:
+            picks = membership.draw_components(
+                components, rng, draw.repeat(len(posterior.data)), coding.fitted
+            )
         if posterior.labels is not None:
             codes = posterior.labels.cat.codes.to_numpy()
             picks = np.where(codes < 0, picks, own[codes])
@@ -124,7 +167,7 @@ def _simulate(
     settings: Settings,
 ) -> Num[np.ndarray, "rows columns"]:
     components = posterior.components
-    parameters = {name: value[picks] for name, value in components.parameters.items()}
+    parameters, settings = membership.for_family(posterior, picks, settings)
     seed = int(rng.integers(2**31))
     rows = posterior.likelihood.simulate(seed, parameters, components.owners[picks], **settings)
     if np.size(rows) != len(picks) * posterior.data.shape[1]:

@@ -14,6 +14,7 @@ from nlpmix_jax.numerics.batching import count_blocks, take, write_rows
 from nlpmix_jax.numerics.draws import categorical_columns
 from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.known import linear
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.rows import map_rows
 
@@ -40,27 +41,32 @@ def allocate(
     num_live: Int[Array, ""],
     labels: Int[Array, " n"],
     inverse_temperature: Float[Array, ""] | float = 1.0,
+    slopes: Float[Array, "slots slopes"] | None = None,
 ) -> Allocation:
     """New labels. The old `labels` only say which rows are padding.
 
     `log_weights_of` takes row numbers, and gives -inf from slot `num_live` on. An inverse
-    temperature other than 1 makes the log likelihood approximate.
+    temperature other than 1 makes the log likelihood approximate. With a design, a row's log
+    weights gain `slopes` times its covariates, and are not normalised again.
     """
 
     def visit(chunk: Array, rows: Rows, old: Array) -> tuple[tuple[Array, Array], Array]:
-        def logits(params: Params, log_weights: Array) -> Array:
-            return weighted_log_likelihood(
-                model.family, params, log_weights, num_live, rows, inverse_temperature
-            )
+        def logits(both: tuple[Params, Array | None], log_weights: Array) -> Array:
+            arguments = num_live, rows, inverse_temperature, both[1], points
+            return weighted_log_likelihood(model.family, both[0], log_weights, *arguments)
 
         log_weights = log_weights_of(numbers := chunk * old.size + jnp.arange(old.size))
         if model.known is not None:
             log_weights = model.known.restrict(log_weights, numbers)
+        both, design = (params, slopes), model.design
+        points = (
+            None if design is None else jnp.asarray(design.points)[1:, design.patterns_of(numbers)]
+        )
         if model.is_long and len(log_weights) > _BLOCK:
-            drawn = _draw_by_blocks(noise.fork(chunk), logits, params, log_weights, num_live, old)
+            drawn = _draw_by_blocks(noise.fork(chunk), logits, both, log_weights, num_live, old)
         else:
             uniforms = noise.fork(chunk).block(old.shape)
-            drawn = categorical_columns(uniforms, logits(params, log_weights), num_live)
+            drawn = categorical_columns(uniforms, logits(both, log_weights), num_live)
         new, log_densities = drawn
         new = jnp.where(old < 0, -1, new)
         total = jnp.sum(jnp.where(old < 0, 0.0, log_densities)) / inverse_temperature
@@ -107,16 +113,23 @@ def weighted_log_likelihood(
     num_live: Int[Array, ""],
     rows: Rows,
     inverse_temperature: Float[Array, ""] | float = 1.0,
+    slopes: Float[Array, "slots slopes"] | None = None,
+    points: Float[Array, "slopes n"] | None = None,
 ) -> Float[Array, "slots n"]:
     """log(weight * density), tempered; -inf for weight 0. A CPU's cost follows `num_live`."""
     slots, size = len(log_weights), family.block_size
 
-    def evaluate(params: Params, log_weights: Array) -> Array:
-        logits = inverse_temperature * (log_weights + family.log_likelihood(params, rows))
+    def evaluate(params: Params, log_weights: Array, slopes: Array | None) -> Array:
+        own = (
+            log_weights
+            if slopes is None or points is None
+            else log_weights + linear(slopes, points)
+        )
+        logits = inverse_temperature * (own + family.log_likelihood(params, rows))
         return jnp.where(log_weights == -jnp.inf, log_weights, logits)
 
     if size is None or size >= slots or on_accelerator():
-        return evaluate(params, log_weights)
+        return evaluate(params, log_weights, slopes)
 
     def fill(block: Array, logits: Array) -> Array:
         # A last block that overhangs is moved back, by the slice and the update alike.
@@ -124,7 +137,7 @@ def weighted_log_likelihood(
             lambda leaf: lax.dynamic_slice_in_dim(
                 leaf, block * size, size, allow_negative_indices=False
             ),
-            (params, log_weights),
+            (params, log_weights, slopes),
         )
         return write_rows(logits, evaluate(*pieces), block * size)
 

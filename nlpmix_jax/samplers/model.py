@@ -18,7 +18,7 @@ from nlpmix_jax.numerics.machine import (
     is_accelerator,
     on_accelerator,
 )
-from nlpmix_jax.samplers.known import KnownLabels
+from nlpmix_jax.samplers.known import Design, KnownLabels
 from nlpmix_jax.samplers.weights_prior import Weights, WeightsPrior, weights_prior
 
 # A CPU takes rows this many at a time, so working memory stays in cache whatever n is.
@@ -52,6 +52,7 @@ class Model:
     # How many chains are swept together.
     num_chains: int = dataclasses.field(default=_ASSUMED_CHAINS, metadata={"static": True})
     known: KnownLabels | None = None
+    design: Design | None = None
 
     @property
     def is_long(self) -> bool:

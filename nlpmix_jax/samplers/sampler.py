@@ -3,6 +3,8 @@
 import dataclasses
 
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.samplers.covariates.covariate_sweep import CovariateSweep
+from nlpmix_jax.samplers.covariates.tilted_weights import TiltedWeights
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.moves.birth_death import BirthDeath
 from nlpmix_jax.samplers.moves.move import Move
@@ -42,7 +44,10 @@ class Sampler:
         if model.repulsion is not None:
             return repelled_sweep(model, weights, self.split_merge)
         splits = self.split_merge and model.family.can_split and model.row_limit > 1
-        return Sweep(model, weights, self.moves if splits else ())
+        moves = self.moves if splits else ()
+        if model.design is not None:
+            return CovariateSweep(model=model, weights=TiltedWeights(), moves=moves, plain=weights)
+        return Sweep(model, weights, moves)
 
     def check(self, model: Model) -> None:
         """Raise if this sampler cannot take the model."""

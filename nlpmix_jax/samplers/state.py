@@ -61,6 +61,8 @@ class State(NamedTuple):
     num_live: Int[Array, ""]
     num_sweeps: Int[Array, ""]
     status: Int[Array, ""]
+    # With covariates, each component's log jump and slopes.
+    coefficients: Float[Array, "max_components terms"] | None = None
 
 
 class MoveInfo(NamedTuple):

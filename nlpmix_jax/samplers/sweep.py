@@ -119,8 +119,9 @@ class Sweep:
 
     def refuse_known_rows(self, by: str, advice: str) -> None:
         """Raise if the model has labels or covariates, for a sweep that would ignore them."""
-        if self.model.known is not None:
-            raise ValueError(f"{by} cannot be combined with known labels. {advice}.")
+        for name, given in (("known labels", self.model.known), ("covariates", self.model.design)):
+            if given is not None:
+                raise ValueError(f"{by} cannot be combined with {name}. {advice}.")
 
     def in_warmup(self, is_early: Bool[Array, ""]) -> "Sweep":
         """The sweep, with weights that ignore any covariates if it `is_early` in warm-up."""

@@ -47,6 +47,11 @@ def describe(plan: Plan, frame: pd.DataFrame, sampler: str) -> Fields:
     if model.known is not None:
         slots = model.known.slots[: len(frame)]
         settings["labels"] = hashlib.sha256(slots.astype("<i4").tobytes()).hexdigest()
+    if model.design is not None:
+        points = model.design.points[:, model.design.patterns[: len(frame)]]
+        settings["covariates"] = np.hstack(
+            [_checksum(row - row.min()) for row in np.asarray(points)]
+        )
     return {name: np.asarray(value) for name, value in settings.items()}
 
 

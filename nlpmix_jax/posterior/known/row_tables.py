@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlpmix_jax.families.table import as_frame, holds_numbers, numeric_values
+from nlpmix_jax.families.table import as_frame, holds_numbers, numeric_values, refuse_far_cells
+from nlpmix_jax.posterior.known.coding import refuse_missing
+
+# A sweep costs the square of this for each row and cluster.
+_MOST_TERMS = 100
 
 
 def beside(rows: Any, index: pd.Index, table: Any, name: str) -> pd.DataFrame:
@@ -61,3 +65,37 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.Series:
             "numbers. For a measurement that membership depends on, use covariates=."
         )
     return frame.iloc[:, 0].astype("Int64")
+
+
+def read_covariates(y: Any, index: pd.Index, covariates: Any) -> pd.DataFrame | None:
+    """Columns of float64, and for text and truth values a `category` of the levels that occur."""
+    if covariates is None:
+        return None
+    frame = beside(y, index, covariates, "covariates")
+    refuse_missing(frame)
+    terms = {}
+    for name in frame.columns:
+        column = frame[name]
+        if holds_numbers(column) or column.dtype.kind in "mMc":
+            values = numeric_values(frame[[name]])
+            refuse_far_cells(frame[[name]], values)
+            frame[name], terms[name] = values[:, 0], 1
+        else:
+            codes, levels = pd.factorize(column, sort=True)
+            frame[name] = pd.Categorical.from_codes(codes, pd.Index(list(levels)))
+            terms[name] = len(levels)
+        if frame[name].nunique() == 1:
+            raise ValueError(f"The covariate {name!r} is constant. Drop it.")
+        if terms[name] == len(frame) > 2:
+            raise ValueError(
+                f"The covariate {name!r} is not numeric, and differs in every row. Drop it, or "
+                "convert it to numbers."
+            )
+    if sum(terms.values()) > _MOST_TERMS:
+        widest = max(terms, key=terms.__getitem__)
+        raise ValueError(
+            f"The covariates need {sum(terms.values()):,} coefficients, one for each number and "
+            f"level, and {_MOST_TERMS} is the most. {widest!r} has {terms[widest]:,}. Drop some, "
+            "group their levels, or convert text to numbers."
+        )
+    return frame

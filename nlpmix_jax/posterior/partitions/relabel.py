@@ -13,6 +13,7 @@ from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.known.cluster_names import names_of
+from nlpmix_jax.posterior.known.coding import COEFFICIENT, INTERCEPT
 from nlpmix_jax.posterior.limits import spaced
 from nlpmix_jax.posterior.partitions.assessment import given_labels
 from nlpmix_jax.posterior.partitions.label_matching import (
@@ -124,9 +125,7 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
     known = 0 if posterior.labels is None else len(posterior.labels.cat.categories)
     names, is_permutation = np.tile(np.arange(k), (draws.size, 1)), np.ones(draws.size, bool)
     if known < k:
-        rest, is_permutation = match_labels(
-            _points(posterior.axes, components, positions[:, known:])
-        )
+        rest, is_permutation = match_labels(_points(posterior, components, positions[:, known:]))
         names[:, known:] = known + rest
     rate, method = float(np.mean(~is_permutation)), "assignment"
     stored, labels = _stored(posterior, draws)
@@ -143,11 +142,15 @@ def _identify(posterior: Fit, k: int | None) -> _Identified:
     )
 
 
-def _points(axes: Axes, components: Components, positions: Int[np.ndarray, "draws k"]) -> Features:
+def _points(
+    posterior: Fit, components: Components, positions: Int[np.ndarray, "draws k"]
+) -> Features:
     """The parameters of each cluster as one vector, with a covariance as its log variances."""
     features = []
     for name, value in components.parameters.items():
-        if axes.is_matrix(name):
+        if posterior.coding is not None and name in (INTERCEPT, COEFFICIENT):
+            continue
+        if posterior.axes.is_matrix(name):
             value = np.diagonal(value, axis1=-2, axis2=-1)
             value = np.log(value) if (value > 0).all() else value
         features.append(value[positions].reshape(*positions.shape, -1))

@@ -122,7 +122,7 @@ def _write_posterior(file: Group, posterior: Fit) -> None:
     group = file.create_group("observed_data")
     group.attrs["table"] = json.dumps(encode_table(posterior.data, group, "observation"))
 
-    known = {"labels": posterior.labels}
+    known = {"labels": posterior.labels, "covariates": posterior.covariates}
     if any(each is not None for each in known.values()):
         group = file.create_group("known")
         group.attrs["table"] = json.dumps(encode(known, group))
@@ -178,6 +178,7 @@ def _read_posterior(file: Group, kind: type[AnyFit]) -> AnyFit:
     known = described("known", "table") if "known" in file.groups else {}
     return kind(
         labels=known.get("labels"),
+        covariates=known.get("covariates"),
         draws=get_named(file["posterior"]),
         components=components,
         allocations=get_array(file["allocations"], "labels"),
