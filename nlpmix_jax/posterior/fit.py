@@ -19,6 +19,7 @@ from nlpmix_jax.posterior.fitted_prior import TracedPrior, as_fitted
 from nlpmix_jax.posterior.known import cluster_names
 from nlpmix_jax.posterior.known.coding import AXIS, COEFFICIENT, Coding
 from nlpmix_jax.posterior.likelihood import Likelihood
+from nlpmix_jax.posterior.partitions.lumping import without_lumps
 from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
 from nlpmix_jax.posterior.partitions.search import best_partition
 from nlpmix_jax.posterior.storage.user_code import portable
@@ -158,6 +159,8 @@ class Fit:
         """The partition with the least mean `loss`, "vi" or "binder", over the draws."""
         if loss not in self._partitions:
             best = best_partition(draws := PartitionDraws.of(self.allocations), loss)
+            if loss == "vi":
+                best = without_lumps(draws, best, self.data.count(axis=1).to_numpy())
             if self.labels is not None:
                 best = cluster_names.keep_apart(self.labels, best, draws)
             self._partitions[loss] = best

@@ -69,7 +69,8 @@ class Posterior(Fit):
         Args:
             loss: "vi" or "binder" minimises the mean, over the draws, of the variation of
                 information or of Binder's loss. "map" gives each row its most frequent cluster
-                under `relabel()`, with those numbers.
+                under `relabel()`, with those numbers. "vi" leaves its minimum where that joins
+                groups only because cells are missing, or loses most of what the draws agree on.
         """
         if not isinstance(loss, str) or loss not in ("vi", "binder", "map"):
             raise ValueError(f"loss must be 'vi', 'binder' or 'map'; got {loss!r}.")
