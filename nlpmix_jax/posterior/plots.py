@@ -185,7 +185,7 @@ def _normal_part(posterior: Posterior, columns: list[str]) -> tuple[str, list[in
 
 
 def clusters(
-    posterior: Posterior,
+    posterior: Any,
     columns: Sequence[str] | None = None,
     *,
     project: bool = False,
@@ -194,6 +194,8 @@ def clusters(
 ) -> Axes:
     """Two numeric columns, by default the first two, coloured by cluster; or one against it.
 
+    It takes a `Posterior`, or a `Mode`, whose clusters are its `labels`.
+
     Normal and Student-t clusters get the ellipse that holds 95% of a Normal with their median
     mean and covariance. At most 20,000 rows are shown.
 
@@ -201,6 +203,10 @@ def clusters(
     the two directions that best separate the clusters, and no ellipses are drawn. The directions
     are fitted to these rows, so with many columns the clusters look further apart than they are.
     """
+    if hasattr(mode := posterior, "responsibilities"):
+        if mode.data is None:
+            raise ValueError("This Mode was pickled without its rows. Call nlpmix_jax.mode again.")
+        posterior, partition = mode._one_draw()[0], mode.labels if partition is None else partition
     _check_posterior(posterior)
     names = _columns(posterior, columns, posterior.data.shape[1] if project else 2)
     labels, titles = given_labels(posterior, partition)
@@ -412,7 +418,7 @@ def _check_posterior(given: Any) -> None:
     if isinstance(given, Fit):
         return
     advice = {
-        "Mode": "A Mode holds no draws and no data. Colour your own scatter plot by mode.labels, "
+        "Mode": "A Mode holds no draws. Use plots.clusters, which colours its rows by mode.labels, "
         "or plot nlpmix_jax.sample(y, weights=StaticMFM(k, 1.0)).",
         "Selection": "Pass selection.posterior(), or use plots.model_probabilities.",
         "MCMC": "Pass Posterior.from_mcmc(mcmc).",

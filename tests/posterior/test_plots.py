@@ -87,6 +87,8 @@ def test_another_result_is_told_how_to_get_a_posterior(name):
         "from_mcmc": MCMC(nm.Telescoping(print), num_warmup=1, num_samples=1),
         r"nlpmix_jax\.sample": np.zeros(3),
     }
+    if name == "clusters":
+        del others[r"mode\.labels"]
     for advice, other in others.items():
         with pytest.raises(TypeError, match=f"takes a Posterior.*{advice}"):
             getattr(plots, name)(other)
