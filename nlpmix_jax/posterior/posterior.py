@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from nlpmix_jax.numerics.contexts import usual_settings
-from nlpmix_jax.posterior import densities, prediction
+from nlpmix_jax.posterior import densities, prediction, pure_draws
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.partitions import assessment, outcomes
 from nlpmix_jax.posterior.partitions.coclustering import coclustering
@@ -20,7 +20,7 @@ from nlpmix_jax.posterior.to_arviz import to_arviz
 
 
 class Posterior(Fit):
-    """Draws from the posterior of a mixture. `sample`, `load` and `from_mcmc` make one.
+    """Draws from the posterior of a mixture. `sample`, `load` and `from_*` make one.
 
     Attributes:
         draws: label-free (chain, draw, ...) arrays: `num_clusters`, `num_components`,
@@ -48,6 +48,18 @@ class Posterior(Fit):
             )
         with usual_settings():
             return mcmc.sampler.posterior_from(mcmc)
+
+    @classmethod
+    def from_draws(cls, draws: Any, model: Any) -> "Posterior":
+        """The posterior of draws from a pure `step`. It warns if they were made without splits.
+
+        Args:
+            draws: those of one data set, with the leading axes (chain, draw) or (draw,). All of
+                them count, so slice the warm-up off first.
+            model: what `samplers.prepare` returned for that data set, or its slice of a stack.
+        """
+        with usual_settings():
+            return pure_draws.from_draws(cls, draws, model)
 
     def sel(self, *, chain: Any) -> "Posterior":
         """The posterior of some chains: one number, a list of them, a slice or a mask.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from nlpmix_jax.families import origin
 from nlpmix_jax.families.base import Family, Rows
 from nlpmix_jax.families.repeller import Repeller
 from nlpmix_jax.families.repulsion import bind_repulsion
@@ -49,6 +50,8 @@ class Model:
     # Above 1, the sweep runs inside `shard_map` with the rows split along ROW_AXIS.
     num_shards: int = dataclasses.field(default=1, metadata={"static": True})
     repulsion: Any = None
+    # What a slice of stacked models needs to decode. Only `prepare` sets it.
+    packed: Any = dataclasses.field(default=None, kw_only=True, repr=False)
     # How many chains are swept together.
     num_chains: int = dataclasses.field(default=_ASSUMED_CHAINS, metadata={"static": True})
     known: KnownLabels | None = None
@@ -75,6 +78,9 @@ class Model:
         """What the family supplies for this model's repulsion."""
         return self.family.repeller(self.repulsion.kind)
 
+    def __post_init__(self) -> None:
+        origin.reattach(self.family, self.packed)
+
     def replace(self, **fields: Any) -> "Model":
         return dataclasses.replace(self, **fields)
 
@@ -94,11 +100,16 @@ def prepare(y: Any, family: Family, weights: Weights, *, repulsion: str | None =
     This runs on the host, outside `jit`. The arguments are those of `nlpmix_jax.sample`.
     """
     frame = as_frame(y)
-    if repulsion is None:
-        return assemble(frame, family.bind(frame), weights_prior(weights))
     prior = weights_prior(weights)
-    bound, penalty = bind_repulsion(family, frame, repulsion, largest_count(prior))
-    return assemble(frame, bound, prior, repulsion=penalty)
+    if repulsion is None:
+        bound, penalty = family.bind(frame), None
+    else:
+        bound, penalty = bind_repulsion(family, frame, repulsion, largest_count(prior))
+    model = assemble(frame, bound, prior, repulsion=penalty)
+    model = model.replace(packed=origin.pack(bound, frame))
+    # For `Posterior.from_draws`, even if they could not be packed.
+    vars(model)["_origin"] = bound, frame
+    return model
 
 
 def largest_count(prior: WeightsPrior) -> int:

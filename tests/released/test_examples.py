@@ -17,6 +17,8 @@ def case(folder, page):
     """CI runs the first release's, unless test_manual.py runs the same examples in order."""
     today = iter(examples_in(ROOT / page))
     is_run = all(block in today for block in RELEASED[folder, page])
+    # This page differs only in its use of `step`, which test_pure_functions.py repeats.
+    is_run |= page == "docs/sampling.md"
     mark = pytest.mark.exhaustive if is_run or folder == "second" else pytest.mark.slow
     return pytest.param(folder, page, marks=mark)
 
