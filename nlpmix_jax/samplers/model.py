@@ -130,7 +130,9 @@ def assemble(
 ) -> Model:
     """The `Model` of a family that is already bound."""
     _refuse_overflow(family)
-    rows, size = _in_chunks(family.encode(frame), len(frame), num_shards, chunk_size or CHUNK_SIZE)
+    rows, size = _in_chunks(
+        family.encode_fitted(frame), len(frame), num_shards, chunk_size or CHUNK_SIZE
+    )
     model = Model(family, weights, rows, len(frame), size, num_shards, repulsion)
     if chunk_size is not None:
         return model

@@ -141,7 +141,7 @@ def _family_behaviour(binding: Binding, noise: Noise) -> list[PyTree]:
     if binding.frame is None or fingerprint(jax.tree.structure(family)) is not None:
         return []
     forget_stale_constants(family)
-    family, rows = jax.tree.map(jnp.asarray, (family, family.encode(binding.frame)))
+    family, rows = jax.tree.map(jnp.asarray, (family, family.encode_fitted(binding.frame)))
     labels, shared = jnp.arange(len(binding.frame)) % 3, family.initial_shared()
     stats = family.summarize(rows, membership(labels, 3))
     params = family.update(noise, shared, family.estimate(noise, shared, stats), stats)

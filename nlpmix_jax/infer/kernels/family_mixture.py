@@ -64,7 +64,7 @@ class FamilyMixture(Distribution):
         def of_fitted_rows() -> Array:
             """The family's own likelihood integrates missing cells out."""
             assert frame is not None
-            params, rows = family.restore(values), family.encode(frame)
+            params, rows = family.restore(values), family.encode_fitted(frame)
             terms = family.log_likelihood(*jax.tree.map(jnp.asarray, (params, rows)))
             return mix(self.weights, terms.T) + family.log_jacobian(frame)
 
