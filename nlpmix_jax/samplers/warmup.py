@@ -72,7 +72,7 @@ class Stage(NamedTuple):
             return dataclasses.replace(sweep, draw_labels=pruning.draw_labels).step(noise, state)
         moves = tuple(map(self.biased, sweep.moves))
         sweep = dataclasses.replace(sweep, moves=moves, draw_labels=self.draw_labels)
-        state, draw = sweep.step(noise, state)
+        state, draw = sweep.in_warmup(self.grows | self.prunes).step(noise, state)
         # Clusters that each span several groups are alike, and must not teach the prior so.
         if (loose := sweep.model.family.loosen_shared(state.shared)) is not state.shared:
             state = state._replace(shared=tree_where(self.grows | self.prunes, loose, state.shared))
