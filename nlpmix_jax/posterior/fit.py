@@ -17,7 +17,7 @@ from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.fitted_prior import TracedPrior, as_fitted
 from nlpmix_jax.posterior.known import cluster_names
-from nlpmix_jax.posterior.known.coding import AXIS, COEFFICIENT, Coding
+from nlpmix_jax.posterior.known.coding import AXIS, PREFIX, Coding
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.partitions.lumping import without_lumps
 from nlpmix_jax.posterior.partitions.partition_draws import Labels, PartitionDraws
@@ -89,20 +89,24 @@ class Fit:
     @functools.cached_property
     def axes(self) -> Axes:
         """The names and labels of the axes of `draws` and of the components' parameters."""
-        if self._axes is not None or self.family is None:
-            return self._axes or Axes({}, {})
-        dims, coords = (
-            {**self.family.parameter_dims, **self.family.shared_dims},
-            self.family.coords(),
-        )
+        if self._axes is not None:
+            return self._axes
+        dims: dict[str, tuple[str, ...]] = {}
+        coords: dict[str, list[Any]] = {}
+        if (family := self.family) is not None:
+            dims, coords = {**family.parameter_dims, **family.shared_dims}, family.coords()
         if self.coding is None:
             return Axes(dims, coords)
-        return Axes(dims | {COEFFICIENT: (AXIS,)}, coords | {AXIS: self.coding.names.tolist()})
+        return Axes(
+            dims | {self.coding.coefficient: (AXIS,)}, coords | {AXIS: self.coding.names.tolist()}
+        )
 
     @functools.cached_property
     def coding(self) -> Coding | None:
         """How the covariates are turned into numbers, if there are any."""
-        return None if self.covariates is None else Coding(self.covariates)
+        return (
+            None if self.covariates is None else Coding(self.covariates, self.attrs.get(PREFIX, ""))
+        )
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:

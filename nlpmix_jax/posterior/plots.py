@@ -142,7 +142,7 @@ def _curve(
 ) -> pd.DataFrame:
     """The density on a grid that the caller never sees, so errors must not speak of its rows."""
     check_level(level)
-    if posterior.covariates is not None:
+    if posterior.covariates is not None and posterior.family is not None:
         settings = {KEYWORD: None} | settings
     try:
         return posterior.density(grid, level=level, **settings)
@@ -362,7 +362,7 @@ def membership(
     matrix = np.tile(coding.means, (len(values), 1))
     matrix[:, own] = values
     found, ax = ClusterDraws(posterior, partition), _axes(ax)
-    draws = np.stack(list(weights_by_draw(found, matrix)), axis=1)
+    draws = np.stack(list(weights_by_draw(posterior, found, matrix)), axis=1)
     shifts = np.linspace(-0.25, 0.25, len(draws) + 2)[1:-1]
     for style, weights, shift in zip(_styles(found.names), draws, shifts, strict=True):
         band = np.quantile(weights, [tail, 1 - tail], axis=0)

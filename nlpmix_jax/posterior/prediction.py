@@ -18,7 +18,7 @@ from nlpmix_jax.numerics.contexts import usual_settings
 from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.known import membership
-from nlpmix_jax.posterior.known.coding import Matrix
+from nlpmix_jax.posterior.known.coding import PREFIX, Matrix
 from nlpmix_jax.posterior.limits import block_slices, check_fits
 from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
 
@@ -48,29 +48,27 @@ def predict_proba(posterior: Fit, x: Any, partition: Any, settings: Settings) ->
 
 
 def weights_by_draw(
-    clusters: ClusterDraws, matrix: Matrix
+    posterior: Fit, clusters: ClusterDraws, matrix: Matrix
 ) -> Iterator[Float[np.ndarray, "clusters rows"]]:
     """Each cluster's weight at these covariates, for a row that joins one."""
     for start, count in zip(clusters.draws.starts, clusters.draws.counts, strict=True):
         own = slice(start, start + count)
-        logits = membership.logits(clusters.components, clusters.positions[own], matrix)
+        logits = membership.logits(posterior, clusters.positions[own], matrix)
         yield clusters.shares[:, own] @ softmax(logits, axis=0)
 
 
 def cluster_weights(posterior: Fit, covariates: Any, partition: Any) -> pd.DataFrame:
     """The posterior mean of `weights_by_draw`."""
     frame = membership.read_new(posterior, covariates)
-    matrix, clusters = (
-        membership.coding_of(posterior).matrix(frame),
-        ClusterDraws(posterior, partition),
-    )
-    total = functools.reduce(np.add, weights_by_draw(clusters, matrix))
+    matrix = membership.coding_of(posterior).matrix(frame)
+    clusters = ClusterDraws(posterior, partition)
+    total = functools.reduce(np.add, weights_by_draw(posterior, clusters, matrix))
     return pd.DataFrame(total.T / len(clusters.draws.starts), frame.index, clusters.names)
 
 
 def predictive(posterior: Fit, num_rows: int | None, seed: Any, settings: Settings) -> pd.DataFrame:
     """Independent rows from the posterior predictive, each from a draw of its own."""
-    if posterior.covariates is not None:
+    if posterior.covariates is not None and PREFIX not in posterior.attrs:
         if num_rows in (None, len(posterior.data)):
             settings = {membership.KEYWORD: posterior.covariates} | settings
         if num_rows is None and (given := settings[membership.KEYWORD]) is not None:
@@ -96,13 +94,16 @@ def _shape(setting: Any) -> tuple[int, ...]:
 def _new_rows(posterior: Fit, num_rows: int, seed: Any, settings: Settings) -> pd.DataFrame:
     _check_rows_fit(posterior, num_rows)
     rng, components = _generator(seed), posterior.components
-    settings = membership.with_matrix(posterior, None, pd.RangeIndex(num_rows), settings)
-    if posterior.coding is None or (matrix := settings[membership.KEYWORD]) is None:
+    if (coding := posterior.coding) is not None and not settings and num_rows == len(coding.fitted):
+        settings = {membership.MATRIX: coding.fitted}
+    else:
+        settings = membership.with_matrix(posterior, None, pd.RangeIndex(num_rows), settings)
+    if (matrix := settings.get(membership.MATRIX)) is None:
         weights = components.weights.astype(np.float64)
         picks = rng.choice(len(weights), num_rows, p=weights / weights.sum())
     else:
         draws = rng.integers(components.counts.size, size=num_rows)
-        picks = membership.draw_components(components, rng, draws, matrix)
+        picks = membership.draw_components(posterior, rng, draws, matrix)
     return as_rows(posterior, _simulate(posterior, rng, picks, settings))
 
 
@@ -124,9 +125,8 @@ def replicates(
             weights = components.weights[own].astype(np.float64)
             picks = rng.choice(own, len(posterior.data), p=weights / weights.sum())
         else:
-            picks = membership.draw_components(
-                components, rng, draw.repeat(len(posterior.data)), coding.fitted
-            )
+            each = draw.repeat(len(coding.fitted))
+            picks = membership.draw_components(posterior, rng, each, coding.fitted)
         if posterior.labels is not None:
             codes = posterior.labels.cat.codes.to_numpy()
             picks = np.where(codes < 0, picks, own[codes])

@@ -369,11 +369,21 @@ def shifted_law():
     observe(weights(), slots() + sample("shift", dist.Normal()))
 
 
+def known_rows():
+    w, loc, b = weights(), slots(), slots("b")
+    with plate("obs", len(Y)):
+        codes, by_row = np.array([1, -1, -1, 0, 1]), jnp.log(w) + np.arange(5.0)[:, None] * b
+        z = sample("z", dist.Categorical(logits=by_row), obs=codes, obs_mask=codes >= 0)
+        sample("y", dist.Normal(loc[z]), obs=Y)
+
+
 REPELLED = repelled(lambda w: w)
 REWRITES = {
     rules.ONE_WEIGHTS: fixed_count,
     rules.ONE_MIXTURE: two_outcomes,
     rules.MIXING_ONLY: plain,
+    rules.LABELS: known_rows,
+    rules.COVARIATES: known_rows,
     rules.IID_SLOTS: REPELLED,
     rules.IN_PLATE: plain,
     rules.OWN_ROW: wide_format,

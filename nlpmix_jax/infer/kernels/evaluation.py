@@ -86,7 +86,7 @@ class Evaluation(Messenger):
         # Which of the rows' latents are masked, for each such site.
         self.unused: list[Bool[Array, "n size"]] = []
         self._repelled: list[tuple[Any, Array]] = []
-        call.run(self)
+        call.run(self, layout.plain)
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] == "plate" and msg["name"] in self._plates:

@@ -4,20 +4,24 @@ import functools
 
 import jax
 import numpy as np
-from jaxtyping import Int
+import pandas as pd
+from jaxtyping import Float, Int
 from numpyro.infer import MCMC
+from scipy.special import softmax
 
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer.kernels.built_in import BuiltIn
 from nlpmix_jax.infer.kernels.digests import CheckedCall
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
 from nlpmix_jax.infer.kernels.kernel_state import raise_if_failed
+from nlpmix_jax.infer.kernels.known_sites import slope_names
 from nlpmix_jax.infer.kernels.model_likelihood import ModelLikelihood, varies_by_row
 from nlpmix_jax.infer.kernels.target import Target
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.diagnostics import warn_unless_mixed, watched_sweeps
 from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.fit import PROCESS
+from nlpmix_jax.posterior.known.coding import PREFIX, Coding, about_means
 from nlpmix_jax.posterior.likelihood import Likelihood
 from nlpmix_jax.posterior.posterior import Posterior
 
@@ -73,6 +77,18 @@ def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str)
     weights = read(target.survey.weights)
     weights /= weights.sum(axis=-1, keepdims=True)
     components = Components(counts, weights[present], record.sizes[present], parameters)
+    labels = covariates = None
+    if isinstance(target, HandWritten) and target.codes is not None:
+        levels = pd.Index(range(target.codes.max() + 1), np.int64)
+        labels = pd.Series(
+            pd.Categorical.from_codes(target.codes, levels), data.index, name="label"
+        )
+    if isinstance(target, HandWritten) and target.slopes is not None:
+        sites, attrs[PREFIX] = target.layout.plain.slopes, "membership_"
+        covariates = pd.DataFrame(target.slopes.covariates, data.index, slope_names(sites))
+        pieces = (np.moveaxis(read(site.name), 2 + (site.axis or 0), 2)[present] for site in sites)
+        slopes = np.hstack([each.reshape(len(each), -1) for each in pieces])
+        components = _with_slopes(components, Coding(covariates, attrs[PREFIX]), slopes)
     allocations, stride = record.labels, 1
     if allocations.shape[-1] == 0:
         stride = min(-(-counts.size // _REDRAWN), counts.shape[1])
@@ -85,6 +101,8 @@ def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str)
         allocations=allocations,
         allocation_stride=stride,
         data=data,
+        labels=labels,
+        covariates=covariates,
         family=family,
         likelihood=likelihood,
         weights=functools.partial(target.weights.recipe.build, None),
@@ -93,6 +111,22 @@ def to_posterior(mcmc: MCMC, target: Target, checked: CheckedCall, sampler: str)
     )
     warn_unless_mixed(posterior)
     return posterior
+
+
+def _with_slopes(
+    components: Components, coding: Coding, slopes: Float[np.ndarray, "total slopes"]
+) -> Components:
+    """As `sample` gives them: with the rows' mean weights, and coefficients about their means."""
+    both = np.column_stack([np.log(components.weights), slopes])
+    points, counts = np.unique(coding.fitted, axis=0, return_counts=True)
+    by_draw = np.split(both, components.starts.ravel()[1:])
+    shares = [softmax(own[:, :1] + own[:, 1:] @ points.T, axis=0) @ counts for own in by_draw]
+    weights = np.concatenate(shares) / counts.sum()
+    both = about_means(both, weights, components.owners)
+    parameters = {coding.intercept: both[:, 0], coding.coefficient: both[:, 1:]}
+    return Components(
+        components.counts, weights, components.sizes, components.parameters | parameters
+    )
 
 
 def _watched(mcmc: MCMC, chains: int) -> dict[str, np.ndarray] | None:
@@ -111,7 +145,8 @@ def _parameters(target: Target) -> list[str]:
     """The latent sites that are not a row's own."""
     if not isinstance(target, HandWritten):
         return list(target.survey.latent())
-    return [*target.hyperparameters, *(s.name for s in target.layout.shared + target.layout.slot)]
+    sites = target.layout.shared + target.layout.slot + target.layout.plain.slopes
+    return [*target.hyperparameters, *(site.name for site in sites)]
 
 
 def _slot_axes(target: HandWritten, samples: dict[str, np.ndarray], varies: bool) -> dict[str, int]:

@@ -10,10 +10,11 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from nlpmix_jax.families.table import as_frame
-from nlpmix_jax.infer.kernels import rules
+from nlpmix_jax.infer.kernels import known_sites, rules
+from nlpmix_jax.infer.kernels.digests import digest
 from nlpmix_jax.infer.kernels.kernel_state import BAD_DENSITY, Identity
 from nlpmix_jax.infer.kernels.probes import Probe, find_layout
-from nlpmix_jax.infer.kernels.program import Call, Layout, size_of
+from nlpmix_jax.infer.kernels.program import Call, Layout, Plain, size_of
 from nlpmix_jax.infer.kernels.slot_family import Globals, SlotFamily
 from nlpmix_jax.infer.kernels.structure import read_structure
 from nlpmix_jax.infer.kernels.survey import Survey, weights_recipe
@@ -25,6 +26,7 @@ from nlpmix_jax.infer.kernels.updates.slot_repeller import SiteRepulsion
 from nlpmix_jax.numerics.batching import batch_max
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
+from nlpmix_jax.samplers.known import Design, KnownLabels
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.sampler import Sampler
@@ -41,7 +43,10 @@ class HandWritten(Target):
     refinement = Refinement()
 
     def __init__(self, call: Call, survey: Survey, sampler_type: type[Sampler]) -> None:
-        structure = read_structure(call, survey)
+        survey, reads = known_sites.as_plain(call, survey)
+        self.codes = known_sites.read_labels(call, survey)
+        self.slopes = known_sites.read_slopes(call, survey)
+        structure = read_structure(survey, reads)
         self.call, self.survey, self.hyperparameters = call, survey, structure.hyperparameters
         self.layout, probe = find_layout(call, survey, structure)
         self.data = _as_table(probe)
@@ -55,6 +60,17 @@ class HandWritten(Target):
         self.uses_gradients = is_small and self._has_derivatives()
         self.keeps_labels = self.layout.rows.classes is not None or bool(self.layout.rows.latent)
         self.identity = Identity((self.layout, len(self.data)))
+        self._known = None if self.codes is None else KnownLabels.of(self.codes, len(self.data))
+        self._design = None
+        if self.slopes is not None:
+            if len(self.slopes.covariates) != len(probe.is_counted):
+                rules.refuse(survey.mixing, "does not have logits for each row", rules.COVARIATES)
+            counted = self.slopes.covariates[probe.is_counted]
+            self.slopes, self.keeps_labels = self.slopes._replace(covariates=counted), True
+            self._design = Design.of(counted * self.slopes.scale, int)
+        if self.layout.plain != Plain():
+            # These are constants of a compiled loop, so other ones must give it another state.
+            self.identity = Identity((self.identity.facts, digest((self.codes, self.slopes))))
         model = self.model(Globals._make([None] * len(Globals._fields)), call)
         self.sampler = sampler_type(split_merge=True)
         self.sampler.check(model)
@@ -88,7 +104,8 @@ class HandWritten(Target):
             weights = dataclasses.replace(weights, recipe=recipe, log_pmf=None)
         repulsion = SiteRepulsion.of(weights.max_components) if self.layout.repelled else None
         family, rows = SlotFamily(call, self.layout, extra), np.arange(count, dtype=np.int32)
-        return Model(family, weights, rows, count, count, repulsion=repulsion)
+        model = Model(family, weights, rows, count, count, repulsion=repulsion)
+        return model.replace(known=self._known, design=self._design)
 
     def start(
         self, noise: Noise, init_clusters: int, strategy: first_values.Strategy | None
@@ -145,6 +162,15 @@ class HandWritten(Target):
             # Those splits may all miss the one column that matters.
             return dataclasses.replace(schedule, num_growths=3)
         return dataclasses.replace(schedule, search_divisor=4)
+
+    def sites(self, noise: Noise, draw: Draw, extra: Globals, call: Call) -> dict[str, Array]:
+        if self.slopes is None:
+            return super().sites(noise, draw, extra, call)
+        params, coefficients = draw.params
+        plain = draw._replace(params=params, log_jumps=coefficients[:, 0])
+        slopes = self.slopes.loc + self.slopes.scale * coefficients[:, 1:]
+        values = known_sites.slope_values(self.layout.plain.slopes, slopes)
+        return super().sites(noise, plain, extra, call) | values
 
     def component_values(
         self, noise: Noise, draw: Draw, weights: Float[Array, " slots"], extra: Globals, call: Call

@@ -39,6 +39,7 @@ from nlpmix_jax.posterior.diagnostics import watched_rows, watched_sweeps
 from nlpmix_jax.programs.fingerprints import fingerprint
 from nlpmix_jax.programs.forks import refuse_if_forked
 from nlpmix_jax.samplers.conditional import ConditionalSampler
+from nlpmix_jax.samplers.covariates.covariate_sweep import WithCoefficients
 from nlpmix_jax.samplers.marginal import MarginalSampler
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.sampler import Sampler
@@ -74,6 +75,8 @@ class Chain:
         state, extra = target.start(noise, self.init_clusters, self.strategy)
         log_jumps = jnp.log(jnp.maximum(state.sizes, 1).astype(jnp.result_type(float)))
         draw = report(state, target.model(extra, target.call), log_jumps, jnp.zeros(()))
+        if state.coefficients is not None:
+            draw = draw._replace(params=WithCoefficients(draw.params, state.coefficients))
         fields = self._report(noise, target.call, state, extra, draw, self.watch)
         return KernelState(*fields, num_warmup, key, target.identity, self._watched(draw))
 

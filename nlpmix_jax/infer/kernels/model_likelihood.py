@@ -16,7 +16,9 @@ from nlpmix_jax.families.table import match_columns, numeric_values
 from nlpmix_jax.infer.kernels.digests import CheckedCall, own_copy
 from nlpmix_jax.infer.kernels.evaluation import Evaluation, RowValues, evaluate
 from nlpmix_jax.infer.kernels.hand_written import HandWritten
+from nlpmix_jax.infer.kernels.known_sites import read_covariates
 from nlpmix_jax.infer.kernels.program import MISFITS, Call, Site, components_of, size_of
+from nlpmix_jax.infer.kernels.rules import is_refusal
 from nlpmix_jax.infer.kernels.updates.row_latents import place
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.programs.fingerprints import fingerprint
@@ -139,6 +141,24 @@ class ModelLikelihood:
         inputs = (self._values(parameters, owners), np.arange(count), words)
         return self._in_blocks(self._compile("simulate", one, (count, row_settings)), inputs)
 
+    def covariates(self, count: int, settings: dict[str, Any]) -> Float[np.ndarray, "rows slopes"]:
+        """Those that the weights of so many new rows depend on."""
+        if not settings:
+            raise self._needs_covariates(count)
+        self.call, layout = self._as_fitted(), self.layout
+        call, sizes = self._with_arguments(settings, count), dict.fromkeys(layout.row_plates, count)
+        sites = layout.plain.slopes, layout.weights, layout.observed, layout.max_components
+        try:
+            with jax.enable_x64(self.is_double):
+                found = read_covariates(call, *sites, sizes)
+        except MISFITS as error:
+            if is_refusal(error):
+                raise
+            raise self._needs_covariates(count) from error
+        if len(found) != count:
+            raise self._needs_covariates(count)
+        return found
+
     def _compile(self, job: str, one: Callable[..., Array], constants: Any) -> Callable[..., Array]:
         """`one` mapped over components, reusing the last call's code if its constants match."""
         key = fingerprint(constants)
@@ -176,7 +196,8 @@ class ModelLikelihood:
             if count is None:
                 raise
             raise self._needs_covariates(count) from error
-        is_plain = self.layout.rows.classes is None and not self.layout.rows.latent
+        layout = self.layout
+        is_plain = layout.rows.classes is None and not (layout.rows.latent or layout.plain.slopes)
         if count is not None and self.varies_by_row:
             batch = math.prod(components_of(run.mixture).batch_shape[:-1]) if is_plain else found
             if found != count or (batch != count and self.layout.rows.mask is None):

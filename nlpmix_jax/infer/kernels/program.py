@@ -29,9 +29,9 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 
-    def run(self, handler: Messenger) -> None:
+    def run(self, handler: Messenger, plain: "Plain | None" = None) -> None:
         """Run it under `handler` alone, which sees each site after the model's own handlers."""
-        with handlers.block(), handler:
+        with handlers.block(), handler, _AsPlain(plain or Plain()):
             self.model(*self.args, **self.kwargs)
 
 
@@ -43,6 +43,38 @@ class Site(NamedTuple):
     shape: tuple[int, ...]
     # Where the slot axis goes, or None for a global site.
     axis: int | None = None
+
+
+class Plain(NamedTuple):
+    """What to take out of a model, to leave one that knows nothing of its rows' classes."""
+
+    # The class site that has an `obs_mask`, and the sites that give each row its own weights.
+    labelled: str | None = None
+    slopes: tuple[Site, ...] = ()
+
+
+class _AsPlain(Messenger):
+    """Holds the slopes at 0, and joins the two sites of an `obs_mask` into one latent class."""
+
+    def __init__(self, plain: Plain) -> None:
+        super().__init__()
+        self.plain, self.classes = plain, None
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] != "sample":
+            return
+        name, fn, labelled = msg["name"], msg["fn"], self.plain.labelled
+        if any(site.name == name for site in self.plain.slopes):
+            msg.update(value=jnp.zeros(fn.shape(msg["kwargs"]["sample_shape"])), stop=True)
+        elif labelled is not None and name == f"{labelled}_observed":
+            msg.update(name=f"{labelled}_unobserved", value=None, is_observed=False)
+            msg["fn"] = unwrap(fn).expand(fn.batch_shape)
+        elif labelled is not None and name == f"{labelled}_unobserved":
+            msg.update(value=self.classes, stop=True)
+
+    def postprocess_message(self, msg: Message) -> None:
+        if self.plain.labelled and msg.get("name") == f"{self.plain.labelled}_unobserved":
+            self.classes = msg["value"]
 
 
 class RowSite(NamedTuple):
@@ -120,6 +152,7 @@ class Layout:
     repelled: tuple[str, ...] = ()
     # Whether splits and merges are those of `hard_edges.py`. A state is valid either way.
     has_edges: bool = dataclasses.field(default=False, compare=False)
+    plain: Plain = Plain()  # noqa: RUF009
 
 
 def mixing_weights(fn: Distribution) -> Float[Array, "*rows slots"] | None:

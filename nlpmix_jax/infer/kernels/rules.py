@@ -38,6 +38,16 @@ MIXING_ONLY = Rule(
     "the weights must be used, unchanged, as the mixture's weights and for nothing else",
     "pass them straight to the mixture, and make them more or less even by their concentration",
 )
+LABELS = Rule(
+    "known labels must be fixed data, numbered 0, 1, ... with no gap, and have no other mask",
+    "pass the codes of pandas.factorize as obs, and obs_mask=codes >= 0",
+)
+COVARIATES = Rule(
+    "a row's logits must be the log weights plus its covariates times each slot's own slopes, "
+    "which have a fixed Normal prior and feed nothing else",
+    "draw b from a Normal in the component plate, and use Categorical(logits=jnp.log(weights) + "
+    "x @ b.T)",
+)
 IID_SLOTS = Rule(
     "component slots must be independent and identically distributed given the global sites",
     "give all the slots one prior, and let a row read only its own. Order the clusters afterwards "

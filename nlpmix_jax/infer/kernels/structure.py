@@ -34,6 +34,13 @@ from nlpmix_jax.infer.kernels.updates.hard_edges import LARGEST_SLOT
 Parents = dict[str, frozenset[str]]
 
 
+class Reads(NamedTuple):
+    """The latent sites behind each site's density, data, mask, support and mixing weights."""
+
+    sources: dict[str, Parents]
+    repelled: tuple[str, ...]
+
+
 class Structure(NamedTuple):
     """What reads what in a hand-written model."""
 
@@ -115,12 +122,12 @@ def _has_fixed_count(survey: Survey) -> bool:
     return isinstance(survey.sites[survey.weights].fn.num_components, int)
 
 
-def read_structure(call: Call, survey: Survey) -> Structure:
-    """Trace what each site depends on, and check the rules that need no numbers."""
-    weights, mixing, repelled = survey.weights, survey.mixing, []
+def trace_reads(call: Call, survey: Survey) -> Reads:
+    """Trace what each site depends on."""
+    repelled = []
 
     def trace(**free: Array) -> dict[str, dict[str, list[Array]]]:
-        call.run(run := _Dependence(survey, free))
+        call.run(run := _Dependence(survey, free), survey.plain)
         repelled.extend(run.repelled)
         return {
             kind: {name: list(map(jnp.asarray, jax.tree.leaves(v))) for name, v in each.items()}
@@ -133,6 +140,12 @@ def read_structure(call: Call, survey: Survey) -> Structure:
         kind: {name: frozenset().union(*leaves) for name, leaves in each.items()}
         for kind, each in eval_provenance(trace, **inputs).items()
     }
+    return Reads(reads, tuple(repelled))
+
+
+def read_structure(survey: Survey, traced: Reads) -> Structure:
+    """Check the rules that need no numbers."""
+    weights, mixing, reads = survey.weights, survey.mixing, traced.sources
     parents = {name: reads["terms"][name] - {name} for name in survey.sites}
     predicted = _predicted(survey, parents)
     parents = {name: each for name, each in parents.items() if name not in predicted}
@@ -161,7 +174,7 @@ def read_structure(call: Call, survey: Survey) -> Structure:
             refuse(fed[0], problem, rules.SEPARATE)
     plates = tuple(frame.name for frame in survey.sites[mixing].frames)
     layout = Layout(weights, mixing, survey.max_components, (), row_plates=plates, rows=plan)
-    layout = dataclasses.replace(layout, repelled=tuple(repelled))
+    layout = dataclasses.replace(layout, repelled=traced.repelled, plain=survey.plain)
     bounds = frozenset().union(*(reads["supports"].get(name, ()) for name in in_rows))
     return Structure(layout, parents, hyperparameters, in_rows, bounds, _has_fixed_count(survey))
 

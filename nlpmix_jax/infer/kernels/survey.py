@@ -17,6 +17,7 @@ from nlpmix_jax.infer.kernels.family_mixture import FamilyMixture
 from nlpmix_jax.infer.kernels.program import (
     Call,
     Message,
+    Plain,
     build_weights,
     free_shape,
     mixing_weights,
@@ -47,8 +48,9 @@ class Found(NamedTuple):
 class Survey(Messenger):
     """The sites of a model that has one weights site, and one site `mixing` by them."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, plain: Plain | None = None) -> None:
         super().__init__()
+        self.plain = plain or Plain()
         self.sites: dict[str, Found] = {}
         # The plates of each deterministic site.
         self.deterministic: dict[str, tuple[Any, ...]] = {}
@@ -58,7 +60,7 @@ class Survey(Messenger):
 
         def run(marker: Array) -> dict[str, Array]:
             self._marker = marker
-            call.run(self)
+            call.run(self, plain)
             return self._probs
 
         try:

@@ -8,6 +8,8 @@ from nlpmix_jax.families.table import numeric_values, refuse_cells
 
 # The names of the components' parameters in the results, and the axis of the second.
 INTERCEPT, COEFFICIENT, AXIS = "intercept", "coefficient", "covariate"
+# The entry of `attrs` that goes before the first two, to keep them apart from a model's own sites.
+PREFIX = "coefficient_prefix"
 # The prior standard deviation of a component's log weight for one of a measurement's, and for a
 # level. The second lets a cluster be a thousand times rarer at one level than at another.
 _NUMBER_SCALE, _LEVEL_SCALE = 1.5, 2.0
@@ -18,7 +20,8 @@ Matrix = Float[np.ndarray, "rows terms"]
 class Coding:
     """That of the fitted covariates, as `read_covariates` gives them."""
 
-    def __init__(self, fitted: pd.DataFrame) -> None:
+    def __init__(self, fitted: pd.DataFrame, prefix: str = "") -> None:
+        self.intercept, self.coefficient = prefix + INTERCEPT, prefix + COEFFICIENT
         self.levels = {
             name: column.cat.categories if column.dtype == "category" else None
             for name, column in fitted.items()
@@ -31,7 +34,11 @@ class Coding:
         self.owners, self.names, self.is_level = map(np.array, zip(*terms, strict=True))
         self.fitted = self.matrix(fitted)
         self.means = self.fitted.mean(axis=0)
-        self.scales = np.where(self.is_level, _LEVEL_SCALE, _NUMBER_SCALE / self.fitted.std(axis=0))
+
+    @property
+    def scales(self) -> Float[np.ndarray, " terms"]:
+        """The prior standard deviations of the slopes, in the covariates' units."""
+        return np.where(self.is_level, _LEVEL_SCALE, _NUMBER_SCALE / self.fitted.std(axis=0))
 
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """Any rows' covariates, in their own units."""
@@ -59,14 +66,22 @@ class Coding:
     ) -> dict[str, np.ndarray]:
         """The sampler's log jumps and slopes, in the covariates' units.
 
-        Only differences are identified. So each is given from its mean over its draw's components,
-        by their weights, and a level's from its mean over the rows.
+        They are `about_means`, and a level's is also given from its mean over the rows.
         """
-        starts = np.flatnonzero(np.diff(draws, prepend=-1))
-        centred = coefficients - np.add.reduceat(weights[:, None] * coefficients, starts)[draws]
+        centred = about_means(coefficients, weights, draws)
         slopes = centred[:, 1:] * self.scales
         slopes -= (slopes * self.means) @ (self.is_level & (self.owners[:, None] == self.owners))
-        return {INTERCEPT: centred[:, 0] - slopes @ self.means, COEFFICIENT: slopes}
+        return {self.intercept: centred[:, 0] - slopes @ self.means, self.coefficient: slopes}
+
+
+def about_means(
+    coefficients: Float[np.ndarray, "total columns"],
+    weights: Float[np.ndarray, " total"],
+    draws: Int[np.ndarray, " total"],
+) -> Float[np.ndarray, "total columns"]:
+    """Less their weighted means over each draw's components, as only differences are identified."""
+    starts = np.flatnonzero(np.diff(draws, prepend=-1))
+    return coefficients - np.add.reduceat(weights[:, None] * coefficients, starts)[draws]
 
 
 def refuse_missing(frame: pd.DataFrame) -> None:

@@ -8,12 +8,12 @@ from jaxtyping import Float, Int
 from scipy.special import log_softmax
 
 from nlpmix_jax.families.table import match_columns
-from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
-from nlpmix_jax.posterior.known.coding import COEFFICIENT, INTERCEPT, Coding, Matrix
+from nlpmix_jax.posterior.known.coding import PREFIX, Coding, Matrix
 from nlpmix_jax.posterior.known.row_tables import beside
 
-KEYWORD = "covariates"
+# The row setting that users pass, and the one that holds its `Matrix`.
+KEYWORD, MATRIX = "covariates", "covariate matrix"
 
 
 def coding_of(posterior: Fit) -> Coding:
@@ -35,39 +35,46 @@ def with_matrix(
     """The settings of the new rows `x`, with their covariates as a `Matrix` or None."""
     if posterior.coding is None:
         return settings
+    if PREFIX in posterior.attrs:
+        # A hand-written model computes them from its own arguments.
+        model: Any = posterior.likelihood
+        return settings | {MATRIX: model.covariates(len(index), settings)}
     if KEYWORD not in settings:
         raise ValueError(
             f"The weights depend on {list(posterior.coding.levels)}, so pass those of the new rows "
             "as covariates=. With covariates=None, they are averaged over the fitted rows."
         )
-    if (given := settings[KEYWORD]) is None:
-        return settings
+    settings = dict(settings)
+    if (given := settings.pop(KEYWORD)) is None:
+        return settings | {MATRIX: None}
     frame = read_new(posterior, given)
     if len(frame) > 1:
         frame = beside(
             x if isinstance(given, pd.Series | pd.DataFrame) else None, index, frame, KEYWORD
         )
     matrix = posterior.coding.matrix(frame)
-    return settings | {KEYWORD: np.broadcast_to(matrix, (len(index), matrix.shape[1]))}
+    return settings | {MATRIX: np.broadcast_to(matrix, (len(index), matrix.shape[1]))}
 
 
 def for_family(
     posterior: Fit, picks: Int[np.ndarray, " m"], settings: dict[str, Any]
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The parameters at `picks`, and the settings, without those that only the weights read."""
-    ours = () if posterior.coding is None else (INTERCEPT, COEFFICIENT)
+    ours = () if (coding := posterior.coding) is None else (coding.intercept, coding.coefficient)
     parameters = posterior.components.parameters
     return (
         {name: value[picks] for name, value in parameters.items() if name not in ours},
-        {name: value for name, value in settings.items() if not ours or name != KEYWORD},
+        {name: value for name, value in settings.items() if name != MATRIX},
     )
 
 
 def logits(
-    components: Components, picks: Int[np.ndarray, " m"], matrix: Matrix
+    posterior: Fit, picks: Int[np.ndarray, " m"], matrix: Matrix
 ) -> Float[np.ndarray, "m rows"]:
-    parameters = components.parameters
-    return parameters[INTERCEPT][picks, None] + parameters[COEFFICIENT][picks] @ matrix.T
+    parameters, coding = posterior.components.parameters, coding_of(posterior)
+    return (
+        parameters[coding.intercept][picks, None] + parameters[coding.coefficient][picks] @ matrix.T
+    )
 
 
 def log_weights(
@@ -77,14 +84,14 @@ def log_weights(
     components, coding = posterior.components, posterior.coding
     owners = components.owners[picks]
     places = picks - components.starts.ravel()[owners]
-    matrix = None if coding is None else coding.fitted if are_fitted else settings[KEYWORD]
+    matrix = None if coding is None else coding.fitted if are_fitted else settings[MATRIX]
     if matrix is None:
         with np.errstate(divide="ignore"):
             result = np.log(components.weights[picks], dtype=np.float64)[:, None]
     else:
         result = np.empty((len(picks), len(matrix)))
         for own in np.split(np.arange(len(picks)), np.flatnonzero(np.diff(owners)) + 1):
-            whole = logits(components, components.positions(owners[own[:1]]), matrix)
+            whole = logits(posterior, components.positions(owners[own[:1]]), matrix)
             result[own] = log_softmax(whole, axis=0)[places[own]]
     if not are_fitted or posterior.labels is None:
         return result
@@ -93,7 +100,7 @@ def log_weights(
 
 
 def draw_components(
-    components: Components,
+    posterior: Fit,
     rng: np.random.Generator,
     draws: Int[np.ndarray, " rows"],
     matrix: Matrix,
@@ -101,7 +108,7 @@ def draw_components(
     """A component for each row, from that row's own flat draw."""
     picks, order = np.empty(len(draws), np.int64), np.argsort(draws, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(draws[order])) + 1):
-        own = components.positions(draws[rows[:1]])
-        scores = logits(components, own, matrix[rows])
+        own = posterior.components.positions(draws[rows[:1]])
+        scores = logits(posterior, own, matrix[rows])
         picks[rows] = own[np.argmax(scores + rng.gumbel(size=scores.shape), axis=0)]
     return picks

@@ -13,7 +13,6 @@ from nlpmix_jax.posterior.axes import Axes
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.known.cluster_names import names_of
-from nlpmix_jax.posterior.known.coding import COEFFICIENT, INTERCEPT
 from nlpmix_jax.posterior.limits import spaced
 from nlpmix_jax.posterior.partitions.assessment import given_labels
 from nlpmix_jax.posterior.partitions.label_matching import (
@@ -148,7 +147,10 @@ def _points(
     """The parameters of each cluster as one vector, with a covariance as its log variances."""
     features = []
     for name, value in components.parameters.items():
-        if posterior.coding is not None and name in (INTERCEPT, COEFFICIENT):
+        if (coding := posterior.coding) is not None and name in (
+            coding.intercept,
+            coding.coefficient,
+        ):
             continue
         if posterior.axes.is_matrix(name):
             value = np.diagonal(value, axis1=-2, axis2=-1)

@@ -12,7 +12,6 @@ import numpy as np
 
 from nlpmix_jax.posterior.diagnostics import watched_rows
 from nlpmix_jax.posterior.fit import Fit
-from nlpmix_jax.posterior.known.coding import COEFFICIENT
 from nlpmix_jax.posterior.storage.netcdf import Group
 
 # Any other group is someone else's, and is never read.
@@ -97,7 +96,7 @@ def check_posterior(posterior: Fit) -> None:
         agree = codes.shape == labels.shape[-1:] and ((codes < 0) | (labels == codes)).all()
         require(agree, "its draws contradict the known labels")
     if (coding := posterior.coding) is not None:
-        expected = (len(posterior.data), *parts.parameters[COEFFICIENT].shape[1:])
+        expected = (len(posterior.data), *parts.parameters[coding.coefficient].shape[1:])
         require(coding.fitted.shape == expected, "its covariates have the wrong shape")
     if posterior.warmup is not None:
         shapes = dict.fromkeys(("num_clusters", "data_log_likelihood"), counts.shape[:1])

@@ -26,8 +26,9 @@ from nlpmix_jax.samplers.state import Draw, MoveInfo, State
 from nlpmix_jax.samplers.sweep import Sweep, report
 from nlpmix_jax.samplers.weights.interface import WeightsUpdates
 
-# With no dormant components K ranges widely, so up to this cap all have a slot from the start.
-_MOST_INITIAL_SLOTS = 128
+# With no dormant components K ranges widely, and running out of slots means compiling again. So a
+# run starts with many, unless it has so many rows that spare ones are dear.
+_INITIAL_SLOTS, _MANY_ROWS = (128, 44), 4096
 
 
 class WithCoefficients(NamedTuple):
@@ -163,5 +164,5 @@ class CovariateSweep(Sweep):
         return state._replace(coefficients=zeros.at[:slots, 0].set(log_weights))
 
     def initial_slots(self, init_clusters: int) -> int:
-        fewest = max(super().initial_slots(init_clusters), _MOST_INITIAL_SLOTS)
-        return min(self.model.weights.max_components, fewest)
+        wanted = _INITIAL_SLOTS[self.model.row_limit > _MANY_ROWS]
+        return min(self.model.weights.max_components, max(super().initial_slots(init_clusters), wanted))

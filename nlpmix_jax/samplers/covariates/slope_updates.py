@@ -36,7 +36,7 @@ class Hamiltonian:
     step_sizes: tuple[float, float] = (0.25, 0.75)
     cautious_sizes: tuple[float, float] = (0.003, 0.25)
     cautious_share: float = 0.15
-    steps: tuple[int, int] = (4, 16)
+    steps: tuple[int, int] = (3, 16)
     patterns_a_trajectory: int = 2**14
     ridge: float = 4.0
 
