@@ -1,7 +1,7 @@
 """What is known about the rows besides their cells. Every device holds all of it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,7 @@ class KnownLabels(NamedTuple):
         return cls(slots, np.array(examples, np.int32))
 
     @property
-    def count(self) -> int:
+    def num_labels(self) -> int:
         return len(self.examples)
 
     def slot_of(self, rows: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
@@ -63,8 +63,8 @@ class Design(NamedTuple):
     """
 
     # Each pattern's x, after a 1 for the log jump.
-    points: Float[Array | np.ndarray, "terms patterns"]
-    counts: Float[Array | np.ndarray, " patterns"]
+    points: Float[Any, "terms patterns"]
+    counts: Float[Any, " patterns"]
     patterns: Int[Array | np.ndarray, " n"]
 
     @classmethod

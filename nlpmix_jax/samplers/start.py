@@ -44,7 +44,9 @@ def kmeans_labels(
     seeds = embed(gather_rows(model, model.rows, noise.integer(model.num_rows, (clusters,)))).T
     if known is not None:
         points = embed(gather_rows(model, model.rows, jnp.ravel(known.examples)))
-        seeds = seeds.at[: known.count].set(points.reshape(len(points), known.count, -1).mean(2).T)
+        seeds = seeds.at[: known.num_labels].set(
+            points.reshape(len(points), known.num_labels, -1).mean(2).T
+        )
     first = (seeds, padding, jnp.zeros(clusters, jnp.int32))
     return lax.fori_loop(0, _LLOYD_ITERATIONS, iterate, first)[1:]
 
@@ -53,7 +55,7 @@ def start_state(noise: Noise, model: Model, init_clusters: int, slots: int) -> S
     """A state with at most `init_clusters` clusters, and all its components live."""
     family = model.family
     if model.known is not None:
-        init_clusters = max(init_clusters, model.known.count)
+        init_clusters = max(init_clusters, model.known.num_labels)
     labels, sizes = kmeans_labels(noise, model, min(init_clusters, slots))
     labels, sizes, _ = filled_first(labels, jnp.pad(sizes, (0, slots - sizes.size)), ())
 

@@ -110,9 +110,9 @@ class Sweep:
         """Raise if the sweep is not exact for the model."""
         self.weights.check(self.model)
         known, weights = self.model.known, self.model.weights
-        if known is not None and known.count > (most := largest_count(weights)):
+        if known is not None and known.num_labels > (most := largest_count(weights)):
             raise ValueError(
-                f"There are {known.count} different labels, each of which needs a component, and "
+                f"There are {known.num_labels} different labels, each of which needs a component, and "
                 f"the weights allow at most {most}. Raise max_components or the number of "
                 "components, or join some labels."
             )
@@ -151,7 +151,7 @@ class Sweep:
         if self.model.weights.is_fixed and not self.weights.skips_dormant:
             return cap
         if self.model.known is not None:
-            init_clusters = max(init_clusters, self.model.known.count + _MARGIN)
+            init_clusters = max(init_clusters, self.model.known.num_labels + _MARGIN)
         slots = max(_INITIAL_SLOTS + _MARGIN * bool(self.suited_moves), init_clusters + _MARGIN)
         return cap if cap <= slots + _MARGIN else slots
 

@@ -15,7 +15,7 @@ from nlpmix_jax.numerics.linalg import dot
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import filled_first
 from nlpmix_jax.samplers.covariates import logits
-from nlpmix_jax.samplers.covariates.logits import ByPattern, Coefficients
+from nlpmix_jax.samplers.covariates.logits import ByPattern, Coefficients, coefficients_of
 from nlpmix_jax.samplers.covariates.regrouping import with_new_slopes
 from nlpmix_jax.samplers.covariates.slope_updates import Hamiltonian, shift_together
 from nlpmix_jax.samplers.covariates.tilted_weights import TiltedWeights
@@ -62,7 +62,7 @@ class CovariateSweep(Sweep):
         model, design = self.model, self.design
         state = self.update_coefficients(noise, self.update_components(noise, state))
         normalizers = logits.log_normalizers(
-            design, state.coefficients[: state.sizes.size], state.num_live
+            design, coefficients_of(state)[: state.sizes.size], state.num_live
         )
         state, draw = self.draw_rows(noise, state, normalizers)
         state, rows = refresh_stats(noise, state, model)
@@ -80,18 +80,18 @@ class CovariateSweep(Sweep):
     def update_coefficients(self, noise: Noise, state: State) -> State:
         model, slots, count = self.model, state.sizes.size, state.num_live
         gamma = model.weights.realize(state.mixing.position).weights.dirichlet_concentration(count)
-        labels, own = join_shards(model, state.labels), state.coefficients[:slots]
+        labels, own = join_shards(model, state.labels), coefficients_of(state)[:slots]
         own = shift_together(
             noise, self.hamiltonian.step(noise, self.design, own, labels, count, gamma), count
         )
         if gamma is not None:
             own = own.at[:, 0].add(-jax.nn.logsumexp(own[:, 0], where=jnp.arange(slots) < count))
-        return state._replace(coefficients=state.coefficients.at[:slots].set(own))
+        return state._replace(coefficients=coefficients_of(state).at[:slots].set(own))
 
     def draw_rows(self, noise: Noise, state: State, normalizers: ByPattern) -> tuple[State, Draw]:
         """`reallocate`, with each row's own weights."""
         model, design, slots = self.model, self.design, state.sizes.size
-        own, is_live = state.coefficients[:slots], jnp.arange(slots) < state.num_live
+        own, is_live = coefficients_of(state)[:slots], jnp.arange(slots) < state.num_live
         log_jumps = jnp.where(
             self.is_early, jnp.log(state.sizes), jnp.where(is_live, own[:, 0], -jnp.inf)
         )
@@ -104,7 +104,7 @@ class CovariateSweep(Sweep):
         # Later steps drop the last empty components, so their order must not show their past.
         keys = jnp.where(sizes > 0, 0.0, jnp.where(is_live, noise.uniform((slots,)), 2.0))
         both = take(both, jnp.argsort(keys, stable=True))
-        coefficients = state.coefficients.at[:slots].set(both.coefficients)
+        coefficients = coefficients_of(state).at[:slots].set(both.coefficients)
         state = state._replace(
             labels=labels, sizes=sizes, params=both.params, coefficients=coefficients
         )
@@ -165,4 +165,6 @@ class CovariateSweep(Sweep):
 
     def initial_slots(self, init_clusters: int) -> int:
         wanted = _INITIAL_SLOTS[self.model.row_limit > _MANY_ROWS]
-        return min(self.model.weights.max_components, max(super().initial_slots(init_clusters), wanted))
+        return min(
+            self.model.weights.max_components, max(super().initial_slots(init_clusters), wanted)
+        )

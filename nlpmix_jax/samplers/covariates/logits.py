@@ -13,9 +13,15 @@ from nlpmix_jax.numerics.batching import batch_max, map_first, sum_first
 from nlpmix_jax.numerics.linalg import dot
 from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.samplers.known import Design, linear
+from nlpmix_jax.samplers.state import State
 
 Coefficients = Float[Array, "slots terms"]
 ByPattern = Float[Array, " patterns"]
+
+
+def coefficients_of(state: State) -> Float[Array, "max_components terms"]:
+    assert state.coefficients is not None
+    return state.coefficients
 
 
 def log_normalizers(design: Design, coefficients: Coefficients, count: Int[Array, ""]) -> ByPattern:
@@ -27,7 +33,8 @@ def log_normalizers(design: Design, coefficients: Coefficients, count: Int[Array
     def logit(slot: Array) -> Array:
         return linear(coefficients[jnp.minimum(slot, count - 1)], design.points)
 
-    peak = lax.fori_loop(1, batch_max(count), lambda at, top: jnp.maximum(top, logit(at)), logit(0))
+    first = linear(coefficients[0], design.points)
+    peak = lax.fori_loop(1, batch_max(count), lambda at, top: jnp.maximum(top, logit(at)), first)
     return peak + jnp.log(relative_sum(design, coefficients, count, peak))
 
 
@@ -63,8 +70,8 @@ def moments(
     patterns, terms = design.patterns_of(jnp.arange(labels.size)), len(design.points)
 
     def in_block(_: Array, index: Array) -> Array:
-        table = jnp.zeros((index.size, design.counts.size)).at[labels - index[0], patterns]
-        table = table.add(1.0, mode="drop", wrap_negative_indices=False)
+        cells = jnp.zeros((index.size, design.counts.size)).at[labels - index[0], patterns]
+        table = cells.add(1.0, mode="drop", wrap_negative_indices=False)
         return dot(table[:, None] * design.points, design.points.T)
 
     blank, index = jnp.zeros((slots, terms, terms)), jnp.arange(slots, dtype=labels.dtype)

@@ -13,7 +13,7 @@ from nlpmix_jax.numerics.batching import map_first, take, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import count_filled
 from nlpmix_jax.samplers.covariates import logits
-from nlpmix_jax.samplers.covariates.logits import ByPattern
+from nlpmix_jax.samplers.covariates.logits import ByPattern, coefficients_of
 from nlpmix_jax.samplers.covariates.tilted_weights import log_tilted
 from nlpmix_jax.samplers.known import Design
 from nlpmix_jax.samplers.model import Model
@@ -28,7 +28,7 @@ def with_new_slopes(
     noise: Noise, old: State, new: State, model: Model, design: Design, log_shares: ByPattern
 ) -> tuple[State, Float[Array, ""]]:
     """`new` with slopes of its own, and the log ratio of the second step."""
-    slots, slopes = old.sizes.size, old.coefficients[:, 1:]
+    slots, slopes = old.sizes.size, coefficients_of(old)[:, 1:]
     labels = join_shards(model, jnp.stack([old.labels, new.labels]))
     source, is_heir, is_changed = _match(labels, old.sizes, new.sizes)
     sums = jnp.stack([logits.moments(design, own, slots)[:, 0] for own in labels])
@@ -61,15 +61,15 @@ def with_new_slopes(
 
     log_ratio = log_excess(1, new, moved, drawn, after.root)
     log_ratio -= log_excess(0, old, slopes, standard, before.root)
-    return new._replace(coefficients=old.coefficients.at[:, 1:].set(moved)), log_ratio
+    return new._replace(coefficients=coefficients_of(old).at[:, 1:].set(moved)), log_ratio
 
 
 def _match(
     labels: Int[Array, "2 n"], old: Int[Array, " slots"], new: Int[Array, " slots"]
 ) -> tuple[Int[Array, " slots"], Bool[Array, " slots"], Bool[Array, "2 slots"]]:
     """Each new cluster's main source, whether they share most rows, and which clusters changed."""
-    shared = jnp.zeros((old.size, new.size), jnp.int32).at[labels[0], labels[1]]
-    shared = shared.add(1, mode="drop", wrap_negative_indices=False)
+    cells = jnp.zeros((old.size, new.size), jnp.int32).at[labels[0], labels[1]]
+    shared = cells.add(1, mode="drop", wrap_negative_indices=False)
     larger = jnp.maximum(old[:, None], new)
     is_same = shared == larger
     is_changed = jnp.stack([~(is_same & (new > 0)).any(1) & (old > 0), ~is_same.any(0) & (new > 0)])

@@ -18,7 +18,7 @@ from nlpmix_jax.numerics.draws import categorical, log_gamma, log_gamma_above_on
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import Allocation, allocate, count_filled
 from nlpmix_jax.samplers.covariates import logits
-from nlpmix_jax.samplers.covariates.logits import ByPattern
+from nlpmix_jax.samplers.covariates.logits import ByPattern, coefficients_of
 from nlpmix_jax.samplers.known import Design
 from nlpmix_jax.samplers.model import Model
 from nlpmix_jax.samplers.state import BAD_WEIGHTS, Mixing, State, flag
@@ -61,7 +61,7 @@ class TiltedWeights(WeightsUpdates):
         """The log likelihood lacks the rows' normalisers."""
         log_weights, slopes = (
             log_softmax(log_jumps)[:, None],
-            state.coefficients[: log_jumps.size, 1:],
+            coefficients_of(state)[: log_jumps.size, 1:],
         )
         arguments = state.num_live, state.labels, inverse_temperature, slopes
         return allocate(noise, model, state.params, lambda _: log_weights, *arguments)
@@ -89,7 +89,7 @@ class TiltedWeights(WeightsUpdates):
     ) -> State:
         """K, the empty components' slopes, the hyperparameters and then the jumps."""
         (position, count, log_u), weights, sizes = state.mixing, model.weights, state.sizes
-        prior, slopes = weights.realize(position), state.coefficients[:, 1:]
+        prior, slopes = weights.realize(position), coefficients_of(state)[:, 1:]
         index = jnp.arange(len(slopes), dtype=jnp.int32)
 
         # Components beyond K are drawn from the prior, so that K can have a Gibbs step.

@@ -128,7 +128,7 @@ class BirthDeath(Move):
         others = (jnp.arange(slots) != slot) & (state.sizes > 0)
         keeps_others = others.any() & ((sizes > 0) >= others).all()
         if model.known is not None:
-            keeps_others &= slot >= model.known.count
+            keeps_others &= slot >= model.known.num_labels
         return Proposal(
             moved,
             log_ratio=gain + jnp.where(is_born, new, 0.0) - jnp.where(dies, old, 0.0),
@@ -178,7 +178,7 @@ class BirthDeath(Move):
     def _log_choices(self, model: Model, sizes: Int[Array, " slots"]) -> Float[Array, " slots"]:
         """Each cluster's log probability of being the one that dies. A known one never does."""
         if model.known is not None:
-            sizes = sizes.at[: model.known.count].set(0)
+            sizes = sizes.at[: model.known.num_labels].set(0)
         return log_softmax(jnp.where(sizes > 0, self.size_power * jnp.log(sizes), -jnp.inf))
 
     def _seeds(self, noise: Noise, model: Model, births: Births) -> Bool[Array, "2 n"]:

@@ -156,7 +156,7 @@ class SplitMerge(Move):
         accepted &= groupings.pair[:, 1] < state.sizes.size
         if (known := model.known) is not None:
             # No split moves a labelled row to the second side, so no merge may bring one from it.
-            accepted &= (chosen != _UNION) | (groupings.pair[:, 1] >= known.count)
+            accepted &= (chosen != _UNION) | (groupings.pair[:, 1] >= known.num_labels)
             accepted &= ~(groupings.is_together & known.holds(splits.anchors[:, 1]))
         first = jnp.min(jnp.where(accepted, jnp.arange(attempts, dtype=jnp.int32), attempts))
         second_side = splits.second_side(model, first, chosen[first])
