@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
-from nlpmix_jax.infer import choices, effort, inputs, placement, results, sharding
+from nlpmix_jax.infer import choices, effort, hidden_groups, inputs, placement, results, sharding
 from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint, begun_on
 from nlpmix_jax.infer.default_family import choose_family
 from nlpmix_jax.infer.driver import Driver, Progress
@@ -25,7 +25,7 @@ from nlpmix_jax.posterior.diagnostics import problem, warn_unless_mixed
 from nlpmix_jax.posterior.fit import PROCESS
 from nlpmix_jax.posterior.known import row_tables
 from nlpmix_jax.posterior.posterior import Posterior
-from nlpmix_jax.samplers.model import ROW_AXIS, largest_count
+from nlpmix_jax.samplers.model import ROW_AXIS
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.weights_prior import Weights
 
@@ -79,7 +79,8 @@ def sample(
             run passes its checks. `num_samples` is then the most to keep, by default ten times
             the usual number.
         thinning: sweeps to run for each draw kept.
-        init_clusters: how many k-means clusters a chain starts from.
+        init_clusters: how many k-means clusters a chain starts from. At the default, rows that
+            form over 32 tight groups start with a cluster for each.
         max_components: the cap on K of the default weights: 100, or 30 under repulsion.
         split_merge: whether to add moves that regroup many rows. By default, if the family can.
         seed: an int or a JAX key.
@@ -121,11 +122,12 @@ def sample(
         num_samples = choices.most_samples(model, num_chains, usual) if is_open else usual
         choices.check_size(model, num_chains, num_warmup, num_samples, thinning)
         name, chosen = choices.choose_sampler(model, sampler, split_merge)
+        groups = hidden_groups.count_tight_groups(frame, model.family)
         plan = Plan(
             sampler=chosen,
             model=model,
             words=entropy.generate_state(2 * num_chains).reshape(num_chains, 2),
-            init_clusters=min(init_clusters, largest_count(model.weights)),
+            init_clusters=hidden_groups.first_clusters(init_clusters, groups, model, checkpoint),
             num_warmup=num_warmup,
             num_samples=num_samples,
             thinning=thinning,
@@ -154,6 +156,7 @@ def sample(
         counts = posterior.draws["num_clusters"], posterior.draws["num_components"]
         position = np.concatenate(positions).mean(axis=0)
         warn_about_count(*counts, model.weights, position, chosen.split_merge)
+        hidden_groups.warn_about_hidden_groups(posterior, groups, model)
         warn_unless_mixed(posterior, target)
     return posterior
 

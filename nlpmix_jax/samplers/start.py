@@ -13,6 +13,9 @@ from nlpmix_jax.samplers.rows import gather_rows, map_rows, row_numbers, summari
 from nlpmix_jax.samplers.state import Mixing, State
 
 _LLOYD_ITERATIONS = 8
+# With more clusters than this, random seeds would leave many groups without one.
+MANY_CLUSTERS = 32
+_CANDIDATES_A_SEED = 16
 
 
 def kmeans_labels(
@@ -41,7 +44,10 @@ def kmeans_labels(
         (sums, sizes), labels = map_rows(model, visit, padding)
         return jnp.where(sizes[:, None] > 0, sums / sizes[:, None], centres), labels, sizes
 
-    seeds = embed(gather_rows(model, model.rows, noise.integer(model.num_rows, (clusters,)))).T
+    candidates = clusters * (_CANDIDATES_A_SEED if clusters > MANY_CLUSTERS else 1)
+    seeds = embed(gather_rows(model, model.rows, noise.integer(model.num_rows, (candidates,)))).T
+    if candidates > clusters:
+        seeds = _farthest_first(seeds, clusters)
     if known is not None:
         points = embed(gather_rows(model, model.rows, jnp.ravel(known.examples)))
         seeds = seeds.at[: known.num_labels].set(
@@ -49,6 +55,18 @@ def kmeans_labels(
         )
     first = (seeds, padding, jnp.zeros(clusters, jnp.int32))
     return lax.fori_loop(0, _LLOYD_ITERATIONS, iterate, first)[1:]
+
+
+def _farthest_first(
+    points: Float[Array, "candidates features"], count: int
+) -> Float[Array, "count features"]:
+    """Some of the points, each the farthest from those before it."""
+
+    def choose(distances: Array, _: None) -> tuple[Array, Array]:
+        point = points[distances.argmax()]
+        return jnp.minimum(distances, jnp.sum((points - point) ** 2, axis=1)), point
+
+    return lax.scan(choose, jnp.full_like(points[:, 0], jnp.inf), length=count)[1]
 
 
 def start_state(noise: Noise, model: Model, init_clusters: int, slots: int) -> State:

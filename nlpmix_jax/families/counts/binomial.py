@@ -15,11 +15,13 @@ from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
 from nlpmix_jax.families.counts.beta_repeller import BetaRepeller
+from nlpmix_jax.families.counts.centers import Cells, CenteredFamily, CenterPrior, left_out_terms
 from nlpmix_jax.families.counts.count_laws import BetaLaws, BinomialParams
 from nlpmix_jax.families.counts.large_counts import LargeBinomial
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.families.table import refuse_cells
 from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.deviance import gamma_remainder
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.noise import Noise
@@ -46,7 +48,7 @@ class BinomialStats(NamedTuple):
     failures: Float[Array, "slots p"]
 
 
-class Binomial(counting.CountFamily):
+class Binomial(CenteredFamily):
     """Each column is Binomial(total_count, theta), with theta ~ Beta(mean g, (1 - mean) g).
 
     Missing cells are integrated out.
@@ -56,6 +58,8 @@ class Binomial(counting.CountFamily):
             row, new rows must bring their own `total_count`.
         mean: the prior mean of theta: one number, or one for each column.
         g: the prior sample size. It defaults to FSR's value for the MOM prior (their Table S1).
+        hierarchical: learn each column's centre, and how far clusters stray from it. This finds
+            groups that differ a little in many columns. The prior above is then the centre's.
     """
 
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
@@ -64,8 +68,16 @@ class Binomial(counting.CountFamily):
     is_conjugate = can_reseat = True
     _fitted: str | None = None
 
-    def __init__(self, total_count: Any = 1, mean: Any = 0.5, g: float | None = None) -> None:
+    def __init__(
+        self,
+        total_count: Any = 1,
+        mean: Any = 0.5,
+        g: float | None = None,
+        *,
+        hierarchical: bool = False,
+    ) -> None:
         self.total_count, self.mean, self.g = total_count, mean, g
+        self._set_hierarchical(hierarchical)
 
     def bind(self, frame: pd.DataFrame) -> Self:
         values, size = counting.whole_counts(frame), frame.shape[1]
@@ -74,7 +86,7 @@ class Binomial(counting.CountFamily):
         if not ((mean > 0) & (mean < 1)).all():
             raise ValueError(f"mean must be strictly between 0 and 1; got {self.mean}.")
         g = hyperparameters.number_above("g", binomial_g("mom", size) if self.g is None else self.g)
-        return self.replace(
+        family = self.replace(
             total_count=counting.compact(trials),
             mean=mean,
             g=g,
@@ -82,11 +94,16 @@ class Binomial(counting.CountFamily):
             prior=BinomialPrior._make((mean * g, (1.0 - mean) * g)),
             _fitted=counting.mark_of(values),
         )
+        if not self.hierarchical:
+            return family
+        return family._centered(np.nansum(np.hstack([values, trials - values]), axis=0))
 
     def bind_local(self, frame: pd.DataFrame) -> Self:
         return self.or_else(g=LOCAL_BINOMIAL_G).bind(frame)
 
     def repeller(self, kind: str) -> BetaRepeller:
+        if self.hierarchical:
+            raise ValueError("Repulsion needs a fixed prior. Drop hierarchical=True or repulsion.")
         return BetaRepeller(self, kind)
 
     def encode(self, frame: pd.DataFrame, total_count: Any = None) -> BinomialRows:
@@ -113,7 +130,21 @@ class Binomial(counting.CountFamily):
         return BinomialParams(counting.safe_log(probability), arrays.log1p(-below_one))
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
-        return dist.Beta(*map(jnp.asarray, self.prior)).to_event(1)
+        return dist.Beta(*map(jnp.asarray, self._given_values(values).prior)).to_event(1)
+
+    def _blocks(self) -> Blocks:
+        """The successes of every column, and then the failures."""
+        is_fixed = isinstance(self.prior, BinomialPrior)
+        return Blocks(tuple(range(len(self.prior[0]) // (1 if is_fixed else 2))) * 2)
+
+    def _cells(self, stats: BinomialStats) -> Float[Array, "slots cells"]:
+        return jnp.hstack(stats)
+
+    def _center_cells(self, center: Float[Array, " p"]) -> Cells:
+        return jnp.concatenate([center, 1.0 - center])
+
+    def _fixed_prior(self, shapes: Cells) -> BinomialPrior:
+        return BinomialPrior(*jnp.split(shapes, 2))
 
     def distribution(self, values: Values, total_count: Any = None) -> dist.Distribution:
         probability = values["probability"]
@@ -158,7 +189,7 @@ class Binomial(counting.CountFamily):
         )
 
     def estimate(self, noise: Noise, shared: Shared, stats: BinomialStats) -> BinomialParams:
-        return _normalize(jnp.log(self.posterior_shapes(stats)))
+        return _normalize(jnp.log(self._given(shared).posterior_shapes(stats)))
 
     def log_guide(
         self,
@@ -171,6 +202,11 @@ class Binomial(counting.CountFamily):
         outside = super().log_guide(noise, shared, stats, rows)
         if members is None:
             return outside
+        if isinstance(self.prior, CenterPrior):
+            sides = list(zip(self._given(shared).prior, stats, rows[:2], strict=True))
+            totals = map(jnp.add, *sides)
+            inside = left_out_terms(*sides[0]) + left_out_terms(*sides[1]) - left_out_terms(*totals)
+            return outside + members * (rows.log_constant + inside - outside)
         cells = BinomialStats(rows.successes, rows.failures)
         fit = self.estimate(noise, shared, counting.without_own_row(stats, cells, members))
         inside = rows.successes * fit.log_success.T + rows.failures * fit.log_failure.T
@@ -179,16 +215,17 @@ class Binomial(counting.CountFamily):
     def update(
         self, noise: Noise, shared: Shared, params: Any, stats: BinomialStats
     ) -> BinomialParams:
-        return _normalize(log_gamma(noise, self.posterior_shapes(stats)))
+        return _normalize(log_gamma(noise, self._given(shared).posterior_shapes(stats)))
 
     def log_marginal(self, shared: Shared, stats: BinomialStats) -> Float[Array, " slots"]:
-        gains = log_beta(*self.posterior_shapes(stats)) - log_beta(*self.prior)
+        family = self._given(shared)
+        gains = log_beta(*family.posterior_shapes(stats)) - log_beta(*family.prior)
         return jnp.where(stats.successes + stats.failures > 0, gains, 0.0).sum(axis=-1)
 
     def log_split_ratio(
         self, shared: Shared, params: Any, trio: BinomialStats, others: BinomialStats
     ) -> Float[Array, ""]:
-        first, second = map(counting.with_prior, trio, self.prior)
+        first, second = map(counting.with_prior, trio, self._given(shared).prior)
         total = first + second
         gain = counting.log_evidence_gain(jnp.hstack([first, second]), jnp.hstack([total, total]))
         return gain - counting.split_contrast(gamma_remainder(total))

@@ -56,6 +56,8 @@ class Categorical(DirichletFamily):
             at 0 if the table holds a 0, and at 1 otherwise.
         categories: the labels of some or all columns, by column name. A column with neither
             setting has the categories that its dtype declares, or else the values it holds.
+        hierarchical: learn each column's centre, and how far clusters stray from it. This finds
+            groups that differ a little in many columns. The prior above is then the centre's.
     """
 
     parameter_dims = {"probability": ("category",)}  # noqa: RUF012
@@ -70,9 +72,11 @@ class Categorical(DirichletFamily):
         num_categories: Any = None,
         *,
         categories: Mapping[str, Sequence[Any]] | None = None,
+        hierarchical: bool = False,
     ) -> None:
         self.concentration, self.num_categories = concentration, num_categories
         self.categories: Any = categories
+        self._set_hierarchical(hierarchical)
 
     def bind(self, frame: pd.DataFrame) -> Self:
         size = frame.shape[1]
@@ -88,8 +92,11 @@ class Categorical(DirichletFamily):
             columns=tuple(frame.columns),
             prior=DirichletPrior._make([concentration[layout.index]]),
         )
-        family._positions(frame)
-        return family
+        places = family._positions(frame)
+        if not self.hierarchical:
+            return family
+        cells = (places + (np.cumsum(layout.sizes) - layout.sizes)[:, None])[places >= 0]
+        return family._centered(np.bincount(cells, minlength=layout.index.size).astype(float))
 
     def encode(self, frame: pd.DataFrame) -> TallyRows | CodedRows:
         places, sizes = self._positions(frame), self.layout.sizes

@@ -30,6 +30,8 @@ class Multinomial(DirichletFamily):
     Args:
         concentration: one number, or one for each column.
         blocks: the name of each column's block, in the columns' order. By default there is one.
+        hierarchical: learn each block's centre, and how far clusters stray from it. This finds
+            groups that differ a little in many blocks. The prior above is then the centre's.
     """
 
     parameter_dims = {"probability": ("column",)}  # noqa: RUF012
@@ -37,9 +39,16 @@ class Multinomial(DirichletFamily):
     # The fitted rows' totals, for predictive draws.
     _totals_seen: Any = None
 
-    def __init__(self, concentration: Any = 1.0, blocks: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self,
+        concentration: Any = 1.0,
+        blocks: Sequence[Any] | None = None,
+        *,
+        hierarchical: bool = False,
+    ) -> None:
         self.concentration = concentration
         self.blocks: Any = blocks
+        self._set_hierarchical(hierarchical)
 
     @property
     def block_names(self) -> list[str]:
@@ -68,7 +77,9 @@ class Multinomial(DirichletFamily):
             columns=tuple(frame.columns),
             prior=DirichletPrior._make([concentration]),
         )
-        totals = family.layout.host_sum(family._counts(frame))
+        counts = family._counts(frame)
+        totals = family.layout.host_sum(counts)
+        family = family._centered(counts.sum(axis=0)) if self.hierarchical else family
         # Where a block has one total whenever it is seen, as a locus does, new rows take it too.
         largest = totals.max(axis=0)
         return family.replace(_totals_seen=counting.compact(np.where(totals > 0, totals, largest)))
@@ -108,6 +119,7 @@ def allele_counts(
     loci: Mapping[str, Sequence[str]] | None = None,
     *,
     concentration: float = 1.0,
+    hierarchical: bool = False,
 ) -> tuple[pd.DataFrame, Multinomial]:
     """Genotypes as counts of each allele, and the family that makes them AD's model (10.1).
 
@@ -117,6 +129,7 @@ def allele_counts(
         loci: the columns of each locus, by its name. By default neighbouring columns pair up, and
             must be named alike, as "HEL5_a" and "HEL5_b" are. Other ploidies need this argument.
         concentration: of the Dirichlet prior on each locus's allele frequencies.
+        hierarchical: learn each locus's ancestral frequencies, and the populations' Fst.
 
     Returns:
         A table with a column "locus=allele" for each allele seen, and its `Multinomial`.
@@ -137,7 +150,9 @@ def allele_counts(
         for place, allele in enumerate(alleles):
             table[f"{locus}={allele}"] = np.where(seen, (places == place).sum(axis=0), np.nan)
         blocks += [str(locus)] * len(alleles)
-    return pd.DataFrame(table, frame.index), Multinomial(concentration, blocks)
+    return pd.DataFrame(table, frame.index), Multinomial(
+        concentration, blocks, hierarchical=hierarchical
+    )
 
 
 def _pair_columns(columns: list[str], is_named: bool) -> dict[str, list[str]]:

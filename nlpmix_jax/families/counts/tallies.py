@@ -12,6 +12,7 @@ from nlpmix_jax.distributions.blockwise import BlockDirichlet
 from nlpmix_jax.families.abilities import Members
 from nlpmix_jax.families.base import Shared, Values
 from nlpmix_jax.families.counts import counting
+from nlpmix_jax.families.counts.centers import Cells, CenteredFamily, CenterPrior, left_out_terms
 from nlpmix_jax.families.counts.count_laws import DirichletLaws, DirichletParams
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection, from_pooled
 from nlpmix_jax.numerics import linalg
@@ -38,7 +39,7 @@ class TallyRows(NamedTuple):
     log_peak: Float[Array, " n"] | None = None
 
 
-class DirichletFamily(counting.CountFamily):
+class DirichletFamily(CenteredFamily):
     """Subclasses set `layout` and `prior` in `bind`, and encode rows as `TallyRows`."""
 
     static_fields = ("layout",)
@@ -60,7 +61,13 @@ class DirichletFamily(counting.CountFamily):
         return DirichletParams(counting.safe_log(values["probability"]))
 
     def component_prior(self, name: str, values: Values) -> Distribution:
-        return BlockDirichlet(self.prior.concentration, self.layout)
+        return BlockDirichlet(self._given_values(values).prior.concentration, self.layout)
+
+    def _blocks(self) -> Blocks:
+        return self.layout
+
+    def _fixed_prior(self, shapes: Cells) -> DirichletPrior:
+        return DirichletPrior(shapes)
 
     def projection(self, frame: pd.DataFrame) -> Projection:
         layout = self.layout
@@ -89,7 +96,8 @@ class DirichletFamily(counting.CountFamily):
         return linalg.dot(members, rows.tallies.T.astype(members.dtype))
 
     def estimate(self, noise: Noise, shared: Shared, stats: Counts) -> DirichletParams:
-        return DirichletParams(self.layout.log_softmax(jnp.log(self.prior.concentration + stats)))
+        shapes = self._given(shared).prior.concentration + stats
+        return DirichletParams(self.layout.log_softmax(jnp.log(shapes)))
 
     def log_guide(
         self, noise: Noise, shared: Shared, stats: Counts, rows: TallyRows, members: Members = None
@@ -97,21 +105,26 @@ class DirichletFamily(counting.CountFamily):
         outside = super().log_guide(noise, shared, stats, rows)
         if members is None:
             return outside
+        prior, layout = self._given(shared).prior.concentration, self.layout
+        if isinstance(self.prior, CenterPrior) and isinstance(rows, TallyRows):
+            # Over many blocks of several counts each, the shortcut below would hold a row in place.
+            totals = layout.sum(prior), layout.sum(stats), layout.sum(rows.tallies.T).T
+            inside = left_out_terms(prior, stats, rows.tallies) - left_out_terms(*totals)
+            return outside + members * (rows.log_constant + inside - outside)
         # Leave one out: take a count from every cell and block, as a row reads only its own cells.
-        cells = self.prior.concentration + jnp.maximum(stats - 1.0, 0.0)
-        blocks = self.layout.sum(self.prior.concentration) + jnp.maximum(
-            self.layout.sum(stats) - 1.0, 0.0
-        )
+        cells = prior + jnp.maximum(stats - 1.0, 0.0)
+        blocks = self.layout.sum(prior) + jnp.maximum(self.layout.sum(stats) - 1.0, 0.0)
         without = DirichletParams(jnp.log(cells / blocks[:, self.layout.index]))
         return outside + members * (self.log_likelihood(without, rows) - outside)
 
     def update(self, noise: Noise, shared: Shared, params: Any, stats: Counts) -> DirichletParams:
-        draws = log_gamma(noise, self.prior.concentration + stats)
+        draws = log_gamma(noise, self._given(shared).prior.concentration + stats)
         return DirichletParams(self.layout.log_softmax(draws))
 
     def log_marginal(self, shared: Shared, stats: Counts) -> Float[Array, " slots"]:
         # A chain of Beta integrals: each cell against the ones before it in its block.
-        shapes = self.layout.stack(counting.with_prior(stats, self.prior.concentration), 1.0)
+        prior = self._given(shared).prior.concentration
+        shapes = self.layout.stack(counting.with_prior(stats, prior), 1.0)
         links = log_beta(shapes[..., 1:], jnp.cumsum(shapes, axis=-1)[..., :-1])
         counted = (self.layout.table[:, 1:] >= 0) & (self.layout.sum(stats) > 0)[..., None]
         return jnp.where(counted, links[:-1] - links[-1], 0.0).sum(axis=(-2, -1))
@@ -119,7 +132,7 @@ class DirichletFamily(counting.CountFamily):
     def log_split_ratio(
         self, shared: Shared, params: Any, trio: Float[Array, "3 cells"], others: Counts
     ) -> Float[Array, ""]:
-        shapes = counting.with_prior(trio, self.prior.concentration)
+        shapes = counting.with_prior(trio, self._given(shared).prior.concentration)
         totals = self.layout.sum(shapes)
         gain = counting.log_evidence_gain(shapes, totals[:, self.layout.index])
         return gain - counting.split_contrast(gamma_remainder(totals))

@@ -7,6 +7,7 @@ taken out, and one Metropolis-Hastings step corrects for their choosing together
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -36,7 +37,11 @@ class CollapsedReallocation(Move):
     rows_per_square: int = 16
 
     def suits(self, model: Model) -> bool:
-        if not model.family.can_reseat or model.family.is_discrete:
+        family = model.family
+        # A learned prior on counts is for many columns, where a row's pull on its cluster adds up.
+        if not family.can_reseat or (
+            family.is_discrete and not jax.tree.leaves(jax.eval_shape(family.initial_shared))
+        ):
             return False
         return model.row_limit <= self.rows_per_square * model.num_features**2
 
