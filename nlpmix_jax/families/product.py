@@ -18,7 +18,7 @@ from nlpmix_jax.families.base import Family, Params, Rows, Shared, Stats, Values
 from nlpmix_jax.families.counts.categorical import Categorical
 from nlpmix_jax.families.counts.counting import CountFamily
 from nlpmix_jax.families.declarations import computed, overrides
-from nlpmix_jax.families.normals.hierarchical_normal import HierarchicalNormal
+from nlpmix_jax.families.normals.adaptive_t import AdaptiveT
 from nlpmix_jax.families.projection import ByCluster, ByVariable, Projection
 from nlpmix_jax.families.table import holds_numbers, numeric_values
 from nlpmix_jax.numerics.noise import Noise
@@ -40,7 +40,7 @@ class Product(Family):
     Args:
         groups: (family, columns) pairs, in a list, which names them after their families, or in a
             dict by name. Columns are names or positions. By default numeric columns are
-            `HierarchicalNormal`, and text, truth values and pandas categories are `Categorical`.
+            `AdaptiveT`, and text, truth values and pandas categories are `Categorical`.
     """
 
     # The bound families. Rows, params, stats and shared parameters are tuples in the same order.
@@ -56,7 +56,7 @@ class Product(Family):
     def bind(self, frame: pd.DataFrame) -> Self:
         groups = {
             name: (family, [_column(frame, each) for each in columns])
-            for name, (family, columns) in (self.groups or _by_type(frame)).items()
+            for name, (family, columns) in (self.groups or by_type(frame, AdaptiveT())).items()
         }
         taken = pd.Index([name for _, columns in groups.values() for name in columns])
         if taken.has_duplicates:
@@ -363,10 +363,11 @@ def _named(groups: Any) -> dict[str, list[Any]]:
     return named
 
 
-def _by_type(frame: pd.DataFrame) -> dict[str, tuple[Family, list[str]]]:
+def by_type(frame: pd.DataFrame, for_numbers: Family) -> dict[str, tuple[Family, list[str]]]:
+    """A group of the numeric columns, and one of the others."""
     numeric = [name for name in frame.columns if holds_numbers(frame[name])]
     others = [name for name in frame.columns if name not in numeric]
-    groups = {"normal": (HierarchicalNormal(), numeric), "categorical": (Categorical(), others)}
+    groups = {"normal": (for_numbers, numeric), "categorical": (Categorical(), others)}
     return {name: group for name, group in groups.items() if group[1]}
 
 

@@ -1,6 +1,9 @@
 """The family that `sample` takes when it is given none. docs/families.md states the rule."""
 
+import fnmatch
 import os
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -8,6 +11,7 @@ from nlpmix_jax import families
 from nlpmix_jax.families import Family
 from nlpmix_jax.families.normals.floors import collinear
 from nlpmix_jax.families.normals.gaussian import observed_values
+from nlpmix_jax.families.product import by_type
 from nlpmix_jax.families.table import holds_numbers, numeric_values
 from nlpmix_jax.infer import choices
 from nlpmix_jax.posterior.limits import physical_memory
@@ -32,17 +36,30 @@ def choose_family(
         return _for_repulsion(frame, begun)
     _refuse_text(numbers)
     if numbers.shape != frame.shape:
-        return _for_mixed(frame, num_chains, num_samples)
+        family, notes = _for_mixed(frame, num_chains, num_samples)
+        return as_begun(family, frame, checkpoint), notes
     rows, columns = frame.shape
-    if columns == 1:
-        return _because(families.HierarchicalNormal(), "there is one column")
-    if begun not in (None, "AdaptiveNormal", "FactorNormal"):
+    if begun not in (None, "AdaptiveT", "AdaptiveNormal", "FactorNormal"):
         return _because(families.HierarchicalNormal(), "the checkpoint began with it")
     is_wide = columns >= _WIDE_COLUMNS and rows < columns**2
-    if not is_wide and not collinear(numeric_values(frame), frame.columns):
-        return _because(families.AdaptiveNormal(), "there are several columns and enough rows")
-    family = _factors(frame.shape, num_chains, num_samples)
-    return _because(family, "the table is wide" if is_wide else "some columns are collinear")
+    if is_wide or collinear(numeric_values(frame), frame.columns):
+        family = _factors(frame.shape, num_chains, num_samples)
+        return _because(family, "the table is wide" if is_wide else "some columns are collinear")
+    if begun == "AdaptiveNormal":
+        return _because(families.AdaptiveNormal(), "the checkpoint began with it")
+    return _because(families.AdaptiveT(), "every column holds numbers")
+
+
+def as_begun(
+    family: Family, frame: pd.DataFrame, checkpoint: str | os.PathLike[str] | None
+) -> Family:
+    """The family, unless it is a `Product()` whose checkpoint began under an earlier default."""
+    if type(family) is not families.Product or family.groups is not None:
+        return family
+    saved = _saved_fields(checkpoint)
+    if saved is None or fnmatch.filter(saved, "settings.family.prior.*.eta"):
+        return family
+    return families.Product(by_type(frame, families.HierarchicalNormal()))
 
 
 def _factors(shape: tuple[int, int], num_chains: int, num_samples: int | None) -> Family:
@@ -59,10 +76,7 @@ def _for_mixed(
     numbers = frame[[name for name in frame.columns if holds_numbers(frame[name])]]
     if numbers.empty or not collinear(observed_values(numbers, False), numbers.columns):
         return _because(families.Product(), "the table has numbers and categories")
-    groups = {
-        "normal": (_factors(numbers.shape, num_chains, num_samples), list(numbers.columns)),
-        "categorical": (families.Categorical(), list(frame.columns.drop(numbers.columns))),
-    }
+    groups = by_type(frame, _factors(numbers.shape, num_chains, num_samples))
     note = "a Product of FactorNormal and Categorical, as some of the numbers are collinear"
     return families.Product(groups), {DEFAULT_NOTE: f"The default family is {note}."}
 
@@ -92,8 +106,13 @@ def _refuse_text(numbers: pd.DataFrame) -> None:
 
 def _begun_with(checkpoint: str | os.PathLike[str] | None) -> str | None:
     """The family of the run to continue, if any. The first format does not name it."""
+    saved = _saved_fields(checkpoint)
+    return None if saved is None else str(saved.get("settings.family.name", "unnamed"))
+
+
+def _saved_fields(checkpoint: str | os.PathLike[str] | None) -> Mapping[str, Any] | None:
     if checkpoint is None or not os.path.exists(os.path.expanduser(checkpoint)):
         return None
     from nlpmix_jax.posterior.storage.files import read_extra
 
-    return str((read_extra(checkpoint) or {}).get("settings.family.name", "unnamed"))
+    return read_extra(checkpoint) or {}

@@ -20,6 +20,7 @@ DECLARED = {
     families.StudentT: (False, True, False),
     families.HierarchicalNormal: (False, True, True),
     families.AdaptiveNormal: (False, True, True),
+    families.AdaptiveT: (False, True, True),
     families.FactorNormal: (False, True, True),
     families.Categorical: (True, True, True),
     families.Multinomial: (True, True, True),

@@ -1,7 +1,5 @@
 """`Product` has the abilities of its parts, and each move alone keeps its posterior."""
 
-import functools
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -22,8 +20,15 @@ from nlpmix_jax.families import (
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
 from tests.support.chains import assert_exact_posterior, run_chains
-from tests.support.enumeration import partitions
-from tests.support.moves import CAP, CONCENTRATION, FIXED_CLUSTERS, PRIOR, ROWS, Alone
+from tests.support.moves import (
+    CAP,
+    CONCENTRATION,
+    FIXED_CLUSTERS,
+    PRIOR,
+    ROWS,
+    Alone,
+    posterior_of_marginals,
+)
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 TABLE = pd.DataFrame(
@@ -89,24 +94,10 @@ PARTS = {
 
 
 def enumerated(parts, clusters):
-    @functools.cache
     def log_marginal(rows):
-        return sum(each(TABLE[column][list(rows)].dropna()) for _, column, each in parts)
+        return sum(each(TABLE[column][rows].dropna()) for _, column, each in parts)
 
-    labels, counts = partitions(len(TABLE)), np.arange(1, CAP + 1)
-    labels = labels if clusters is None else labels[labels.max(axis=1) + 1 == clusters]
-    joint = np.zeros((len(labels), CAP))
-    for row, own in zip(joint, labels, strict=True):
-        sizes = np.bincount(own)
-        row[:] = special.perm(counts, len(sizes)) / special.poch(counts * CONCENTRATION, len(own))
-        row *= special.poch(CONCENTRATION, sizes).prod()
-        row *= np.exp(sum(log_marginal(tuple(np.flatnonzero(own == j))) for j in set(own)))
-    each = joint.sum(axis=1) / joint.sum()
-    return {
-        "clusters_pmf": np.bincount(labels.max(axis=1), each),
-        "components_pmf": joint.sum(axis=0) / joint.sum(),
-        "coclustering": np.tensordot(each, labels[:, :, None] == labels[:, None, :], 1),
-    }
+    return posterior_of_marginals(log_marginal, clusters)
 
 
 def prepared(table, family):

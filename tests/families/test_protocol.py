@@ -170,7 +170,7 @@ def test_numpyro_distributions_draw_from_the_model(name):
     assert_same_distribution(y, case.reference.simulate(rng, by_row))
 
 
-@pytest.mark.parametrize("name", ["product_conjugate", "student_fixed_shared"])
+@pytest.mark.parametrize("name", ["product_conjugate", "student_fixed_shared", "adaptive_t_3"])
 def test_distribution_scores_rows_as_scipy_does(name):
     case = CASES[name]
     family, _, _, values = case.example()

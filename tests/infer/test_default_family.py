@@ -35,7 +35,7 @@ def plan(monkeypatch):
 def test_numbers_beside_categories_are_a_product(plan):
     groups = plan(MIXED).model.family.groups
     found = [(type(part).__name__, columns) for part, columns in groups.values()]
-    assert found == [("HierarchicalNormal", ["a", "b"]), ("Categorical", ["kind"])]
+    assert found == [("AdaptiveT", ["a", "b"]), ("Categorical", ["kind"])]
 
 
 @pytest.mark.parametrize("frame", [GOOD, MIXED])
@@ -79,11 +79,11 @@ def test_select_and_mode_set_constant_columns_aside(entry, monkeypatch):
 @pytest.mark.parametrize(
     ("shape", "options", "name", "has_matrices", "num_samples"),
     [
-        ((50, 1), {}, "HierarchicalNormal", True, 10_000),
-        ((50, 2), {}, "AdaptiveNormal", True, 10_000),
-        ((50, 19), {}, "AdaptiveNormal", True, 10_000),
-        ((400, 20), {}, "AdaptiveNormal", True, 10_000),
-        ((8, 8), {}, "AdaptiveNormal", True, 10_000),
+        ((50, 1), {}, "AdaptiveT", True, 10_000),
+        ((50, 2), {}, "AdaptiveT", True, 10_000),
+        ((50, 19), {}, "AdaptiveT", True, 10_000),
+        ((400, 20), {}, "AdaptiveT", True, 10_000),
+        ((8, 8), {}, "AdaptiveT", True, 10_000),
         ((399, 20), {}, "FactorNormal", True, 10_000),
         ((50, 1000), {}, "FactorNormal", False, 400),
         ((50, 200), {"num_samples": 100}, "FactorNormal", True, 100),
@@ -117,7 +117,11 @@ def test_repulsion_learns_the_scale_where_it_can(frame, name):
         ("FactorNormal", 20, None, "FactorNormal"),
         ("HierarchicalNormal", 20, None, "HierarchicalNormal"),
         (None, 20, None, "HierarchicalNormal"),
+        ("AdaptiveT", 2, None, "AdaptiveT"),
         ("AdaptiveNormal", 2, None, "AdaptiveNormal"),
+        ("AdaptiveT", 1, None, "AdaptiveT"),
+        ("HierarchicalNormal", 1, None, "HierarchicalNormal"),
+        (None, 1, None, "HierarchicalNormal"),
         ("HierarchicalNormal", 2, None, "HierarchicalNormal"),
         (None, 2, None, "HierarchicalNormal"),
         ("ScaledNormal", 2, "mom", "ScaledNormal"),

@@ -130,6 +130,7 @@ def tables():
         "repelled": (families.Normal(), real.dropna(), "mom"),
         "hierarchical": (families.HierarchicalNormal(), real, None),
         "adaptive": (families.AdaptiveNormal(), real, None),
+        "adaptive_t": (families.AdaptiveT(), real, None),
         "scaled": (families.ScaledNormal(), real.dropna(), "mom"),
         "student": (families.StudentT(), real, None),
         "binomial": (families.Binomial(10), counts.mask(real.isna().to_numpy()), None),

@@ -38,6 +38,12 @@ CASES = {
         ROUND | {"tail_df": np.array([5.0, 5.0])},
         each_component(stats.multivariate_t, df=5),
     ),
+    "adaptive_t": (
+        families.AdaptiveT(placeholders={}),
+        COUNTS,
+        ROUND | {"covariance": ROUND["covariance"] * 5 / 3, "tail_df": np.array([5.0, 5.0])},
+        each_component(stats.multivariate_t, df=5),
+    ),
     "binomial": (
         families.Binomial(TRIALS),
         COUNTS,

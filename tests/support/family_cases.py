@@ -95,7 +95,7 @@ def adaptive(*cells):
 def adaptive_t(p, *cells, outer=None):
     settings = {name: value[:p] for name, value in TYPICAL_OF_THREE.items()}
     settings |= {"loc_covariance": np.diag(3 * settings["variance"]), "excess_df": (1.0, 8.0)}
-    settings |= {"tail_df_prior": (2.0, 0.6), "eta": (0.5, 6.0)}
+    settings |= {"tail_df_prior": (2.0, 0.6), "lkj_concentration": (0.5, 6.0)}
     settings |= {"outer_covariance": outer and outer * settings["variance"]}
     return Case(families.AdaptiveT(**settings), references.AdaptiveT(**settings), blanks(p, *cells))
 

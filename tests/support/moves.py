@@ -1,11 +1,13 @@
 """A sampler whose rows move by one move alone, so that no other step can hide a fault in it."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import special
 
 import nlpmix_jax as nm
 from nlpmix_jax.samplers.allocation import count_labels
@@ -15,7 +17,7 @@ from nlpmix_jax.samplers.rows import join_shards, row_numbers, summarize
 from nlpmix_jax.samplers.sampler import MOVES
 from nlpmix_jax.samplers.sweep import Sweep, report
 from nlpmix_jax.samplers.telescoping import TelescopingSampler
-from tests.support.enumeration import exact_posterior
+from tests.support.enumeration import exact_posterior, partitions
 
 ROWS = [-2.0, -1.6, -0.9, 0.1, 0.4, 1.9, 2.6]
 PRIOR = {"loc": 0.2, "g": 6.0, "df": 4.0, "scale": 0.8}
@@ -72,6 +74,25 @@ def tiny_case(move, factor=None):
     pmf, clusters = np.full(CAP, 1 / CAP), FIXED_CLUSTERS.get(move)
     result = exact_posterior(ROWS, pmf, CONCENTRATION, **PRIOR, clusters=clusters, factor=factor)
     return (ROWS, nm.families.Normal(**PRIOR), weights), result
+
+
+def posterior_of_marginals(log_marginal, clusters):
+    """Of ROWS under the weights of `tiny_case`, from the log marginal of a list of row numbers."""
+    of_rows = functools.cache(lambda rows: log_marginal(list(rows)))
+    labels, counts = partitions(len(ROWS)), np.arange(1, CAP + 1)
+    labels = labels if clusters is None else labels[labels.max(axis=1) + 1 == clusters]
+    joint = np.zeros((len(labels), CAP))
+    for row, own in zip(joint, labels, strict=True):
+        sizes = np.bincount(own)
+        row[:] = special.perm(counts, len(sizes)) / special.poch(counts * CONCENTRATION, len(own))
+        row *= special.poch(CONCENTRATION, sizes).prod()
+        row *= np.exp(sum(of_rows(tuple(np.flatnonzero(own == j))) for j in set(own)))
+    each = joint.sum(axis=1) / joint.sum()
+    return {
+        "clusters_pmf": np.bincount(labels.max(axis=1), each),
+        "components_pmf": joint.sum(axis=0) / joint.sum(),
+        "coclustering": np.tensordot(each, labels[:, :, None] == labels[:, None, :], 1),
+    }
 
 
 def hand_written(prior_on_weights):

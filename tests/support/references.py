@@ -183,13 +183,13 @@ class AdaptiveNormal(Gaussian):
 @reference
 class AdaptiveT(AdaptiveNormal):
     tail_df_prior: tuple[float, float]
-    eta: tuple[float, float]
+    lkj_concentration: tuple[float, float]
     outer_covariance: Any = None
 
     def draw_shared(self, rng, size):
         p, count = len(self.loc), int(np.prod(size))
         # The floor truncates the joint prior of eta and S. A Wishart's correlations are LKJ.
-        eta = stats.loguniform(*self.eta).rvs(40 * count + 200, rng)
+        eta = stats.loguniform(*self.lkj_concentration).rvs(40 * count + 200, rng)
         white = bartlett(rng, 2 * eta + p - 1, p)
         variances = rng.gamma(0.2, self.variance / 0.2, (len(eta), p))
         root = white * (np.sqrt(variances) / np.linalg.norm(white, axis=-1))[..., None]
@@ -198,7 +198,12 @@ class AdaptiveT(AdaptiveNormal):
         df = np.asarray(p + 1 + stats.loguniform(*self.excess_df).rvs(size, rng))
         tail = np.asarray(2 + rng.gamma(self.tail_df_prior[0], 1 / self.tail_df_prior[1], size))
         rate = (df / 2 * tail / (tail - 2))[..., None, None] * (root @ root.mT)
-        return {"shared_tail_df": tail, "eta": eta, "covariance_df": df, "precision_rate": rate}
+        return {
+            "shared_tail_df": tail,
+            "lkj_concentration": eta,
+            "covariance_df": df,
+            "precision_rate": rate,
+        }
 
     def draw(self, rng, shared, size):
         values = super().draw(rng, shared, size)

@@ -74,7 +74,8 @@ class AdaptiveT(AdaptiveNormal):
             leave out wild cells.
         resolution: each Cholesky pivot of S is at least its square.
         tail_df_prior: (concentration, rate) of the Gamma prior on tail_df - 2.
-        eta: the least and greatest eta, which is log-uniform. The correlations of S are LKJ(eta).
+        lkj_concentration: the ends of the log-uniform prior on eta, where the correlations of S
+            are LKJ(eta).
         outer_covariance: the variances of one mean in twenty. If `loc_covariance` is omitted and
             there are wild cells, by default the whole ranges squared, so that a cluster can reach.
         placeholders: the values that stand for a missing cell, as {column: [values]}. By default
@@ -84,7 +85,11 @@ class AdaptiveT(AdaptiveNormal):
     """
 
     parameter_dims = {"tail_df": (), **AdaptiveNormal.parameter_dims}  # noqa: RUF012
-    shared_dims = {"shared_tail_df": (), "eta": (), **AdaptiveNormal.shared_dims}  # noqa: RUF012
+    shared_dims = {  # noqa: RUF012
+        "shared_tail_df": (),
+        "lkj_concentration": (),
+        **AdaptiveNormal.shared_dims,
+    }
     prior: Any
     can_split = can_reseat = True
 
@@ -97,7 +102,7 @@ class AdaptiveT(AdaptiveNormal):
         excess_df: tuple[float, float] = (3.0, 300.0),
         resolution: Any = None,
         tail_df_prior: Any = (2.0, 0.1),
-        eta: Any = (0.5, 200.0),
+        lkj_concentration: Any = (0.5, 200.0),
         outer_covariance: Any = None,
         placeholders: Any = None,
         spread_ties: Any = None,
@@ -110,9 +115,10 @@ class AdaptiveT(AdaptiveNormal):
             resolution=resolution,
         )
         self.tail_df_prior = hyperparameters.gamma_pair("tail_df_prior", tail_df_prior)
-        self.eta, self.outer_covariance = hyperparameters.limits("eta", eta), outer_covariance
-        if self.eta[0] < 0.5:
-            raise ValueError(f"eta must be at least 0.5, where correlations are free; got {eta}.")
+        self.lkj_concentration = hyperparameters.limits("lkj_concentration", lkj_concentration)
+        if self.lkj_concentration[0] < 0.5:
+            raise ValueError(f"lkj_concentration must be at least 0.5; got {lkj_concentration}.")
+        self.outer_covariance = outer_covariance
         self.placeholders, self.spread_ties = placeholders, spread_ties
 
     def bind(self, frame: pd.DataFrame) -> Self:
@@ -140,8 +146,8 @@ class AdaptiveT(AdaptiveNormal):
         if outer is not None:
             outer = hyperparameters.positive_per_column("outer_covariance", outer, len(columns))
             outer = outer / bound.units.spread**2
-        prior = AdaptiveTPrior._make((*bound.prior, np.array(self.tail_df_prior), self.eta, outer))
-        return bound.replace(prior=prior)
+        own = np.array(self.tail_df_prior), self.lkj_concentration, outer
+        return bound.replace(prior=AdaptiveTPrior._make((*bound.prior, *own)))
 
     def _with_floors(
         self, values: Float[np.ndarray, "n p"], ties: list[Ties], columns: pd.Index
@@ -191,7 +197,7 @@ class AdaptiveT(AdaptiveNormal):
         factor = shared.df[..., None, None] / 2 * _inflation(shared.tail_df)
         return {
             "shared_tail_df": shared.tail_df,
-            "eta": shared.eta,
+            "lkj_concentration": shared.eta,
             "covariance_df": shared.df,
             "precision_rate": factor * typical * self.units.square,
         }
@@ -199,13 +205,15 @@ class AdaptiveT(AdaptiveNormal):
     def shared_prior_given(self, name: str, values: Values) -> dist.Distribution:
         if name == "shared_tail_df":
             return tails.prior_distribution(_LEAST_TAIL_DF, *self.tail_df_prior)
-        if name == "eta":
-            return dist.LogUniform(*self.eta)
+        if name == "lkj_concentration":
+            return dist.LogUniform(*self.lkj_concentration)
         if name == "covariance_df":
             return super().shared_prior_given(name, values)
         factor = values["covariance_df"] / 2 * _inflation(jnp.asarray(values["shared_tail_df"]))[0]
         rate = SHAPE / (factor * jnp.asarray(self.variance))
-        return GammaLKJ(SHAPE, rate, values["eta"]) if len(rate) > 1 else DiagonalGamma(SHAPE, rate)
+        if len(rate) == 1:
+            return DiagonalGamma(SHAPE, rate)
+        return GammaLKJ(SHAPE, rate, values["lkj_concentration"])
 
     def component_prior(self, name: str, values: Values) -> dist.Distribution:
         if name == "tail_df":

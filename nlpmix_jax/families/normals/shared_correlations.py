@@ -18,6 +18,9 @@ from nlpmix_jax.numerics.special import log_beta
 Matrix = Float[Array, "p p"]
 Number = Float[Array, ""]
 
+# The prior is truncated here. On few rows S would reach matrices that float32 cannot factorise.
+_LEAST_UNEXPLAINED = 1e-5
+
 
 def update_variances(
     noise: Noise, prior: TypicalPrior, root: Matrix, shape: Number, rate: Matrix
@@ -43,12 +46,13 @@ def update_matrix(
     half, variances = eta + (len(root) - 1) / 2, jnp.sum(root**2, axis=1)
     lambdas = jnp.exp(log_gamma(noise, jnp.full_like(variances, half - SHAPE))) / variances
     rate = rate + jnp.diag(lambdas + SHAPE / prior.mean)
-    return draw_floored_wishart(noise, half + shape, rate, jnp.sqrt(prior.floor), root)
+    new = draw_floored_wishart(noise, half + shape, rate, jnp.sqrt(prior.floor), root)
+    return jnp.where(_unexplained(new).min() > _LEAST_UNEXPLAINED, new, root)
 
 
 def update_eta(noise: Noise, limits: Float[Array, "2"], root: Matrix, eta: Number) -> Number:
     """eta given the correlations. It is log-uniform between the limits."""
-    log_determinant = jnp.sum(jnp.log(linalg.diagonal(root) ** 2 / jnp.sum(root**2, axis=1)))
+    log_determinant = jnp.sum(jnp.log(_unexplained(root)))
     # The LKJ constant is a product of Beta functions, one for each partial correlation.
     counts = jnp.arange(1, len(root), dtype=root.dtype)
 
@@ -59,3 +63,8 @@ def update_eta(noise: Noise, limits: Float[Array, "2"], root: Matrix, eta: Numbe
         return jnp.where(is_inside, etas * log_determinant - constant, -jnp.inf)
 
     return jnp.exp(lattice_step(noise, log_density, jnp.log(eta)))
+
+
+def _unexplained(root: Matrix) -> Float[Array, " p"]:
+    """The share of each column's variance that the columns before it leave."""
+    return linalg.diagonal(root) ** 2 / jnp.sum(root**2, axis=1)
