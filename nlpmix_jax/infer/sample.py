@@ -16,7 +16,7 @@ from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.base import Family
 from nlpmix_jax.infer import choices, effort, hidden_groups, inputs, placement, results, sharding
 from nlpmix_jax.infer.checkpoints.checkpoint import Checkpoint, begun_on
-from nlpmix_jax.infer.default_family import choose_family
+from nlpmix_jax.infer.default_family import as_begun, choose_family
 from nlpmix_jax.infer.driver import Driver, Progress
 from nlpmix_jax.infer.plan import Plan, batch_size, check_device_memory
 from nlpmix_jax.infer.warnings import warn_about_count
@@ -59,8 +59,8 @@ def sample(
     Args:
         y: a list, array, Series or DataFrame, a row an observation.
         family: one of `nlpmix_jax.families`. The default follows from the table, and is printed
-            with the result: for several columns of numbers `AdaptiveNormal`, or `FactorNormal` if
-            the table is wide. docs/families.md has the rule.
+            with the result: for numbers `AdaptiveT`, or `FactorNormal` if the table is wide.
+            docs/families.md has the rule.
         weights: a weights distribution, or a function of no arguments that draws hyperparameters
             with `numpyro.sample` and returns one. By default FMG's dynamic MFM, with
             K - 1 ~ BNB(1, 4, 3) and alpha ~ F(6, 3); under repulsion, a static one with FSR's q.
@@ -110,6 +110,8 @@ def sample(
         notes: dict[str, str] = {}
         if family is None:
             family, notes = choose_family(frame, repulsion, num_chains, num_samples, checkpoint)
+        else:
+            family = as_begun(family, frame, checkpoint)
         shards = 1 if mesh is None else mesh.shape[ROW_AXIS]
         model, weights = choices.choose_model(
             frame, family, weights, repulsion, max_components, shards
