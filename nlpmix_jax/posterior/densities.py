@@ -1,7 +1,8 @@
 """The mixture's density in each draw, and what follows from it: bands, LPML and pointwise terms."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import logsumexp
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.numerics.contexts import usual_settings
+from nlpmix_jax.posterior.family_likelihood import Densities, FamilyLikelihood
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.known import membership
 from nlpmix_jax.posterior.limits import BLOCK_CELLS, check_fits, check_level, spaced
@@ -44,22 +46,32 @@ def row_blocks(frame: pd.DataFrame, settings: Settings) -> Iterator[tuple[pd.Dat
         yield frame.iloc[rows], settings | parts
 
 
-@usual_settings()
-def log_terms(
-    posterior: Fit, picks: Int[np.ndarray, " m"], x: pd.DataFrame | None, settings: Settings
-) -> Float[np.ndarray, "m rows"]:
-    """log(weight f(row | component)) for the components at `picks`."""
-    parameters, own = membership.for_family(posterior, picks, settings)
-    terms = posterior.likelihood.log_density(
-        parameters, posterior.components.owners[picks], x, **own
-    )
-    if np.isnan(terms).any():
-        index = (posterior.data if x is None else x).index
-        raise ValueError(
-            f"The density of row {index[np.isnan(terms).any(axis=0).argmax()]} is NaN under some "
-            "component. Check that the row lies in the model's support."
-        )
-    return terms + membership.log_weights(posterior, picks, x is None, settings)
+class LogTerms:
+    """log(weight f(row | component)) for the components at `picks`, on any rows."""
+
+    @usual_settings()
+    def __init__(self, posterior: Fit, picks: Int[np.ndarray, " m"]) -> None:
+        likelihood, parameters = posterior.likelihood, membership.family_values(posterior, picks)
+        self._picks = picks
+        self._densities: Callable[..., Float[np.ndarray, "m rows"]]
+        if isinstance(likelihood, FamilyLikelihood):
+            self._densities = Densities(likelihood, parameters, len(picks))
+        else:
+            owners = posterior.components.owners[picks]
+            self._densities = functools.partial(likelihood.log_density, parameters, owners)
+
+    @usual_settings()
+    def __call__(
+        self, posterior: Fit, x: pd.DataFrame | None, settings: Settings
+    ) -> Float[np.ndarray, "m rows"]:
+        terms = self._densities(x, **membership.family_settings(settings))
+        if np.isnan(terms).any():
+            index = (posterior.data if x is None else x).index
+            raise ValueError(
+                f"The density of row {index[np.isnan(terms).any(axis=0).argmax()]} is NaN under "
+                "some component. Check that the row lies in the model's support."
+            )
+        return terms + membership.log_weights(posterior, self._picks, x is None, settings)
 
 
 def log_mixtures(
@@ -77,7 +89,8 @@ def log_mixtures(
         # One draw may have more components than fit in a block.
         for start in range(0, len(picks), 2 * step):
             part = slice(start, start + 2 * step)
-            present, sums = _log_sums(log_terms(posterior, picks[part], x, settings), owners[part])
+            terms = LogTerms(posterior, picks[part])(posterior, x, settings)
+            present, sums = _log_sums(terms, owners[part])
             total[present] = np.logaddexp(total[present], sums) if start else sums
         yield total
 

@@ -42,7 +42,7 @@ class FamilyLikelihood:
         self.family, self.data = copy.deepcopy(family), data
 
     @functools.cached_property
-    def _has_user_code(self) -> bool:
+    def has_user_code(self) -> bool:
         return fingerprint(jax.tree.structure(self.family)) is None
 
     def _encode(self, frame: pd.DataFrame, **row_settings: Any) -> tuple[Rows, np.ndarray]:
@@ -61,28 +61,8 @@ class FamilyLikelihood:
         **row_settings: Any,
     ) -> Float[np.ndarray, "m rows"]:
         """The log density of every row under every component."""
-        if self._has_user_code:
-            expire_user_code()
-        if x is None and not row_settings:
-            rows, log_jacobian = self._fitted
-        else:
-            frame = self.data if x is None else match_columns(x, list(self.data.columns))
-            rows, log_jacobian = self._encode(frame, **row_settings)
-        count, n = len(owners), len(log_jacobian)
-        width = min(max(1 << (n - 1).bit_length(), 128), _MOST_ROWS)
-        # Missing cells cost a matrix for each component and row, so wide data get smaller blocks.
-        height = max(_CELLS // width // max(self.data.shape[1] // 8, 1) ** 2, 1)
-        result = np.empty((count, n))
-        with double_precision():
-            params = self.family.restore(_in_float64(parameters))
-            for left in range(0, n, width):
-                some_rows = _window(rows, left, width, -1)
-                for top in range(0, count, height):
-                    block = _log_likelihood(self.family, _window(params, top, height, 0), some_rows)
-                    target = result[top : top + height, left : left + width]
-                    target[:] = np.asarray(block)[: target.shape[0], : target.shape[1]]
-        result += log_jacobian
-        return result
+        frame = None if x is None else match_columns(x, list(self.data.columns))
+        return Densities(self, parameters, len(owners))(frame, **row_settings)
 
     def _draw(self, seed: Any, values: Values, **row_settings: Any) -> Array:
         return self.family.distribution(values, **row_settings).sample(jax.random.key(seed))
@@ -101,7 +81,7 @@ class FamilyLikelihood:
         """One row from each component."""
         # A family checks row settings on the host, so they cannot be traced.
         draw = self._compiled_draw
-        if row_settings or self._has_user_code:
+        if row_settings or self.has_user_code:
             draw = jax.jit(functools.partial(self._draw, **row_settings))
         with double_precision():
             return np.asarray(draw(seed, _in_float64(parameters)))
@@ -112,3 +92,54 @@ class FamilyLikelihood:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"family": self.family, "data": self.data}
+
+
+class Densities:
+    """The log densities of some components. Their matrices are factorised once, for any rows."""
+
+    def __init__(
+        self,
+        likelihood: FamilyLikelihood,
+        parameters: dict[str, Float[np.ndarray, "m ..."]],
+        count: int,
+    ) -> None:
+        self._likelihood, self._count = likelihood, count
+        with double_precision():
+            self._params = likelihood.family.restore(_in_float64(parameters))
+        self._blocks: tuple[int, list[Params]] = (0, [])
+
+    def __call__(self, x: pd.DataFrame | None, **row_settings: Any) -> Float[np.ndarray, "m rows"]:
+        """`x` has the fitted columns in order, or is None for the fitted rows."""
+        likelihood, count = self._likelihood, self._count
+        if likelihood.has_user_code:
+            expire_user_code()
+        if x is None and not row_settings:
+            rows, log_jacobian = likelihood._fitted
+        else:
+            frame = likelihood.data if x is None else x
+            rows, log_jacobian = likelihood._encode(frame, **row_settings)
+        n = len(log_jacobian)
+        width = min(max(1 << (n - 1).bit_length(), 128), _MOST_ROWS)
+        # Missing cells cost a matrix for each component and row, so wide data get smaller blocks.
+        height = max(_CELLS // width // max(likelihood.data.shape[1] // 8, 1) ** 2, 1)
+        if n == 1 and count > height:
+            width, height = 1, 4 * height
+        result = np.empty((count, n))
+        with double_precision():
+            for left in range(0, n, width):
+                some_rows = _window(rows, left, width, -1)
+                for top, params in zip(range(0, count, height), self._split(height), strict=True):
+                    block = _log_likelihood(likelihood.family, params, some_rows)
+                    target = result[top : top + height, left : left + width]
+                    target[:] = np.asarray(block)[: target.shape[0], : target.shape[1]]
+        result += log_jacobian
+        return result
+
+    def _split(self, height: int) -> list[Params]:
+        """The params in blocks of this many components, on the device."""
+        kept, blocks = self._blocks
+        if kept != height:
+            tops = range(0, self._count, height)
+            blocks = jax.device_put([_window(self._params, top, height, 0) for top in tops])
+            self._blocks = height, blocks
+        return blocks

@@ -16,7 +16,7 @@ import pandas as pd
 
 from nlpmix_jax.families import Ordinal, Product
 from nlpmix_jax.families.table import numeric_values
-from nlpmix_jax.posterior.densities import Settings, log_terms
+from nlpmix_jax.posterior.densities import LogTerms, Settings
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.known.membership import KEYWORD, coding_of
 from nlpmix_jax.posterior.limits import check_level, spaced
@@ -151,7 +151,7 @@ def _curve(
             raise
         cause = error
     # Whatever fails on the fitted rows too has nothing to do with the grid.
-    log_terms(posterior, np.arange(1), None, {})
+    LogTerms(posterior, np.arange(1))(posterior, None, {})
     if grid.shape[1] > 1:
         raise ValueError(
             "A hand-written model cannot integrate its other columns out. Draw a histogram of this "

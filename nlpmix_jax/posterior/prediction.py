@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -15,27 +16,66 @@ from scipy.special import softmax
 from nlpmix_jax.distributions.arguments import check_count
 from nlpmix_jax.families.table import match_columns
 from nlpmix_jax.numerics.contexts import usual_settings
-from nlpmix_jax.posterior.densities import Settings, log_terms, row_blocks, thinned
+from nlpmix_jax.posterior.densities import LogTerms, Settings, row_blocks, thinned
+from nlpmix_jax.posterior.family_likelihood import FamilyLikelihood
 from nlpmix_jax.posterior.fit import Fit
 from nlpmix_jax.posterior.known import membership
 from nlpmix_jax.posterior.known.coding import PREFIX, Matrix
 from nlpmix_jax.posterior.limits import block_slices, check_fits
 from nlpmix_jax.posterior.partitions.cluster_draws import ClusterDraws
 
+# A posterior keeps its components ready for the next call if they hold at most this many numbers.
+_MOST_KEPT = 2**22
+
+
+class _Classifier:
+    """The components of one partition's clusters, in blocks that suit a number of rows."""
+
+    def __init__(self, posterior: Fit, partition: Any) -> None:
+        self.clusters = ClusterDraws(posterior, partition)
+        entries = sum(value[0].size for value in posterior.components.parameters.values())
+        self._keeps = entries * len(self.clusters.positions) <= _MOST_KEPT
+        self._kept: tuple[list[slice], list[LogTerms]] = ([], [])
+
+    def blocks(self, posterior: Fit, num_rows: int) -> Iterable[tuple[slice, LogTerms]]:
+        positions, (kept, terms) = self.clusters.positions, self._kept
+        slices = block_slices(len(positions), max(num_rows, 128))
+        if slices != kept:
+            fresh = (LogTerms(posterior, positions[block]) for block in slices)
+            if not self._keeps:
+                return zip(slices, fresh, strict=True)
+            self._kept = slices, (terms := list(fresh))
+        return zip(slices, terms, strict=True)
+
+
+_CLASSIFIERS: weakref.WeakKeyDictionary[Fit, _Classifier] = weakref.WeakKeyDictionary()
+
+
+def _classifier(posterior: Fit, partition: Any) -> _Classifier:
+    likelihood = posterior.likelihood
+    # The user's code may read anything, so nothing that it gave is kept.
+    is_ours = isinstance(likelihood, FamilyLikelihood) and not likelihood.has_user_code
+    if partition is not None or not is_ours:
+        return _Classifier(posterior, partition)
+    if posterior not in _CLASSIFIERS:
+        _CLASSIFIERS[posterior] = _Classifier(posterior, None)
+    return _CLASSIFIERS[posterior]
+
 
 def predict_proba(posterior: Fit, x: Any, partition: Any, settings: Settings) -> pd.DataFrame:
     """P(cluster | x, y), proportional to the posterior mean of weight times density."""
     frame = match_columns(x, list(posterior.data.columns))
     settings = membership.with_matrix(posterior, x, frame.index, settings)
-    clusters = ClusterDraws(posterior, partition)
-    shares, parts = clusters.shares, []
+    classifier = _classifier(posterior, partition)
+    shares, parts = classifier.clusters.shares, []
     for rows, their_settings in row_blocks(frame, settings):
         # The running sums are kept relative to exp(top), so that far rows do not underflow.
         sums, top = np.zeros((len(shares), len(rows))), np.full(len(rows), np.finfo(float).min)
-        for block in block_slices(len(clusters.positions), max(len(rows), 128)):
-            terms = log_terms(posterior, clusters.positions[block], rows, their_settings)
+        for block, log_terms in classifier.blocks(posterior, len(rows)):
+            terms = log_terms(posterior, rows, their_settings)
             higher = np.maximum(top, terms.max(axis=0))
-            sums = sums * np.exp(top - higher) + shares[:, block] @ np.exp(terms - higher)
+            terms -= higher
+            sums = sums * np.exp(top - higher) + shares[:, block] @ np.exp(terms, out=terms)
             top = higher
         totals = sums.sum(axis=0)
         if not totals.all():
@@ -44,7 +84,7 @@ def predict_proba(posterior: Fit, x: Any, partition: Any, settings: Settings) ->
                 "that it lies in the model's support."
             )
         parts.append((sums / totals).T)
-    return pd.DataFrame(np.concatenate(parts), frame.index, clusters.names)
+    return pd.DataFrame(np.concatenate(parts), frame.index, classifier.clusters.names.copy())
 
 
 def weights_by_draw(
@@ -167,7 +207,8 @@ def _simulate(
     settings: Settings,
 ) -> Num[np.ndarray, "rows columns"]:
     components = posterior.components
-    parameters, settings = membership.for_family(posterior, picks, settings)
+    parameters = membership.family_values(posterior, picks)
+    settings = membership.family_settings(settings)
     seed = int(rng.integers(2**31))
     rows = posterior.likelihood.simulate(seed, parameters, components.owners[picks], **settings)
     if np.size(rows) != len(picks) * posterior.data.shape[1]:

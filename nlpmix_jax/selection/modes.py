@@ -76,7 +76,7 @@ class Mode:
         fit, places = self._one_draw()
         frame, parts = match_columns(x, list(fit.data.columns)), []
         for rows, settings in densities.row_blocks(frame, row_settings):
-            terms = densities.log_terms(fit, places, rows, settings)
+            terms = densities.LogTerms(fit, places)(fit, rows, settings)
             if (is_impossible := np.isneginf(terms).all(axis=0)).any():
                 raise ValueError(
                     f"Row {rows.index[is_impossible.argmax()]} of x has density 0 in every "

@@ -56,16 +56,16 @@ def with_matrix(
     return settings | {MATRIX: np.broadcast_to(matrix, (len(index), matrix.shape[1]))}
 
 
-def for_family(
-    posterior: Fit, picks: Int[np.ndarray, " m"], settings: dict[str, Any]
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The parameters at `picks`, and the settings, without those that only the weights read."""
+def family_values(posterior: Fit, picks: Int[np.ndarray, " m"]) -> dict[str, np.ndarray]:
+    """The parameters at `picks`, without those that only the weights read."""
     ours = () if (coding := posterior.coding) is None else (coding.intercept, coding.coefficient)
     parameters = posterior.components.parameters
-    return (
-        {name: value[picks] for name, value in parameters.items() if name not in ours},
-        {name: value for name, value in settings.items() if name != MATRIX},
-    )
+    return {name: value[picks] for name, value in parameters.items() if name not in ours}
+
+
+def family_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """What new rows bring, without their covariates."""
+    return {name: value for name, value in settings.items() if name != MATRIX}
 
 
 def logits(
