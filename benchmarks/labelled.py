@@ -1,19 +1,41 @@
 """Labelled public data: a folder of CSV files with a column `label`, and three bundled sets."""
 
+import argparse
+import contextlib
+import math
+import tempfile
 from pathlib import Path
 
 import pandas as pd
 
 BUNDLED = ("iris", "thyroid", "wine")
-_MOST_COLUMNS = 13
 
 
-def names(folder):
-    """The bundled sets, every numeric set of at most 13 columns, and every set of labels alone."""
+@contextlib.contextmanager
+def options(description, **numbers):
+    """The command line of a benchmark on these sets, with its own `numbers` and their defaults."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="a folder of CSV files, the real data in `real`")
+    parser.add_argument("--keep", type=Path, help="keep each run here, and reuse those found")
+    # A partial table would pass for a whole one.
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--only", nargs="+", metavar="NAME")
+    choice.add_argument("--write", action="store_true", help="update performance.md")
+    for name, default in numbers.items():
+        parser.add_argument(f"--{name}", type=float, default=default)
+    parsed = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        parsed.data, parsed.keep = parsed.data.resolve(), parsed.keep or Path(scratch)
+        parsed.keep.mkdir(parents=True, exist_ok=True)
+        yield parsed
+
+
+def names(folder, most_columns=math.inf):
+    """The bundled sets, and those in the folder that hold numbers alone or labels alone."""
     found = []
     for path in sorted(Path(folder).rglob("*.csv"), key=lambda path: (path.parent, path.stem)):
         numeric = pd.read_csv(path).drop(columns="label").dtypes.map(pd.api.types.is_numeric_dtype)
-        if not numeric.any() or (numeric.all() and len(numeric) <= _MOST_COLUMNS):
+        if not numeric.any() or (numeric.all() and len(numeric) <= most_columns):
             found.append(path.stem)
     return [*BUNDLED, *found]
 
@@ -22,8 +44,6 @@ def read(folder, name):
     """The measurements, with text as categories, and the classes."""
     import nlpmix_jax as nm
 
-    if name == "galaxy":
-        return nm.datasets.galaxy(), None
     if name == "wine":
         from sklearn.datasets import load_wine
 

@@ -112,8 +112,8 @@ class Sweep:
         known, weights = self.model.known, self.model.weights
         if known is not None and known.num_labels > (most := largest_count(weights)):
             raise ValueError(
-                f"There are {known.num_labels} different labels, each of which needs a component, and "
-                f"the weights allow at most {most}. Raise max_components or the number of "
+                f"There are {known.num_labels} different labels, each of which needs a component, "
+                f"and the weights allow at most {most}. Raise max_components or the number of "
                 "components, or join some labels."
             )
 

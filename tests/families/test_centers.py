@@ -142,7 +142,7 @@ def test_collapsed_reallocation_alone_is_exact():
 @pytest.mark.parametrize("name", CASES)
 def test_the_marginal_is_likelihood_times_prior_over_posterior(name):
     case = CASES[name]
-    family, frame, shared, values = case.example()
+    family, frame, shared, _ = case.example()
     center = np.r_[shared["center"], 1 - shared["center"]][: len(case.reference.shapes)]
     state = Center(*map(jax.numpy.log, (center, 1 / shared["fst"] - 1, 1.0)))
     shapes, fixed = center * (1 / shared["fst"] - 1), case.reference.fixed

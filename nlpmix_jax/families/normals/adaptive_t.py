@@ -29,8 +29,8 @@ from nlpmix_jax.numerics.noise import Noise
 
 # Above this a t has a covariance.
 _LEAST_TAIL_DF = 2.0
-# Early warm-up holds tail_df here. Under lighter tails groups grow halos, which keep them light.
-_WARM_TAIL_DF = 4.0
+# Chains start with heavy tails. Under light ones groups grow halos, which keep the tails light.
+_FIRST_TAIL_DF = 4.0
 # The prior probability that a mean has `outer_covariance`.
 OUTER_SHARE = 0.05
 
@@ -249,10 +249,7 @@ class AdaptiveT(AdaptiveNormal):
     def initial_shared(self) -> Any:
         variances, df = super().initial_shared()
         eta = jnp.sqrt(jnp.prod(self.prior.eta))
-        return Shape(jnp.diag(jnp.sqrt(variances)), df, eta, jnp.asarray(_WARM_TAIL_DF, df.dtype))
-
-    def loosen_shared(self, shared: Any) -> Any:
-        return self.initial_shared()._replace(root=shared.root, eta=shared.eta)
+        return Shape(jnp.diag(jnp.sqrt(variances)), df, eta, jnp.asarray(_FIRST_TAIL_DF, df.dtype))
 
     def estimate(self, noise: Noise, shared: Any, stats: Moments) -> Any:
         return tails.with_tail(super().estimate(noise, shared, stats), shared.tail_df)
