@@ -23,7 +23,7 @@ def simulate(rows: int = 10_000) -> tuple[np.ndarray, np.ndarray]:
 def timed(y: np.ndarray, **options: Any) -> nm.Posterior:
     for call in ("first", "second"):
         began = time.process_time()
-        posterior = nm.sample(y, nm.families.AdaptiveNormal(), progress_bar=False, **options)
+        posterior = nm.sample(y, progress_bar=False, **options)
         print(f"{list(options)}, {call} call: {time.process_time() - began:.0f} CPU s", flush=True)
     return posterior
 

@@ -7,7 +7,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import measure, mixing, pages, workloads
+from benchmarks import measure, pages, workloads
 
 HEADER = ["Work", "Against", "nlpmix_jax", "That", "Ratio"]
 
@@ -36,7 +36,7 @@ def small_jobs(folder, commit, wide, lengths):
         yield compared(f"{name.title()}, warm, `target_ess=400`", "the default call", target, usual)
     if commit is None:
         return
-    mixing.check_out(commit, folder)
+    measure.check_out(commit, folder)
     against = f"commit {commit[:7]}"
     before = run(["iris"], "unused", folder)
     yield compared("Iris, the first call ever: the wait", against, iris, before)

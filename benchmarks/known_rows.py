@@ -1,4 +1,4 @@
-"""The results of docs/known-rows.md on public data, from CSV files that the project lacks.
+"""Known labels and covariates on public data, from CSV files that the project lacks.
 
 python -m benchmarks.known_rows iris
 python -m benchmarks.known_rows classes cheating.csv GPA 2 4  # the covariate, K and the items
@@ -15,11 +15,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import nlpmix_jax as nm
 
-NORMAL = nm.families.AdaptiveNormal()
 
-
-def fit(y, family=None, weights=None, **options):
-    posterior = nm.sample(y, family, weights, progress_bar=False, **options)
+def fit(y, **options):
+    posterior = nm.sample(y, progress_bar=False, **options)
     pmf = posterior.num_clusters_pmf()
     print("P(K+):", pmf[pmf >= 0.02].round(2).to_dict(), posterior.summary().problems, flush=True)
     return posterior
@@ -29,7 +27,7 @@ def iris():
     y, species = nm.datasets.iris(labels=True)
     for hidden in np.unique(species):
         labels = species.where((species != hidden) & (np.arange(len(y)) % 5 == 0))
-        print(pd.crosstab(species, fit(y, NORMAL, labels=labels).partition()))
+        print(pd.crosstab(species, fit(y, labels=labels).partition()))
 
 
 def maximum_likelihood(items, x, k):
@@ -77,7 +75,7 @@ def gates(path):
     truth = y.pop("label")
     is_known = np.random.default_rng(0).permutation(len(y)) < 0.02 * len(y)
     for labels in (None, truth.where(is_known)):
-        found = fit(y, NORMAL, labels=labels).partition()
+        found = fit(y, labels=labels).partition()
         score = adjusted_rand_score(truth[~is_known], found[~is_known])
         print(f"{found.nunique()} clusters, adjusted Rand index {score:.3f}")
     print(pd.crosstab(truth, found).to_string())
@@ -86,7 +84,7 @@ def gates(path):
 def samples(path):
     y = pd.read_csv(path).query("CD3 > 280")
     sample = y.pop("sample")
-    posterior = fit(y, NORMAL, covariates=sample)
+    posterior = fit(y, covariates=sample)
     levels = sample.drop_duplicates()
     weights = posterior.cluster_weights(levels).set_axis(levels).T
     means = posterior.summary().clusters.filter(regex=r"size|^loc\[")

@@ -50,6 +50,13 @@ def environment(cache="off"):
     return os.environ | {"NLPMIX_JAX_CACHE": str(cache), "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
+def check_out(commit, folder):
+    """That commit's package, with today's benchmarks beside it."""
+    archive = subprocess.check_output(["git", "archive", commit, "nlpmix_jax"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    shutil.copytree(ROOT / "benchmarks", folder / "benchmarks")
+
+
 def _run(command, folder, cache="off", tree=ROOT):
     began = time.perf_counter()
     with open(folder / "log", "w") as log:

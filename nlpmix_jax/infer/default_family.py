@@ -56,7 +56,7 @@ def as_begun(
     """The family, unless it is a `Product()` whose checkpoint began under an earlier default."""
     if type(family) is not families.Product or family.groups is not None:
         return family
-    saved = _saved_fields(checkpoint)
+    saved = saved_fields(checkpoint)
     if saved is None or fnmatch.filter(saved, "settings.family.prior.*.eta"):
         return family
     return families.Product(by_type(frame, families.HierarchicalNormal()))
@@ -106,11 +106,12 @@ def _refuse_text(numbers: pd.DataFrame) -> None:
 
 def _begun_with(checkpoint: str | os.PathLike[str] | None) -> str | None:
     """The family of the run to continue, if any. The first format does not name it."""
-    saved = _saved_fields(checkpoint)
+    saved = saved_fields(checkpoint)
     return None if saved is None else str(saved.get("settings.family.name", "unnamed"))
 
 
-def _saved_fields(checkpoint: str | os.PathLike[str] | None) -> Mapping[str, Any] | None:
+def saved_fields(checkpoint: str | os.PathLike[str] | None) -> Mapping[str, Any] | None:
+    """What a checkpoint holds beside its posterior, if it has been begun."""
     if checkpoint is None or not os.path.exists(os.path.expanduser(checkpoint)):
         return None
     from nlpmix_jax.posterior.storage.files import read_extra

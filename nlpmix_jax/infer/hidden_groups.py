@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,9 @@ from jaxtyping import Float, Int
 from nlpmix_jax.families import Binomial, Family
 from nlpmix_jax.families.counts.centers import CenteredFamily
 from nlpmix_jax.families.table import holds_numbers, numeric_values
+from nlpmix_jax.infer.default_family import saved_fields
 from nlpmix_jax.posterior.diagnostics import ConvergenceWarning
 from nlpmix_jax.posterior.fit import Fit
-from nlpmix_jax.posterior.storage.files import read_extra
 from nlpmix_jax.samplers.model import Model, largest_count
 from nlpmix_jax.samplers.pure import INIT_CLUSTERS
 from nlpmix_jax.samplers.start import MANY_CLUSTERS
@@ -79,8 +78,8 @@ def first_clusters(
     cap = largest_count(model.weights)
     if asked != INIT_CLUSTERS or not 0 < groups <= cap:
         return min(asked, cap)
-    is_begun = checkpoint is not None and Path(checkpoint).expanduser().is_file()
-    if is_begun and (read_extra(checkpoint) or {}).get("settings.init_clusters", asked) == asked:
+    saved = saved_fields(checkpoint)
+    if saved is not None and saved.get("settings.init_clusters", asked) == asked:
         return asked
     # The spare ones are for stray rows.
     return min(groups + groups // 8, cap)

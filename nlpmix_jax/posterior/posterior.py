@@ -31,7 +31,7 @@ class Posterior(Fit):
         family: the bound family, or None for a hand-written model.
         allocations: each row's component, in draws 0, `allocation_stride`, ...
         sample_stats: (chain, draw) counts `<move>_tried` and `<move>_accepted` for each of the
-            sampler's moves, since the previous kept draw.
+            sampler's moves, in each kept draw's own sweep.
         warmup: where each chain stood three quarters through warm-up, for the check of many
             chains: `num_clusters`, `data_log_likelihood` and some rows' `allocations`. Or None.
     """

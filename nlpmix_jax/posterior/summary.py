@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from nlpmix_jax.families.product import Product
 from nlpmix_jax.posterior.components import Components
 from nlpmix_jax.posterior.diagnostics import (
     LARGEST_RHAT,
@@ -45,7 +46,7 @@ class Summary:
         problems: reasons to distrust the run, each with what to try.
         moves: a row for each move that the sampler tried: `acceptance_rate`, the accepted over the
             tried, and `tries_per_draw`.
-        note: why the family was chosen, if it was not given.
+        note: why the family was chosen, if it was not given, and which columns' ties it spread.
         remark: says so if `partition()` has fewer clusters than is most probable.
         map_clusters: then the table of `partition("map")`, if that has more; otherwise None.
     """
@@ -122,11 +123,19 @@ def summary_of(posterior: Fit, partition: Any = None) -> Summary:
         diagnostics=diagnostics,
         problems=_problems(posterior, diagnostics),
         moves=_moves(posterior.sample_stats),
-        note=posterior.attrs.get(DEFAULT_NOTE, ""),
+        note=_note(posterior),
     )
     if partition is not None:
         return dataclasses.replace(summary, _heading="Clusters of the given partition")
     return _with_finer_view(posterior, summary, components)
+
+
+def _note(posterior: Fit) -> str:
+    family, note = posterior.family, posterior.attrs.get(DEFAULT_NOTE, "")
+    parts = family.prior if isinstance(family, Product) else [family]
+    if spread := [name for part in parts for name in getattr(part, "spread_ties", ())]:
+        note += f" The tied values of {spread} were spread over the intervals that they stand for."
+    return note.strip()
 
 
 def _with_finer_view(posterior: Fit, summary: Summary, components: Components) -> Summary:

@@ -115,7 +115,9 @@ def test_the_groups_are_found_beside_a_pile(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COARSE)
 def test_coarse_values_get_no_clusters_of_their_own(name):
-    assert_groups(fit(COARSE[name]), GROUP)
+    posterior = fit(COARSE[name])
+    assert_groups(posterior, GROUP)
+    assert "were spread over the intervals" in posterior.summary().note
 
 
 @pytest.mark.slow

@@ -209,7 +209,7 @@ class _Steps(NamedTuple):
 
         new, old = jax.nn.log_sigmoid(-logs) + _FST_SHAPE * jax.nn.log_sigmoid(logs)
         accepted = self._total(gain).sum() + new - old + noise.exponential() > 0
-        return shared._replace(log_size=jnp.where(accepted, *logs))
+        return shared._replace(log_size=jnp.where(accepted, logs[0], logs[1]))
 
     def concentration(self, noise: Noise, shared: Center) -> Center:
         logs = _propose(noise, shared.log_concentration)
@@ -217,7 +217,8 @@ class _Steps(NamedTuple):
         cells = self.blocks.sum(shapes * shared.log_center - log_gamma_function(shapes))
         new, old = cells + log_gamma_function(self.blocks.sum(shapes))
         gain = jnp.sum(new - old) - (logs[0] ** 2 - logs[1] ** 2) / 2
-        return shared._replace(log_concentration=jnp.where(gain + noise.exponential() > 0, *logs))
+        accepted = gain + noise.exponential() > 0
+        return shared._replace(log_concentration=jnp.where(accepted, logs[0], logs[1]))
 
     def _total(self, term: Callable[[Cells], Array]) -> Array:
         return sum_first(self.span, len(self.counts), lambda slot: term(self.counts[slot]))

@@ -35,7 +35,7 @@ def prior_distribution(least: float, shape: float, rate: float) -> dist.Distribu
 
 def log_density(params: StudentParams, rows: GaussianRows) -> Float[Array, "slots n"]:
     """That of each row's observed cells."""
-    distance, log_determinant, columns = mahalanobis(params, rows)
+    distance, log_determinant, columns = mahalanobis(GaussianParams(*params[:2]), rows)
     kernel = _log_kernel(params.tail_df[:, None], distance, columns)
     return kernel - 0.5 * (log_determinant + columns * LOG_TWO_PI)
 

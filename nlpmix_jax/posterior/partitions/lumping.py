@@ -79,7 +79,7 @@ def _has_collapsed(draws: PartitionDraws, labels: Labels) -> bool:
 
     shared = np.mean(list(map(information, drawn, np.roll(drawn, len(drawn) // 2, axis=0))))
     kept = np.mean([information(labels[rows], each) for each in drawn])
-    return bool(shared - kept > max(kept, _BIMODAL_BITS))
+    return bool(shared - kept > max(float(kept), _BIMODAL_BITS))
 
 
 def _consensus(draws: PartitionDraws) -> Labels:
