@@ -37,8 +37,13 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", ()) for output in outputs)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def in_ci_if_quick(path):
+    """The others would each compile programs that no page shares."""
+    mark = pytest.mark.slow if path.name[0] in "157" else pytest.mark.exhaustive
+    return pytest.param(path, marks=mark)
+
+
+@pytest.mark.parametrize("path", list(map(in_ci_if_quick, NOTEBOOKS)), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws_its_stored_pictures(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)

@@ -167,7 +167,7 @@ def test_a_model_declares_the_shared_parameters_with_their_priors():
 
     def model():
         weights = numpyro.sample("weights", nm.StaticMFM(2, 1.0))
-        nm.mixture("y", case.family, weights, obs=frame)
+        nm.mixture("y", weights, case.family, obs=frame)
 
     sites = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()
     names = ("y_fst", "y_center_concentration", "y_center")
@@ -204,9 +204,9 @@ def test_what_needs_a_fixed_prior_says_so():
     y, family = [[0, 1], [1, 1], [0, 0]], families.Binomial(hierarchical=True)
     with pytest.raises(ValueError, match="Drop hierarchical=True"):
         nm.sample(y, family, repulsion="mom")
-    for call in (nm.select, nm.mode):
+    for call, k in ((nm.select, [1, 2]), (nm.mode, 2)):
         with pytest.raises(TypeError, match="Drop hierarchical=True"):
-            call(y, family, k=2)
+            call(y, family, k=k)
     with pytest.raises(TypeError, match="True or False"):
         families.Categorical(hierarchical="yes")
 

@@ -52,8 +52,9 @@ def test_similar_data_share_a_sweep_and_get_their_own_rows(counts, most, options
         assert np.bincount(parts.owners, parts.sizes).tolist() == [count] * draws
         # The likelihood is of the live components, and the dormant ones are too light to matter.
         own = parts.owners == draws - 1
-        loc, variance = (parts.parameters[name][own].ravel() for name in ("loc", "covariance"))
-        fits = stats.norm.logpdf(y[:, None], loc, np.sqrt(variance))
+        names = ("tail_df", "loc", "covariance")
+        df, loc, variance = (parts.parameters[name][own].ravel() for name in names)
+        fits = stats.t.logpdf(y[:, None], df, loc, np.sqrt(variance * (df - 2) / df))
         expected = special.logsumexp(fits, axis=1, b=parts.weights[own]).sum()
         assert abs(posterior.draws["data_log_likelihood"][-1, -1] - expected) < 1.0
     assert 1 <= len(traced) <= most
