@@ -103,6 +103,10 @@ class Sharing(Core):
         """For early warm-up: values under which the clusters' shapes can differ most."""
         return shared
 
+    def thicken_tails(self, shared: Shared) -> Shared:
+        """For the start of warm-up: values with the heaviest tails, if those are learned."""
+        return shared
+
     def decode_shared(self, shared: Shared) -> Values:
         """Shared parameters as users see them."""
         return {}

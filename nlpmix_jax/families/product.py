@@ -233,6 +233,9 @@ class Product(Family):
     def loosen_shared(self, shared: Shared) -> Shared:
         return tuple(part.loosen_shared(own) for part, own in self._each(shared))
 
+    def thicken_tails(self, shared: Shared) -> Shared:
+        return tuple(part.thicken_tails(own) for part, own in self._each(shared))
+
     def estimate(self, noise: Noise, shared: Shared, stats: Stats) -> Params:
         return tuple(part.estimate(noise, *own) for part, *own in self._each(shared, stats))
 

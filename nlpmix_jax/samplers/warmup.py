@@ -8,7 +8,7 @@ It then prunes. A spare component that overlaps others can outlast any run: its 
 about its square root, and a prior that favours equal weights holds it up. So a small cluster's
 weight is its size to a power just above 1, and a new cluster must gain a little for each row.
 
-A stage is data, so one compiled program serves the whole run. Once both of its flags are off, every
+A stage is data, so one compiled program serves the whole run. Once all its flags are off, every
 bias is zero and the sweep is the exact one.
 """
 
@@ -62,6 +62,7 @@ class Stage(NamedTuple):
     grows: Bool[Array, ""]
     prunes: Bool[Array, ""]
     biases: Biases
+    holds_tails: Bool[Array, ""]
 
     def step(
         self, sweep: Sweep, noise: Noise, state: State, next_is_early: Bool[Array, ""]
@@ -73,9 +74,15 @@ class Stage(NamedTuple):
         moves = tuple(map(self.biased, sweep.moves))
         sweep = dataclasses.replace(sweep, moves=moves, draw_labels=self.draw_labels)
         state, draw = sweep.in_warmup(self.grows | self.prunes).step(noise, state)
-        # Clusters that each span several groups are alike, and must not teach the prior so.
-        if (loose := sweep.model.family.loosen_shared(state.shared)) is not state.shared:
-            state = state._replace(shared=tree_where(self.grows | self.prunes, loose, state.shared))
+        # Clusters that each span several groups are alike and light-tailed, and must not teach the
+        # prior so. A halo that formed under light tails would outlast them.
+        family = sweep.model.family
+        for is_due, hold in (
+            (self.grows | self.prunes, family.loosen_shared),
+            (self.holds_tails, family.thicken_tails),
+        ):
+            if (held := hold(state.shared)) is not state.shared:
+                state = state._replace(shared=tree_where(is_due, held, state.shared))
         return _within_slots(sweep, state, next_is_early), draw
 
     def draw_labels(
@@ -107,7 +114,7 @@ class _BiasedSplitMerge(SplitMerge):
     def log_ratios(
         self, state: State, context: Context, groupings: Groupings
     ) -> Float[Array, "attempts splits"]:
-        grows, prunes, biases = self.stage
+        grows, prunes, biases, _ = self.stage
         smaller, most = groupings.sides.min(axis=-1), biases.forced_clusters
         # Tempered labels mislead the ratio, so while growing the sizes alone decide.
         is_large = smaller >= context.model.num_rows // (2 * most)

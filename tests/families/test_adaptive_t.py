@@ -128,7 +128,9 @@ def test_heavy_tails_get_no_halos(rows):
     draws = nm.sample(y, num_samples=500, progress_bar=False).draws
     assert [np.bincount(chain).argmax() for chain in draws["num_clusters"]] == [3] * 4
     low, high = np.quantile(draws["shared_tail_df"], [0.001, 0.999])
-    assert low < 3 < high < 6
+    assert low < 3 < high
+    # The prior's median is 19.
+    assert np.median(draws["shared_tail_df"]) < 5
 
 
 @slow

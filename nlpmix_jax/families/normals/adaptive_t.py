@@ -29,7 +29,6 @@ from nlpmix_jax.numerics.noise import Noise
 
 # Above this a t has a covariance.
 _LEAST_TAIL_DF = 2.0
-# Chains start with heavy tails. Under light ones groups grow halos, which keep the tails light.
 _FIRST_TAIL_DF = 4.0
 # The prior probability that a mean has `outer_covariance`.
 OUTER_SHARE = 0.05
@@ -250,6 +249,9 @@ class AdaptiveT(AdaptiveNormal):
         variances, df = super().initial_shared()
         eta = jnp.sqrt(jnp.prod(self.prior.eta))
         return Shape(jnp.diag(jnp.sqrt(variances)), df, eta, jnp.asarray(_FIRST_TAIL_DF, df.dtype))
+
+    def thicken_tails(self, shared: Any) -> Any:
+        return shared._replace(tail_df=jnp.full_like(shared.tail_df, _LEAST_TAIL_DF + 0.1))
 
     def estimate(self, noise: Noise, shared: Any, stats: Moments) -> Any:
         return tails.with_tail(super().estimate(noise, shared, stats), shared.tail_df)
