@@ -34,10 +34,11 @@ def fit(y, *arguments):
     return nm.sample(y, *arguments, num_samples=1000, progress_bar=False)
 
 
-def assert_groups(posterior, expected):
+def assert_groups(posterior, expected, spare=0):
     """K+ and the estimate are the groups', but for the 2% of rows that may lie among others."""
     table = pd.crosstab(posterior.partition().to_numpy(), expected).to_numpy()
-    assert posterior.num_clusters_pmf().idxmax() == len(set(expected))
+    assert posterior.num_clusters_pmf().idxmax() - len(set(expected)) in range(spare + 1)
+    assert len(table) == len(set(expected))
     assert min(table.max(axis=0).sum(), table.max(axis=1).sum()) >= 0.98 * len(expected), table
 
 
@@ -116,7 +117,8 @@ def test_the_groups_are_found_beside_a_pile(name):
 @pytest.mark.parametrize("name", COARSE)
 def test_coarse_values_get_no_clusters_of_their_own(name):
     posterior = fit(COARSE[name])
-    assert_groups(posterior, GROUP)
+    # The logs of small counts are skewed, so their group may take two components.
+    assert_groups(posterior, GROUP, spare=int(name == "logs of counts"))
     assert "were spread over the intervals" in posterior.summary().note
 
 

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import jax
 import numpy as np
 import pandas as pd
@@ -49,6 +52,21 @@ def test_predict_proba_matches_the_labelled_draws():
     expected = np.column_stack([terms[starts].sum(axis=0), terms[starts + 1].sum(axis=0)])
     found = normal_posterior(means).predict_proba(x)
     np.testing.assert_allclose(found, expected / expected.sum(axis=1, keepdims=True))
+
+
+def test_predict_proba_keeps_nothing_that_changes_a_later_answer():
+    posterior = normal_posterior([[0, 0], [0, 4]], draws=1200)
+    x = np.random.default_rng(0).normal(2.0, 1.0, (4100, 2))
+    ones = [posterior.predict_proba(x[[at]]).to_numpy()[0] for at in (0, 4099)]
+    np.testing.assert_allclose(posterior.predict_proba(x).iloc[[0, 4099]], ones)
+    part = posterior.sel(chain=[0])
+    np.testing.assert_allclose(
+        part.predict_proba(x[:2]), part.predict_proba(x[:2], partition=part.partition())
+    )
+    reference = weakref.ref(posterior)
+    del posterior, part
+    gc.collect()
+    assert reference() is None
 
 
 def test_predict_proba_matches_columns_by_name():

@@ -116,6 +116,7 @@ def test_a_slice_of_a_product_decodes_in_its_own_units():
     models = [prepare(table, nm.families.Product(), WEIGHTS) for table in tables]
     whole, sliced = models[1].family, pick(stack(models), 1).family
     values = {"normal_loc": np.array([[1e9 + 0.5]]), "normal_covariance": np.ones((1, 1, 1))}
+    values["normal_tail_df"] = np.array([5.0])
     params = whole.restore(values | {"categorical_probability": np.array([[0.25, 0.75]])})
     np.testing.assert_equal(sliced.decode(params), whole.decode(params))
     assert sliced.coords() == whole.coords()
