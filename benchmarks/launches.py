@@ -94,7 +94,7 @@ def main(rows, columns, kind):
         return sampler.step(key, state, model, split_merge=kind == "moves")
 
     with AS_ACCELERATOR(True):
-        model = nm.samplers.prepare(y, nm.families.AdaptiveNormal(), weights)
+        model = nm.samplers.prepare(y, nm.families.AdaptiveT(), weights)
         # An H100 has room for these rows at once.
         model = model.replace(chunk_size=model.rows.values.shape[-1], num_chains=CHAINS)
         states = jax.eval_shape(jax.vmap(sampler.init, (0, None)), keys, model)

@@ -88,12 +88,12 @@ def test_the_products_of_a_hand_written_model_get_full_precision():
         assert_full_precision(jax.make_jaxpr(run)(jax.random.key(0)).jaxpr)
 
 
-def sizes_of(rows, columns, split_merge):
+def sizes_of(rows, columns, split_merge, family=nm.families.AdaptiveT):
     """A default sweep's operations, its loops of unknown length, and the steps of its others."""
     y = np.random.default_rng(0).normal(size=(rows, columns))
     with on("accelerator"):
         weights = nm.DynamicMFM(nm.Shifted(dist.Poisson(3.0)), 1.0, 32)
-        model = lay_out(nm.samplers.prepare(y, nm.families.AdaptiveNormal(), weights), None, 4)
+        model = lay_out(nm.samplers.prepare(y, family(), weights), None, 4)
         sampler, words = TelescopingSampler(split_merge), np.zeros(2, np.uint32)
         state = jax.eval_shape(lambda: sampler.start(Noise(words), model, 2, 32))
         sweep = jax.make_jaxpr(lambda *given: sampler.sweep(Noise(words), *given))(state, model)
@@ -119,10 +119,13 @@ def test_the_program_does_not_grow_with_the_columns():
 
 def test_a_long_table_has_no_array_of_all_the_slots_by_its_cells():
     rows = 2**17
-    long = sizes_of(rows, 12, False)
+    long = sizes_of(rows, 12, False, nm.families.AdaptiveNormal)
     # One loop over the live slots draws the labels, and one sums the filled.
     assert long.loops == 2
     assert max(map(np.prod, long.shapes)) == 8 * 12 * rows
+    # A t also draws each row's precision by rejection, from that row's own matrix.
+    long = sizes_of(rows, 12, False)
+    assert (long.loops, max(map(np.prod, long.shapes))) == (3, 12 * 12 * rows)
 
 
 @pytest.mark.parametrize(
