@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist, squareform
 
 import nlpmix_jax as nm
 from nlpmix_jax.families import AdaptiveT
@@ -98,6 +99,23 @@ def test_a_wild_cell_does_not_set_the_priors_scale():
     np.testing.assert_allclose(found.loc_covariance, clean.loc_covariance)
     assert clean.outer_covariance is None
     assert found.outer_covariance.min() > 1e15
+
+
+def test_the_floor_is_the_gap_between_neighbours_and_follows_the_units():
+    rows = np.random.default_rng(1).normal(size=(200, 8))
+    distances = squareform(pdist(rows / rows.std(axis=0))) + np.diag(np.full(200, np.inf))
+    gaps = np.median(np.abs(rows - rows[distances.argmin(axis=1)]), axis=0)
+    widths = np.median(np.sort(rows, 0)[14:] - np.sort(rows, 0)[:-14], axis=0)
+    found = AdaptiveT().bind(pd.DataFrame(rows)).resolution
+    np.testing.assert_allclose(found, np.minimum(gaps, widths))
+    moved = pd.DataFrame(rows[::-1] * np.arange(1, 9) + 1e6)
+    np.testing.assert_allclose(AdaptiveT().bind(moved).resolution, found * np.arange(1, 9), 1e-6)
+
+
+def test_the_floor_stays_below_the_spread_of_one_columns_tight_groups():
+    rows = np.random.default_rng(1).normal(size=(1000, 11))
+    rows[:, 0] += 100 * (np.arange(1000) % 10)
+    assert AdaptiveT().bind(pd.DataFrame(rows)).resolution[0] < 1.5
 
 
 def test_ratings_get_a_note():

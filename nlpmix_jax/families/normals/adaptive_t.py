@@ -71,7 +71,8 @@ class AdaptiveT(AdaptiveNormal):
     Args:
         loc, loc_covariance, variance, excess_df: as in `AdaptiveNormal`, but the default ranges
             leave out wild cells.
-        resolution: each Cholesky pivot of S is at least its square.
+        resolution: each Cholesky pivot of S is at least its square. By default the step of
+            rounding, or the gap between neighbouring rows if that is more.
         tail_df_prior: (concentration, rate) of the Gamma prior on tail_df - 2.
         lkj_concentration: the ends of the log-uniform prior on eta, where the correlations of S
             are LKJ(eta).
@@ -161,6 +162,8 @@ class AdaptiveT(AdaptiveNormal):
         # A pile may have a tight cluster, but must not make the typical one tight.
         least = [recorded_values.local_spread(own) if own.is_pile.any() else 0.0 for own in ties]
         steps = np.maximum(steps * np.where(columns.isin(spread), recorded_values.SPREAD, 1), least)
+        # If thin clusters came free, they would tile any group whose columns lie on a curve.
+        steps = np.maximum(steps, recorded_values.neighbour_gaps(values, ties))
         return self.replace(spread_ties=spread).or_else(resolution=steps)
 
     def encode(self, frame: pd.DataFrame) -> GaussianRows:

@@ -30,7 +30,7 @@ _PILE_ROWS, _PILE_SHARE = 10, 0.05
 SPREAD = 0.4
 # The bulk of a column leaves this share out at each end. A wild cell is this many bulks beyond it.
 _TRIMMED, _WILD = 0.02, 3.0
-_MOST_NEIGHBOURS = 2000
+_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 20, 2000
 
 
 class Ties(NamedTuple):
@@ -159,6 +159,22 @@ def local_spread(ties: Ties) -> float:
     ordered = np.repeat(ties.values, np.where(ties.is_pile, 0, ties.counts))
     window = int(np.sqrt(len(ordered)))
     return float(np.median(ordered[window:] - ordered[:-window]))
+
+
+def neighbour_gaps(values: Float[np.ndarray, "n p"], ties: list[Ties]) -> Float[np.ndarray, " p"]:
+    """Each column's median gap between a row and its nearest, up to its `local_spread`."""
+    count, columns = values.shape
+    some = np.random.default_rng(0).choice(count, min(count, _MOST_NEIGHBOURS), replace=False)
+    rows = np.unique(values[some][~np.isnan(values[some]).any(axis=1)], axis=0)
+    if columns < 2 or len(rows) < _FEWEST_NEIGHBOURS:
+        return np.zeros(columns)
+    tame = np.clip(rows, *np.transpose(list(map(tame_range, ties))))
+    tame -= tame.mean(axis=0)
+    points = tame / np.where(tame.any(axis=0), tame.std(axis=0), 1.0)
+    gaps = np.median(np.abs(rows - rows[KDTree(points).query(points, 2)[1][:, 1]]), axis=0)
+    # Among many columns, the nearest row may be in another of one column's tight groups.
+    widths = [local_spread(own) if gap else 0.0 for gap, own in zip(gaps, ties, strict=True)]
+    return np.minimum(gaps, widths)
 
 
 def warn(ties: list[Ties], columns: pd.Index, placeholders: dict[str, list[float]]) -> None:
