@@ -118,7 +118,7 @@ def test_a_saved_product_of_both_answers(tmp_path):
     assert ax.lines[1].get_ydata().tolist() == [-1.0, -2.0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_run_in_a_numpyro_model():
     def model(y):
         nm.mixture("y", numpyro.sample("weights", nm.StaticMFM(3, 1.0)), MIXED, obs=y)

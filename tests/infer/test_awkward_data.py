@@ -88,11 +88,12 @@ def test_booleans_are_numbers():
 
 @settings(max_examples=3, phases=[Phase.generate])
 @given(st.floats(-6, 6), st.floats(-1e6, 1e6), st.permutations(range(len(FEW))))
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_units_and_row_order_do_not_change_the_posterior(log_scale, shift, order):
     assert_same_counts(fit_few(10**log_scale * (FEW[order] + shift), seed=1), few_baseline())
 
 
+@pytest.mark.exhaustive
 def test_one_column_rescaled():
     assert_same_counts(fit_few(FEW * [1e5, 1.0], seed=2), few_baseline())
 
@@ -169,7 +170,7 @@ def test_one_row_leaves_k_at_its_prior_and_updates_its_own_component():
     assert np.isfinite(posterior.draws["data_log_likelihood"]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fewer_rows_than_columns():
     data = np.random.default_rng(2).normal(size=(3, 5))
     # The posterior is proper only if g0 > (rows + columns - 2) / 2.

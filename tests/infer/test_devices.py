@@ -46,11 +46,13 @@ def test_chains_and_rows_on_four_devices():
     assert run_processes([])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("move", ["split_merge", "regrow", "reseat"])
 def test_a_move_alone_with_rows_on_two_devices(move):
     assert run_processes([move])
 
 
+@pytest.mark.exhaustive
 def test_rows_in_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

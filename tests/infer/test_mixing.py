@@ -87,7 +87,7 @@ def test_the_moves_of_a_run_reach_arviz_and_the_summary():
     assert posterior.summary().moves.loc["split_merge", "acceptance_rate"] == pytest.approx(rate)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("init_clusters", [pytest.param(1, marks=pytest.mark.exhaustive), 10])
 def test_42_clear_groups_are_found_from_any_start_with_no_warning(init_clusters):
     centres = 20.0 * np.indices((6, 7)).reshape(2, -1).T
@@ -99,7 +99,7 @@ def test_42_clear_groups_are_found_from_any_start_with_no_warning(init_clusters)
     assert posterior.attrs["effort"] < 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_k_moves_when_the_weights_stay_away_from_zero():
     y, family = np.random.default_rng(0).normal(size=1000), nm.families.Normal(g=5.0)
     weights = nm.StaticMFM(dist.DiscreteUniform(1, 4), 3.0, max_components=4)

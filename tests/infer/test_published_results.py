@@ -23,7 +23,7 @@ def test_ad_table_1():
         assert count.mean() == pytest.approx(row.long_run, abs=0.15), row
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("init_clusters", [1, 10, pytest.param(20, marks=pytest.mark.exhaustive)])
 def test_chains_reach_eight_clusters_within_the_default_warm_up(init_clusters):
     y = workloads.eight_clusters(4000, 8)

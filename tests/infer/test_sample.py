@@ -41,6 +41,7 @@ def test_growing_slots_and_a_large_cap_leave_the_posterior_exact():
     assert_exact_posterior(result, *draws, posterior.allocations)
 
 
+@pytest.mark.exhaustive
 def test_components_that_would_not_fit_are_refused_and_the_draws_kept(monkeypatch):
     posterior = short()
     total = posterior.draws["num_components"].sum()
@@ -52,6 +53,7 @@ def test_components_that_would_not_fit_are_refused_and_the_draws_kept(monkeypatc
     assert len(posterior.components.weights) == total
 
 
+@pytest.mark.exhaustive
 def test_dormant_components_are_filled_in_from_their_conditional_law():
     posterior = many_components()
     parts, shape = posterior.components, posterior.draws["num_clusters"].shape

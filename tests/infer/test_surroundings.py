@@ -69,7 +69,7 @@ def test_a_run_and_its_answers_under_jaxs_checks():
     assert answers == (str(usual()), usual().log_density([20.0])[0], (2, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_select_and_mode_under_jaxs_checks():
     options = {"k": [1, 2], "num_chains": 4, "num_samples": 64, "progress_bar": False}
     with every_check():
@@ -186,12 +186,12 @@ print(np.isfinite(mcmc.get_samples()["y_covariance"]).all())
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_parallel_chains_with_many_columns_finish():
     assert python(PARALLEL_CHAINS).split() == [b"True"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_noisy_ties_and_skewed_columns_are_fitted():
     fit = functools.partial(nm.sample, num_warmup=300, num_samples=200, progress_bar=False)
     tenths, shift = np.round(X[:, 1]) / 10, np.random.default_rng(1).integers(0, 100, 200) / 10

@@ -40,6 +40,7 @@ def test_a_target_out_of_reach_stops_at_ten_times_the_usual_length(monkeypatch):
         assert run(target_ess=1e4).draws["num_clusters"].shape == (4, 4000)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning")
 def test_a_checkpoint_goes_on_to_a_higher_limit_or_target(tmp_path):
     path = tmp_path / "run.nc"

@@ -73,7 +73,7 @@ def test_components_that_overlap_within_clear_groups_stay_joined():
     assert agreement(given_means(y, means)[0].partition(), groups // 2) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_table_of_a_fit_with_half_its_cells_missing():
     y, _ = rows_about(CORNERS, 50, 0.5)
     posterior = nm.sample(y, num_samples=2000, progress_bar=False)

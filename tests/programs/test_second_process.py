@@ -32,7 +32,7 @@ def test_a_second_process_neither_traces_nor_compiles(tmp_path):
     assert_only_the_first_compiles(cold, warm)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_changed_constant_in_a_weights_function_gives_the_new_posterior(tmp_path):
     (cold,) = in_a_new_process([("closure", 0.1)], tmp_path, hash_seed=1)
     warm, changed = in_a_new_process([("closure", 0.1), ("closure", 4.0)], tmp_path, hash_seed=2)
