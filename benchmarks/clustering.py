@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks import labelled, pages
 from benchmarks.measure import ROOT
 
-MCLUST = "library(mclust); cat(Mclust(read.csv(file('stdin')), verbose = FALSE)$classification)"
+MCLUST = "library(mclust); try(cat(Mclust(read.csv(file('stdin')), verbose=FALSE)$classification))"
 MCLUST_SECONDS = 600
 HEADER = [
     *("Data", "Rows x columns", "Classes", "Family", "Draws", "Chains' modal K+", "Mixes"),
@@ -34,7 +34,7 @@ def measure(data, name, times, kept):
 
 
 def mclust(data, name, kept):
-    """Its index and number of clusters, or None for categories or if it runs out of time."""
+    """Its index and number of clusters, or None for categories, a failure or too long a run."""
     y, classes = labelled.read(data, name)
     if not y.select_dtypes("category").empty:
         return None
@@ -50,7 +50,7 @@ def mclust(data, name, kept):
         if done.returncode not in (-signal.SIGKILL, -signal.SIGXCPU):
             done.check_returncode()
             labels = done.stdout.split()
-            result = adjusted_rand_score(classes, labels), len(set(labels))
+            result = (adjusted_rand_score(classes, labels), len(set(labels))) if labels else None
         kept.write_text(json.dumps(result))
     return json.loads(kept.read_text())
 

@@ -175,3 +175,26 @@ def test_bad_covariates_are_refused(covariates, options, message):
 def test_bad_covariates_of_new_rows_are_refused(posterior, settings, message):
     with pytest.raises(ValueError, match=message):
         posterior.predict_proba([0.0] * 3, **settings)
+
+
+@pytest.mark.exhaustive
+def test_a_table_of_several_families_takes_labels_and_covariates(tmp_path):
+    rng, high, families = np.random.default_rng(1), IS_HIGH.to_numpy(int), nm.families
+    columns = {
+        "a": Y,
+        "b": rng.normal(size=400),
+        "count": rng.poisson(2 + 6 * high),
+        "rating": rng.binomial(3, 0.3 + 0.4 * high),
+    }
+    table = pd.DataFrame(columns)
+    groups = {
+        "factors": (families.FactorNormal(), ["a", "b"]),
+        "counts": (families.Poisson(), ["count"]),
+        "ratings": (families.Ordinal(), ["rating"]),
+    }
+    options = {"labels": LABELS, "covariates": X, "split_merge": False, "init_clusters": 2}
+    nm.sample(table, families.Product(groups), **options, **SETTINGS).save(tmp_path / "fit.nc")
+    loaded = nm.load(tmp_path / "fit.nc")
+    assert ((loaded.partition() == "high") == IS_HIGH).mean() > 0.98
+    # About three standard errors of a logistic regression on 400 rows.
+    np.testing.assert_allclose(loaded.cluster_weights(NEW)["high"], chance(NEW), atol=0.12)

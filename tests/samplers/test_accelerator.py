@@ -12,8 +12,10 @@ from scipy import stats
 
 import nlpmix_jax as nm
 from nlpmix_jax.families.table import as_frame
+from nlpmix_jax.infer import choices
 from nlpmix_jax.infer.sharding import lay_out
 from nlpmix_jax.numerics.noise import Noise
+from nlpmix_jax.posterior.known import row_tables
 from nlpmix_jax.samplers.allocation import allocate
 from nlpmix_jax.samplers.model import largest_chunk
 from nlpmix_jax.samplers.rows import summarize
@@ -51,6 +53,19 @@ def assert_suits_an_accelerator(jaxpr):
 )
 def test_every_family_asks_for_full_precision_and_ordered_sums(name):
     model = nm.samplers.prepare(CASES[name].example()[1], CASES[name].family, WEIGHTS)
+    assert_suits_an_accelerator(traced_sweep(model))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", [*ROUTINE, "adaptive_t_3", "negative_binomial", "ordinal"])
+def test_so_does_every_family_with_labels_and_covariates(name):
+    frame = CASES[name].example()[1]
+    rows = np.arange(len(frame))
+    model = choices.with_known_rows(
+        nm.samplers.prepare(frame, CASES[name].family, WEIGHTS),
+        row_tables.read_labels(frame, frame.index, np.where(rows < 2, rows, np.nan)),
+        row_tables.read_covariates(frame, frame.index, rows**0.5),
+    )
     assert_suits_an_accelerator(traced_sweep(model))
 
 
