@@ -43,8 +43,10 @@ def traced_sweep(model):
 
 def assert_suits_an_accelerator(jaxpr):
     assert_full_precision(jaxpr)
-    # A GPU adds these in no fixed order, so a seed would not fix the draws.
-    assert [each for each in equations(jaxpr) if each.primitive.name == "scatter-add"] == []
+    # A GPU adds these in no fixed order, so with real terms a seed would not fix the draws.
+    sums = [each for each in equations(jaxpr) if each.primitive.name == "scatter-add"]
+    real = [each for each in sums if each.outvars[0].aval.dtype.kind == "f"]
+    assert [each for each in real if not each.params["unique_indices"]] == []
 
 
 @pytest.mark.parametrize(

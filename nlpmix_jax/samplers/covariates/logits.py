@@ -70,8 +70,10 @@ def moments(
     patterns, terms = design.patterns_of(jnp.arange(labels.size)), len(design.points)
 
     def in_block(_: Array, index: Array) -> Array:
-        cells = jnp.zeros((index.size, design.counts.size)).at[labels - index[0], patterns]
-        table = cells.add(1.0, mode="drop", wrap_negative_indices=False)
+        # Whole numbers add up alike in any order, as a GPU's scatter needs.
+        zeros = jnp.zeros((index.size, design.counts.size), jnp.int32)
+        cells = zeros.at[labels - index[0], patterns]
+        table = cells.add(1, mode="drop", wrap_negative_indices=False).astype(float)
         return dot(table[:, None] * design.points, design.points.T)
 
     blank, index = jnp.zeros((slots, terms, terms)), jnp.arange(slots, dtype=labels.dtype)
