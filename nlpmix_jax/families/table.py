@@ -40,7 +40,7 @@ def match_columns(data: Any, columns: Sequence[str], argument: str = "x") -> pd.
         absent = [name for name in columns if name not in frame.columns]
         if absent:
             raise ValueError(f"{argument} lacks the columns {absent}, which the model was fit on.")
-        return frame[list(columns)]
+        return frame if list(frame.columns) == list(columns) else frame[list(columns)]
     if frame.shape[1] != len(columns):
         raise ValueError(
             f"{argument} has {frame.shape[1]} columns, but the model was fit on {len(columns)}: "
@@ -62,7 +62,11 @@ def refuse_cells(frame: pd.DataFrame, bad: Bool[np.ndarray, "n p"], problem: str
 
 def numeric_values(frame: pd.DataFrame) -> Float[np.ndarray, "n p"]:
     """The table in float64, with NaN for missing cells. Text, dates and inf are refused."""
-    values = np.column_stack([_numeric_column(frame[name], name) for name in frame.columns])
+    if {np.dtype(np.float64)} == set(frame.dtypes):
+        # On one new row, reading column by column would be most of a prediction's time.
+        values = np.array(frame.to_numpy(), order="C")
+    else:
+        values = np.column_stack([_numeric_column(frame[name], name) for name in frame.columns])
     refuse_cells(
         frame, np.isinf(values), "infinite values cannot be modelled. Fix or drop the row."
     )

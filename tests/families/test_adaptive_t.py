@@ -10,6 +10,9 @@ from scipy import stats
 import nlpmix_jax as nm
 from nlpmix_jax.distributions.diagonal_gamma import GammaLKJ
 from nlpmix_jax.families import AdaptiveT
+from nlpmix_jax.families.normals import tails
+from nlpmix_jax.families.normals.gaussian_laws import StudentParams
+from tests.support.accelerator import on
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.family_cases import CASES
 from tests.support.joint import assert_joint
@@ -63,6 +66,24 @@ def test_a_move_alone_is_exact(move, length):
 @pytest.mark.parametrize("move", ["split_merge", "regrow"])
 def test_a_move_alone_keeps_the_joint_in_several_columns(move):
     assert_joint(CASES["adaptive_t_outer_missing"], Alone(move=move))
+
+
+@pytest.mark.parametrize("device", ["cpu", "accelerator"])
+def test_the_gain_of_other_tails_is_scipys_on_many_columns(device):
+    rng = np.random.default_rng(0)
+    y, locs, labels = rng.normal(size=(9, 7)), rng.normal(size=(3, 7)), np.arange(9) % 3 - 1
+    whiteners = np.tril(rng.normal(size=(3, 7, 7)), -1) / 3 + np.eye(7)
+    params = StudentParams(*map(jnp.asarray, (locs, whiteners, np.full(3, 4.0))))
+    rows = AdaptiveT().bind(pd.DataFrame(y).rename(columns=str)).encode(pd.DataFrame(y))
+    rows = rows._replace(values=jnp.asarray(y.T))
+    with on(device):
+        found = tails.log_gains(
+            params, jnp.asarray(4.0), jnp.array([9.0]), lambda term: term(rows, jnp.asarray(labels))
+        )
+    shapes = np.linalg.inv(whiteners.mT @ whiteners)
+    laws = [[stats.multivariate_t(locs[k], shapes[k], df) for k in (0, 1)] for df in (9, 4)]
+    new, old = (sum(own[k].logpdf(y[labels == k]).sum() for k in (0, 1)) for own in laws)
+    np.testing.assert_allclose(found, new - old, rtol=1e-4)
 
 
 def test_the_density_of_the_typical_matrix():

@@ -15,11 +15,15 @@ from nlpmix_jax.families.normals.gaussian import (
     mahalanobis,
 )
 from nlpmix_jax.families.normals.gaussian_laws import StudentParams
-from nlpmix_jax.numerics.batching import compute_once, take
+from nlpmix_jax.numerics.batching import compute_once, sum_first, take
 from nlpmix_jax.numerics.deviance import gamma_remainder
 from nlpmix_jax.numerics.draws import log_gamma
 from nlpmix_jax.numerics.linalg import row_sums
+from nlpmix_jax.numerics.machine import on_accelerator
 from nlpmix_jax.numerics.noise import Noise
+
+# Beyond this, a CPU passes over the rows for each cluster sooner than it gathers a matrix each.
+_GATHERED_COLUMNS = 5
 
 
 def with_tail(params: GaussianParams | StudentParams, tail_df: Float[Array, ""]) -> StudentParams:
@@ -88,6 +92,12 @@ def _own_distances(
     def distance(own: Any, row: GaussianRows) -> Array:
         return mahalanobis(own, row)[0][0, 0]
 
+    def if_own(slot: Array) -> Array:
+        own: Any = take(params, slot[None])
+        return jnp.where(labels == slot, mahalanobis(own, rows)[0][0], 0.0)
+
+    if rows.missing is None and len(rows.values) > _GATHERED_COLUMNS and not on_accelerator():
+        return sum_first(labels.max() + 1, len(params.loc), if_own), len(rows.values)
     each = jax.tree.map(lambda leaf: leaf[..., None], rows)
     distances = jax.vmap(distance, (0, -2))(take(params, labels[:, None]), each)
     return distances, len(rows.values) if rows.missing is None else jnp.sum(~rows.missing, axis=0)
