@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from nlpmix_jax.numerics.machine import on_accelerator
 
@@ -96,6 +96,11 @@ def folds_vmap(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     differentiable = jax.custom_jvp(folded)
     differentiable.defjvp(functools.partial(jax.jvp, function))
     return functools.wraps(function)(lambda array: differentiable(array))
+
+
+def span(sizes: Shaped[Array, " slots"]) -> Int[Array, ""]:
+    """How many slots there are up to the last filled one."""
+    return jnp.max((sizes > 0) * jnp.arange(1, sizes.size + 1, dtype=jnp.int32))
 
 
 def sum_first(

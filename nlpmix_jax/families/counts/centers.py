@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Num
 from nlpmix_jax.families.base import Params, Shared, Stats, Values
 from nlpmix_jax.families.conjugate_laws import Laws
 from nlpmix_jax.families.counts.counting import CountFamily, linear_terms
-from nlpmix_jax.numerics.batching import sum_first
+from nlpmix_jax.numerics.batching import span, sum_first
 from nlpmix_jax.numerics.blocks import Blocks
 from nlpmix_jax.numerics.deviance import log_gamma_function
 from nlpmix_jax.numerics.noise import Noise
@@ -136,8 +136,7 @@ class CenteredFamily(CountFamily):
         if not isinstance(self.prior, CenterPrior):
             return super().update_shared(noise, shared, params, stats, filled)
         counts = jnp.where(filled[:, None], self._cells(stats), 0.0)
-        span = jnp.max(filled * jnp.arange(1, filled.size + 1, dtype=jnp.int32))
-        steps = _Steps(self._blocks(), self.prior.center_shapes, counts, span)
+        steps = _Steps(self._blocks(), self.prior.center_shapes, counts, span(filled))
 
         def one_round(index: Array, shared: Center) -> Center:
             own = noise.fork(index)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from nlpmix_jax.families.core import Values
 from nlpmix_jax.families.generic.distinct_cells import CellRows, Cells, count_cells, sum_cells
@@ -19,7 +19,7 @@ from nlpmix_jax.families.generic.joint_density import (
     log_counted,
 )
 from nlpmix_jax.numerics import linalg, newton
-from nlpmix_jax.numerics.batching import map_first, tree_where
+from nlpmix_jax.numerics.batching import map_first, span, tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.slice import slice_step
 
@@ -107,7 +107,7 @@ class Generic:
             return moved.reshape(free.shape)
 
         free = jax.vmap(self.component(shared).unconstrain)(params)
-        free = map_first(_span(stats.any(axis=(1, 2))), move, free, free, stats)
+        free = map_first(span(stats.any(axis=(1, 2))), move, free, free, stats)
         return self._values(shared, self._or_prior(noise, shared, free, stats))
 
     def update_shared(
@@ -129,7 +129,7 @@ class Generic:
             first = evaluate(lambda free: self.hyperprior.constrain(free)[1])
             zeros = jax.tree.map(lambda leaf: jnp.zeros((len(stats), *leaf.shape)), first)
             terms = tree_where(
-                filled, map_first(_span(filled), in_block, zeros, params, stats), zeros
+                filled, map_first(span(filled), in_block, zeros, params, stats), zeros
             )
             return jax.tree.map(lambda own, each: own + each.sum(axis=0), first, terms)
 
@@ -223,8 +223,3 @@ def _newton_then_slice(
         num_cells > 0,
     )
     return along(offsets)
-
-
-def _span(is_filled: Bool[Array, " slots"]) -> Array:
-    """How many slots there are up to the last filled one."""
-    return jnp.max(jnp.where(is_filled, jnp.arange(1, len(is_filled) + 1, dtype=jnp.int32), 0))

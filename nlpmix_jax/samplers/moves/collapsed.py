@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from nlpmix_jax.families.base import Params, Rows, Stats, membership
-from nlpmix_jax.numerics.batching import map_first, sum_first, tree_where
+from nlpmix_jax.numerics.batching import map_first, span, sum_first, tree_where
 from nlpmix_jax.numerics.deviance import log_gamma_function
 from nlpmix_jax.numerics.draws import categorical_columns
 from nlpmix_jax.numerics.noise import Noise
@@ -61,11 +61,6 @@ def log_probabilities(
     """Each row's log probability of drawing its label."""
     own = jnp.take_along_axis(logits, labels[None], axis=0)[0]
     return -jnp.log(sum_first(span(sizes), sizes.size, lambda slot: jnp.exp(logits[slot] - own)))
-
-
-def span(sizes: Int[Array, " slots"]) -> Int[Array, ""]:
-    """How many slots there are up to the last filled one."""
-    return jnp.max((sizes > 0) * jnp.arange(1, sizes.size + 1, dtype=jnp.int32))
 
 
 def posterior_ratio(
