@@ -83,7 +83,6 @@ class SplitMerge(Move):
     def step_if(
         self, is_due: Bool[Array, ""] | bool, noise: Noise, state: State, context: Context
     ) -> tuple[State, MoveInfo]:
-        # The loop can make no attempt at all, so it needs no branch around it.
         attempts = jnp.where(is_due, self.new_clusters(context.model), 0).astype(jnp.int32)
         common = noise.fork()
 
@@ -94,8 +93,12 @@ class SplitMerge(Move):
             left = jnp.where(succeeds, left - first - 1, 0)
             return turn + 1, tree_where(succeeds, moved, state), left, successes + succeeds
 
+        def attempt_all(start: tuple) -> tuple:
+            return lax.while_loop(lambda carry: batch_max(carry[2]) > 0, until_success, start)
+
+        # The loop could make no attempt, but XLA moves what the attempts share out in front of it.
         start = (jnp.int32(0), state, attempts, jnp.int32(0))
-        end = lax.while_loop(lambda carry: batch_max(carry[2]) > 0, until_success, start)
+        end = lax.cond(is_due, attempt_all, lambda same: same, start)
         return end[1], MoveInfo(attempts, end[3])
 
     def propose(
