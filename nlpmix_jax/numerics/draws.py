@@ -52,24 +52,27 @@ def log_gamma_above_one(noise: Noise, shape: Float[Array, "*batch"]) -> Float[Ar
     offset = shape.ravel() - 1.0 / 3.0
     slope = lax.rsqrt(9.0 * offset)
 
-    def propose(uniforms: Float[Array, "2 ..."]) -> tuple[Array, Array]:
+    def propose(uniforms: Float[Array, "2 ..."]) -> Array:
+        """log v, or NaN if it is refused."""
         normal = normal_quantile(uniforms[0])
         step = slope * normal
         log_cube = 3.0 * jnp.log1p(step)
         # 1 - v + log v, with v = (1 + step)^3 expanded so that large shapes keep their digits.
         excess = log_cube - step * (3.0 + step * (3.0 + step))
-        return log_cube, jnp.log(uniforms[1]) < 0.5 * normal**2 + offset * excess
+        return jnp.where(
+            jnp.log(uniforms[1]) < 0.5 * normal**2 + offset * excess, log_cube, jnp.nan
+        )
 
     if on_accelerator() and shape.size <= _FEW_GAMMAS:
-        log_cubes, accepted = propose(noise.uniform((2, _ROUNDS_AT_ONCE, shape.size)))
-        rounds = materialize(jnp.where(accepted, log_cubes, jnp.nan))
+        rounds = materialize(propose(noise.uniform((2, _ROUNDS_AT_ONCE, shape.size))))
         found = functools.reduce(lambda old, new: jnp.where(jnp.isnan(old), new, old), rounds)
         return (jnp.log(offset) + found).reshape(shape.shape)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rounds, found = carry
-        log_cube, accepted = propose(noise.fork(rounds).block((2, shape.size)))
-        return rounds + 1, jnp.where(jnp.isnan(found) & accepted, log_cube, found)
+        # Fused with the update of `found`, a small program's proposal would not be vectorised.
+        log_cube = compute_once(propose, noise.fork(rounds).block((2, shape.size)))
+        return rounds + 1, jnp.where(jnp.isnan(found), log_cube, found)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
         rounds, found = carry

@@ -1,5 +1,6 @@
 """Passes over the data: a chunk at a time, and across devices when the rows are sharded."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -14,6 +15,14 @@ from nlpmix_jax.numerics.batching import take
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.model import ROW_AXIS, Model
 from nlpmix_jax.samplers.state import State
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Unchanged:
+    """Stands for this leaf of the model's rows."""
+
+    index: int
 
 
 def row_numbers(model: Model) -> Int[Array, " n"]:
@@ -116,13 +125,18 @@ def complete(noise: Noise, model: Model, params: Params, labels: Int[Array, " n"
     last = gather_rows(model, labels, jnp.reshape(model.num_rows - 1, 1))
     labels = jnp.where(labels < 0, last, labels)
 
-    def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[None, Rows | None]:
+    def visit(chunk: Array, rows: Rows, labels: Array) -> tuple[None, Rows]:
         filled = model.family.complete(noise.fork(chunk), params, rows, labels)
-        is_same = list(map(id, jax.tree.leaves(filled))) == list(map(id, jax.tree.leaves(rows)))
-        return None, None if is_same else filled
+        # Joining the chunks would copy each unchanged leaf for every chain.
+        given = {id(leaf): _Unchanged(at) for at, leaf in enumerate(jax.tree.leaves(rows))}
+        return None, jax.tree.map(lambda leaf: given.get(id(leaf), leaf), filled)
 
-    filled = map_rows(model, visit, labels)[1]
-    return model.rows if filled is None else filled
+    whole = jax.tree.leaves(model.rows)
+    return jax.tree.map(
+        lambda leaf: whole[leaf.index] if isinstance(leaf, _Unchanged) else leaf,
+        map_rows(model, visit, labels)[1],
+        is_leaf=lambda leaf: isinstance(leaf, _Unchanged),
+    )
 
 
 def refresh_stats(noise: Noise, state: State, model: Model) -> tuple[State, Rows]:
