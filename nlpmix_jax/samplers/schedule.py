@@ -53,7 +53,7 @@ class Schedule:
         for growth in range(1, self.num_growths):
             grows |= (2 * growth * length <= sweep) & (sweep < (2 * growth + 1) * length)
         prunes = ~grows & _is_early(sweep, num_warmup)
-        return Stage(grows, prunes, self.biases, holds_tails=sweep < 2 * length)
+        return Stage(grows, prunes, self.biases, holds_tails=sweep < num_warmup // 4)
 
     def fixed_effort(self, sweep: Count, num_warmup: Count, num_rows: int) -> Efforts:
         """For a kernel, which sees one chain at a time and so cannot tell how well they agree."""

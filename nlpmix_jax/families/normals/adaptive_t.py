@@ -181,7 +181,7 @@ class AdaptiveT(AdaptiveNormal):
         return values
 
     def log_jacobian(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
-        return super().log_jacobian(pd.DataFrame(self._cells(frame)))
+        return -(~np.isnan(self._cells(frame)) @ np.log(self.units.spread))
 
     def decode(self, params: Any) -> Values:
         values = super().decode(params)
@@ -252,6 +252,10 @@ class AdaptiveT(AdaptiveNormal):
         variances, df = super().initial_shared()
         eta = jnp.sqrt(jnp.prod(self.prior.eta))
         return Shape(jnp.diag(jnp.sqrt(variances)), df, eta, jnp.asarray(_FIRST_TAIL_DF, df.dtype))
+
+    def loosen_shared(self, shared: Any) -> Any:
+        # With heavy tails and a free shape too, one cluster fits two groups nearly as well as two.
+        return shared
 
     def thicken_tails(self, shared: Any) -> Any:
         return shared._replace(tail_df=jnp.full_like(shared.tail_df, _LEAST_TAIL_DF + 0.1))
