@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # JAX's CUDA plugin gets an environment of its own. With no GPU, only its compiler is needed.
 GPU_VENV ?= .venv-gpu
-CUDA = $(if $(shell command -v nvidia-smi),"jax[cuda13]",jax-cuda13-plugin nvidia-cuda-nvcc \
+CUDA = $(if $(shell command -v nvidia-smi),"jax[cuda13]","jax[cuda13-local]" nvidia-cuda-nvcc \
 	nvidia-nvvm nvidia-nvjitlink)
 # A file of versions to hold pip to, such as .ci/lowest.txt.
 CONSTRAINTS ?=

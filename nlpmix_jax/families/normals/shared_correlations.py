@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from nlpmix_jax.families.normals.floors import draw_floored_wishart, log_truncated_gamma
 from nlpmix_jax.families.normals.typical_variances import SHAPE, TypicalPrior
 from nlpmix_jax.numerics import linalg
+from nlpmix_jax.numerics.batching import sum_short
 from nlpmix_jax.numerics.draws import lattice_step, log_gamma
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.numerics.special import log_beta
@@ -29,13 +30,14 @@ def update_variances(
 
     It proposes as if S were diagonal, which is where `update_matrix` moves slowly.
     """
-    variances = jnp.sum(root**2, axis=1)
+    variances = sum_short(root**2, 1)
     rates = SHAPE / prior.mean + linalg.diagonal(rate)
     now = rates * variances
     bound = now * prior.floor / linalg.diagonal(root) ** 2
     logs = log_truncated_gamma(noise, jnp.full_like(now, SHAPE + shape), bound, now)
     stretch = jnp.sqrt(jnp.exp(logs) / now)
-    loss = 2.0 * jnp.tril(rate * linalg.gram(root.T) * (linalg.outer(stretch) - 1.0), -1).sum()
+    changes = jnp.tril(rate * linalg.gram(root.T) * (linalg.outer(stretch) - 1.0), -1)
+    loss = 2.0 * sum_short(sum_short(changes, 1), 0)
     return jnp.where(loss < noise.exponential(), stretch[:, None] * root, root)
 
 
@@ -43,16 +45,17 @@ def update_matrix(
     noise: Noise, prior: TypicalPrior, root: Matrix, eta: Number, shape: Number, rate: Matrix
 ) -> Matrix:
     """All of S, for the same likelihood."""
-    half, variances = eta + (len(root) - 1) / 2, jnp.sum(root**2, axis=1)
+    half, variances = eta + (len(root) - 1) / 2, sum_short(root**2, 1)
     lambdas = jnp.exp(log_gamma(noise, jnp.full_like(variances, half - SHAPE))) / variances
     rate = rate + jnp.diag(lambdas + SHAPE / prior.mean)
     new = draw_floored_wishart(noise, half + shape, rate, jnp.sqrt(prior.floor), root)
-    return jnp.where(_unexplained(new).min() > _LEAST_UNEXPLAINED, new, root)
+    outside = sum_short(jnp.where(_unexplained(new) > _LEAST_UNEXPLAINED, 0.0, 1.0), 0)
+    return jnp.where(outside == 0, new, root)
 
 
 def update_eta(noise: Noise, limits: Float[Array, "2"], root: Matrix, eta: Number) -> Number:
     """eta given the correlations. It is log-uniform between the limits."""
-    log_determinant = jnp.sum(jnp.log(_unexplained(root)))
+    log_determinant = sum_short(jnp.log(_unexplained(root)), 0)
     # The LKJ constant is a product of Beta functions, one for each partial correlation.
     counts = jnp.arange(1, len(root), dtype=root.dtype)
 
@@ -67,4 +70,4 @@ def update_eta(noise: Noise, limits: Float[Array, "2"], root: Matrix, eta: Numbe
 
 def _unexplained(root: Matrix) -> Float[Array, " p"]:
     """The share of each column's variance that the columns before it leave."""
-    return linalg.diagonal(root) ** 2 / jnp.sum(root**2, axis=1)
+    return linalg.diagonal(root) ** 2 / sum_short(root**2, 1)
