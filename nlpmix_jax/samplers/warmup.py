@@ -15,9 +15,11 @@ bias is zero and the sweep is the exact one.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nlpmix_jax.families.base import Family, Shared
 from nlpmix_jax.numerics.batching import tree_where
 from nlpmix_jax.numerics.noise import Noise
 from nlpmix_jax.samplers.allocation import Allocation, count_filled
@@ -74,16 +76,22 @@ class Stage(NamedTuple):
         moves = tuple(map(self.biased, sweep.moves))
         sweep = dataclasses.replace(sweep, moves=moves, draw_labels=self.draw_labels)
         state, draw = sweep.in_warmup(self.grows | self.prunes).step(noise, state)
-        # Clusters that each span several groups are alike and light-tailed, and must not teach the
-        # prior so. A halo that formed under light tails would outlast them.
-        family = sweep.model.family
-        for is_due, hold in (
-            (self.grows | self.prunes, family.loosen_shared),
-            (self.holds_tails, family.thicken_tails),
-        ):
-            if (held := hold(state.shared)) is not state.shared:
-                state = state._replace(shared=tree_where(is_due, held, state.shared))
+        state = state._replace(shared=self.held(sweep.model.family, state.shared))
         return _within_slots(sweep, state, next_is_early), draw
+
+    def held(self, family: Family, shared: Shared) -> Shared:
+        """The shared parameters, less what the clusters so far must not teach them.
+
+        Pieces of groups, and clusters that span several, are alike and light-tailed. Shapes held
+        alike would keep the pieces, and a halo that formed under light tails would outlast them.
+        """
+        heavy, loosens = family.thicken_tails(shared), self.grows | self.prunes
+        if _differ(heavy, shared):
+            shared = tree_where(self.holds_tails, heavy, shared)
+            # Under both holds one cluster fits two groups nearly as well, so pruning takes turns.
+            loosens = self.grows | (self.prunes & ~self.holds_tails)
+        loose = family.loosen_shared(shared)
+        return tree_where(loosens, loose, shared) if _differ(loose, shared) else shared
 
     def draw_labels(
         self, weights: WeightsUpdates, noise: Noise, state: State, model: Model, log_jumps: LogJumps
@@ -146,6 +154,10 @@ class _BiasedBirthDeath(BirthDeath):
         # death is weighed as if a birth would draw its rows as the cluster itself does.
         odds = super().birth_log_odds(noise, base, context, births)
         return odds.at[0].set(jnp.where(self.stage.prunes, births.log_odds_before, odds[0]))
+
+
+def _differ(first: Shared, second: Shared) -> bool:
+    return list(map(id, jax.tree.leaves(first))) != list(map(id, jax.tree.leaves(second)))
 
 
 def _within_slots(sweep: Sweep, state: State, is_early: Bool[Array, ""]) -> State:

@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 import nlpmix_jax as nm
+from benchmarks.workloads import eight_clusters
 from nlpmix_jax.distributions.diagonal_gamma import GammaLKJ
 from nlpmix_jax.families import AdaptiveT
 from nlpmix_jax.families.normals import tails
 from nlpmix_jax.families.normals.gaussian_laws import StudentParams
+from nlpmix_jax.infer import effort
 from tests.support.accelerator import on
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.family_cases import CASES
@@ -152,6 +154,33 @@ def test_heavy_tails_get_no_halos(rows):
     assert low < 3 < high
     # The prior's median is 19.
     assert np.median(draws["shared_tail_df"]) < 5
+
+
+@exhaustive
+@quietly
+def test_pruning_keeps_close_groups_so_the_moves_are_soon_cut(monkeypatch):
+    seen, revise = {}, effort.revise
+
+    def watch(efforts, trace, *sizes):
+        seen[trace.shape[-1]] = efforts, trace[0, :, -1]
+        return revise(efforts, trace, *sizes)
+
+    monkeypatch.setattr(effort, "revise", watch)
+    nm.sample(eight_clusters(4000, 8), num_samples=10, progress_bar=False)
+    efforts, counts = seen[500]
+    assert counts.tolist() == [8] * 4
+    assert efforts[:2].max() <= 4
+
+
+@exhaustive
+@quietly
+def test_warm_up_leaves_no_group_in_alike_halves():
+    # Uniform balls, which two Normals each fit a little better than one.
+    random = np.random.default_rng(0)
+    balls = stats.uniform_direction(3).rvs(400, random) * random.uniform(size=(400, 1)) ** (1 / 3)
+    y = balls + 2.5 * np.eye(4, 3)[np.arange(400) % 4]
+    counts = nm.sample(y, num_chains=8, num_samples=100, progress_bar=False).draws["num_clusters"]
+    assert [np.bincount(chain).argmax() for chain in counts] == [4] * 8
 
 
 @slow

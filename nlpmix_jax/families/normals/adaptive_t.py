@@ -253,10 +253,6 @@ class AdaptiveT(AdaptiveNormal):
         eta = jnp.sqrt(jnp.prod(self.prior.eta))
         return Shape(jnp.diag(jnp.sqrt(variances)), df, eta, jnp.asarray(_FIRST_TAIL_DF, df.dtype))
 
-    def loosen_shared(self, shared: Any) -> Any:
-        # With heavy tails and a free shape too, one cluster fits two groups nearly as well as two.
-        return shared
-
     def thicken_tails(self, shared: Any) -> Any:
         return shared._replace(tail_df=jnp.full_like(shared.tail_df, _LEAST_TAIL_DF + 0.1))
 
