@@ -39,7 +39,7 @@ def pictures(notebook):
 
 def in_ci_if_quick(path):
     """The others would each compile programs that no page shares."""
-    mark = pytest.mark.slow if path.name[0] in "157" else pytest.mark.exhaustive
+    mark = pytest.mark.slow if path.name[0] == "1" else pytest.mark.exhaustive
     return pytest.param(path, marks=mark)
 
 
