@@ -77,11 +77,10 @@ def report(results, real):
     text = f"{sum(mixes(run) for run, _ in results.values())} of these {len(results)} sets mix."
     both = [pair for name, pair in results.items() if name in real and pair[1]]
     if both:
-        vi, binder, best = np.mean([list(run["partitions"].values()) for run, _ in both], 0)[:, 0]
+        ours = np.mean([run["partitions"]["vi"][0] for run, _ in both])
         text += (
-            f" On the {len(both)} real sets that mclust finishes, the mean index is {vi:.3f} "
-            f"against its {np.mean([theirs[0] for _, theirs in both]):.3f}. It is {binder:.3f} "
-            f"under `binder` and {best:.3f} under `map`."
+            f" On the {len(both)} real sets that mclust finishes, the mean index is {ours:.3f} "
+            f"against its {np.mean([theirs[0] for _, theirs in both]):.3f}."
         )
     return text + "\n\n" + pages.table(HEADER, [row(name, *pair) for name, pair in results.items()])
 

@@ -41,7 +41,7 @@ def compile_for_h100(function, *arguments):
     from nlpmix_jax.programs.tuning import GPU_OPTIONS
 
     topology = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
-    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    place = jax.sharding.make_single_device_sharding(topology.devices[0])
     like = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place),
         jax.eval_shape(lambda given: given, arguments),

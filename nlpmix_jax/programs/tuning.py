@@ -45,7 +45,8 @@ def options(is_brief: bool) -> dict[str, Any]:
 @functools.cache
 def _is_known(device: Any, name: str) -> bool:
     """Whether this release of XLA takes the option."""
-    like = jax.ShapeDtypeStruct((), "int32", sharding=jax.sharding.SingleDeviceSharding(device))
+    place = jax.sharding.make_single_device_sharding(device)
+    like = jax.ShapeDtypeStruct((), "int32", sharding=place)
     try:
         jax.jit(lambda value: value).lower(like).compile({name: GPU_OPTIONS[name]})
     except jax.errors.JaxRuntimeError as error:
