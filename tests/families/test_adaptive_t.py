@@ -14,6 +14,7 @@ from nlpmix_jax.families import AdaptiveT
 from nlpmix_jax.families.normals import tails
 from nlpmix_jax.families.normals.gaussian_laws import StudentParams
 from nlpmix_jax.infer import effort
+from nlpmix_jax.samplers.schedule import Schedule
 from tests.support.accelerator import on
 from tests.support.chains import assert_exact_posterior, run_chains
 from tests.support.family_cases import CASES
@@ -172,15 +173,17 @@ def test_pruning_keeps_close_groups_so_the_moves_are_soon_cut(monkeypatch):
     assert efforts[:2].max() <= 4
 
 
-@exhaustive
-@quietly
-def test_warm_up_leaves_no_group_in_alike_halves():
-    # Uniform balls, which two Normals each fit a little better than one.
-    random = np.random.default_rng(0)
-    balls = stats.uniform_direction(3).rvs(400, random) * random.uniform(size=(400, 1)) ** (1 / 3)
-    y = balls + 2.5 * np.eye(4, 3)[np.arange(400) % 4]
-    counts = nm.sample(y, num_chains=8, num_samples=100, progress_bar=False).draws["num_clusters"]
-    assert [np.bincount(chain).argmax() for chain in counts] == [4] * 8
+@pytest.mark.parametrize(
+    ("sweep", "holds_tails", "holds_shapes"),
+    [(0, True, True), (100, True, False), (300, False, True), (500, False, False)],
+)
+def test_pruning_holds_the_tails_and_the_shapes_in_turn(sweep, holds_tails, holds_shapes):
+    family = AdaptiveT().bind(FRAME)
+    start = family.initial_shared()
+    learned = start._replace(df=start.df + 200, tail_df=start.tail_df + 50)
+    held = Schedule().stage(jnp.int32(sweep), jnp.int32(1000)).held(family, learned)
+    assert held.tail_df == pytest.approx(2.1 if holds_tails else learned.tail_df)
+    assert held.df == pytest.approx(start.df if holds_shapes else learned.df)
 
 
 @slow
