@@ -66,10 +66,7 @@ def row(name, run, theirs):
         *(name, " x ".join(map(str, run["shape"])), run["classes"], run["family"]),
         *(f"{run['draws']:,}", ", ".join(map(str, run["chain_modes"]))),
         *("yes" if answer else "no" for answer in (mixes(run), run["warned"])),
-        *(
-            f"{pair[0]:.2f} ({pair[1]})" if pair else ""
-            for pair in (run["partitions"]["vi"], theirs)
-        ),
+        *(f"{pair[0]:.2f} ({pair[1]})" if pair else "" for pair in (run["partition"], theirs)),
     ]
 
 
@@ -77,7 +74,7 @@ def report(results, real):
     text = f"{sum(mixes(run) for run, _ in results.values())} of these {len(results)} sets mix."
     both = [pair for name, pair in results.items() if name in real and pair[1]]
     if both:
-        ours = np.mean([run["partitions"]["vi"][0] for run, _ in both])
+        ours = np.mean([run["partition"][0] for run, _ in both])
         text += (
             f" On the {len(both)} real sets that mclust finishes, the mean index is {ours:.3f} "
             f"against its {np.mean([theirs[0] for _, theirs in both]):.3f}."

@@ -22,7 +22,7 @@ def run(y, classes, times):
         posterior = nm.sample(y, target_ess=400, num_samples=most, progress_bar=False)
     draws, seconds = posterior.draws, time.process_time() - began
     counts = draws["num_clusters"]
-    found = {loss: posterior.partition(loss) for loss in ("vi", "binder", "map")}
+    found = posterior.partition()
     return {
         "shape": y.shape,
         "classes": int(classes.nunique()),
@@ -36,9 +36,7 @@ def run(y, classes, times):
         "modal_share": np.bincount(counts.ravel()).max() / counts.size,
         "chain_modes": [int(np.bincount(chain).argmax()) for chain in counts],
         "tail_df": float(np.median(draws.get("shared_tail_df", np.inf))),
-        "partitions": {
-            loss: (adjusted_rand_score(classes, z), z.nunique()) for loss, z in found.items()
-        },
+        "partition": (adjusted_rand_score(classes, found), found.nunique()),
     }
 
 
