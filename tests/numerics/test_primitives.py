@@ -82,6 +82,14 @@ def test_log_gamma_follows_its_law_at_every_shape(epsilon, device):
         assert_uniform(stats.loggamma(shape).cdf(column.astype(float)))
 
 
+def test_log_gamma_rejects_enough_where_its_proposal_is_worst(device):
+    # At shape 1, a tenth off the acceptance bound moves the CDF by only 0.01.
+    def batches(noise):
+        return jax.vmap(lambda at: draws.log_gamma(noise.fork(at), np.ones(4000)))(jnp.arange(100))
+
+    assert_uniform(stats.loggamma(1.0).cdf(drawn(batches).ravel().astype(float)))
+
+
 def test_bad_input_is_flagged_and_loops_end(device):
     def run(noise):
         logits = jnp.array([[0.0, jnp.nan], [-jnp.inf, -jnp.inf], [-jnp.inf, 0.0]])
