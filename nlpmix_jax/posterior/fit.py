@@ -147,7 +147,7 @@ class Fit:
         return self._pmf("num_components")
 
     def prior_num_clusters_pmf(self) -> pd.Series:
-        """P(K+) before the data, for as many rows as were fitted."""
+        """P(K+) before the data and any known labels, for as many rows as were fitted."""
         if self.covariates is not None:
             raise ValueError(
                 "The prior of num_clusters is not computed when the weights depend on covariates. "
