@@ -13,12 +13,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["NLPMIX_JAX_CACHE"] = "off"
 # Most of the suite's time is XLA's. These halve a sweep's compilation, and slow its running by
 # about half. XLA aborts on a flag that it does not know, so other versions keep their defaults.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_cpu_parallel_codegen_split_count=1",
-    )
+SHARED_FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+FLAGS = {"0.10": f"{SHARED_FLAGS} --xla_cpu_use_fusion_emitters=false", "0.12": SHARED_FLAGS}
+os.environ.setdefault("XLA_FLAGS", FLAGS.get(version("jaxlib").rpartition(".")[0], ""))
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
