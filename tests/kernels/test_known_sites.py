@@ -107,6 +107,7 @@ def test_a_mixture_site_gives_the_coefficients_and_predicts():
         ({"x": np.where(X > 0, X, np.nan)}, "NaN or infinite logit in row 1"),
     ],
 )
+@pytest.mark.stack
 def test_what_is_not_of_these_forms_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         nm.Telescoping(model).init(jax.random.key(0), 0, None, (ROWS,), arguments)

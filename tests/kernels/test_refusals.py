@@ -407,6 +407,7 @@ def test_every_rule_has_a_rewrite():
 
 
 @pytest.mark.parametrize("model", REWRITTEN)
+@pytest.mark.stack
 def test_a_rewrite_is_accepted(model):
     state = jax.eval_shape(lambda key: nm.Telescoping(model).init(key, 0), jax.random.key(0))
     assert len(state.z["loc"]) == CAP

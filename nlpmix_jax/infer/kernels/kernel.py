@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import take_current_trace
+from jax.core import eval_context
 from jaxtyping import Array, PyTree
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMC, MCMCKernel
@@ -297,7 +297,7 @@ class MixtureKernel(MCMCKernel):
                 raise ValueError("Call init, with the data, before sample.")
             return prepared.chain
         if prepared is not None:
-            with take_current_trace():
+            with eval_context():
                 if _are_same_objects(prepared.given, leaves_of(call[1:])):
                     known = (None, prepared.checked.arguments)
                     is_same = fingerprint(call[1:], code_by_name=True) in known
@@ -310,7 +310,7 @@ class MixtureKernel(MCMCKernel):
     def _prepare(self, call: Call) -> Chain:
         """The chain for this call. The model is checked again only if something has changed."""
         # MCMC calls its kernel inside pmap or jit, but the checks need actual numbers.
-        with take_current_trace():
+        with eval_context():
             checked, given, last = CheckedCall(call), leaves_of(call[1:]), self._prepared
             # MCMC knows its compiled loops by the arguments' ids, and not by what the model reads.
             is_stale = any(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.extend.core import take_current_trace
+from jax.core import eval_context
 from jaxtyping import Array, ArrayLike, Float, Num
 
 from nlpmix_jax.distributions.arguments import check_count
@@ -58,7 +58,7 @@ def mixture(
             "hyperparameter, write the components' priors by hand."
         )
     slots = len(weights)
-    with take_current_trace():
+    with eval_context():
         if obs is None:
             binding, has_prior = _bind_without_data(name, family)
             count = _rows_to_draw(name, num_observations)
