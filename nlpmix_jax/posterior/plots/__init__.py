@@ -10,7 +10,7 @@ from nlpmix_jax.posterior.plots.counts import (
     num_components,
     trace,
 )
-from nlpmix_jax.posterior.plots.densities import density
+from nlpmix_jax.posterior.plots.curves import density
 from nlpmix_jax.posterior.plots.parameters import membership, profiles
 from nlpmix_jax.posterior.plots.partitions import clusters, coclustering
 
