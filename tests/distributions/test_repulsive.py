@@ -52,6 +52,7 @@ PRIORS = [
 
 
 @pytest.mark.parametrize("make", PRIORS)
+@pytest.mark.slow
 def test_draws_satisfy_steins_identity_for_log_prob(make):
     """E(div f + f . grad log p) = 0, for fields that probe position, size and close pairs."""
     prior = make()

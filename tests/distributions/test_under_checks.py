@@ -22,6 +22,7 @@ def test_draws_with_no_gradient_say_so(law):
         law.rsample(KEY)
 
 
+@pytest.mark.slow
 def test_annealed_and_discrete_draws_have_no_gradient():
     assert not nm.Repulsive(dist.Normal().expand([1]), 1, lambda a, b: 1.0).has_rsample
     frame = pd.DataFrame({"a": [0.5, 1.5, 4.0], "b": pd.Categorical(["x", "y", "x"])})

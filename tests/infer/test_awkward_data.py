@@ -15,7 +15,10 @@ from hypothesis import strategies as st
 import nlpmix_jax as nm
 from tests.support.chains import assert_means, assert_pmf
 
-pytestmark = pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning", "ignore:The cap")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning", "ignore:The cap"),
+]
 
 ROWS = 150
 RANDOM = np.random.default_rng(1)
@@ -152,14 +155,12 @@ def test_ties_do_not_collapse_a_cluster(data, step):
     assert posterior.num_clusters_pmf().idxmax() <= 5
 
 
-@pytest.mark.slow
 def test_missing_cells_keep_their_rows():
     data = PLANE + 5 * GROUP[:, None]
     data[:20, 0] = data[20:40, 1] = np.nan
     assert_groups(fit(data, split_merge=False, num_warmup=1000), GROUP)
 
 
-@pytest.mark.slow
 def test_one_row_leaves_k_at_its_prior_and_updates_its_own_component():
     family = nm.families.Normal(loc=0.0, g=4.0, df=8.0, scale=1.0)
     posterior = fit([3.0], family, split_merge=False, num_samples=4000)

@@ -108,6 +108,7 @@ def test_ctrl_c_keeps_the_finished_draws(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("interruptible")
+@pytest.mark.slow
 def test_a_run_resumed_between_reviews_of_its_effort_equals_an_unbroken_one(tmp_path, monkeypatch):
     # Two clear groups, so that the effort falls.
     y = np.random.default_rng(0).normal(20.0 * (np.arange(82) % 2))
@@ -133,6 +134,7 @@ def test_a_run_killed_in_mid_write_resumes(tmp_path):
     assert_identical(run(checkpoint=path), unbroken())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
     path = tmp_path / "run.nc"
     run(checkpoint=path)
@@ -177,6 +179,7 @@ def test_a_checkpoint_of_the_first_release_continues(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_released_checkpoint_continues(name, moment, tmp_path, monkeypatch):
     path = shutil.copy(DATA / "released" / f"{name}-{moment}.nc", tmp_path)
     old, call = files.read_extra(path), released_runs.calls()[name]
@@ -222,6 +225,7 @@ def test_each_kind_of_released_checkpoint_continues(name, moment, tmp_path, monk
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_continues(name, moment, tmp_path):
     source = DATA / "released" / "second" / f"{name}-{moment}.nc"
     path, call = shutil.copy(source, tmp_path), released_runs.calls()[name]

@@ -32,6 +32,7 @@ def test_row_counts_round_up_to_a_few_sizes():
         pytest.param(range(100, 200, 5), 3, {}, marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.slow
 def test_similar_data_share_a_sweep_and_get_their_own_rows(counts, most, options, monkeypatch):
     traced = set()
 

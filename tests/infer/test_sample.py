@@ -74,11 +74,13 @@ def test_dormant_components_are_filled_in_from_their_conditional_law():
     np.testing.assert_array_equal(parts.sizes[first : first + len(sizes)], sizes)
 
 
+@pytest.mark.slow
 def test_a_cap_that_binds_warns():
     with pytest.warns(UserWarning, match="max_components=3 binds"):
         short()
 
 
+@pytest.mark.slow
 def test_chains_that_agree_because_k_never_moves_warn():
     y = np.random.default_rng(0).normal(size=300) + 40.0 * (np.arange(300) % 2)
     # At this concentration each component needs an even share of the rows.
@@ -121,6 +123,7 @@ class TestShortRuns:
         assert thinned.allocation_stride == 4
         np.testing.assert_array_equal(thinned.allocations, whole.allocations[:, ::4])
 
+    @pytest.mark.slow
     def test_an_odd_chain_out_is_not_lost_or_repeated(self, monkeypatch):
         monkeypatch.setattr(driver, "usable_cores", lambda: 2)
         np.testing.assert_array_equal(
@@ -131,6 +134,7 @@ class TestShortRuns:
         short(progress_bar=True)
         assert "200/200" in capsys.readouterr().err
 
+    @pytest.mark.slow
     def test_a_numerical_failure_raises(self):
         overflowing = nm.families.HierarchicalNormal(concentration=3e38, hyper_rate=1.0)
         with pytest.raises(FloatingPointError, match="float64"):

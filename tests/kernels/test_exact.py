@@ -141,6 +141,7 @@ def enumerate_posterior(n, log_joint, grid):
     return result, joint.sum(axis=(0, 1)) @ grid
 
 
+@pytest.mark.slow
 def test_regression_with_global_sites_in_the_prior_and_the_likelihood():
     x = np.array([-1.5, 0.8, 1.2, -0.7, 2.0, 1.0])
     y = np.array([-2.7, 1.9, 2.1, 0.9, -1.7, 0.2])

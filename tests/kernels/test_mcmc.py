@@ -147,6 +147,7 @@ def test_the_same_seed_repeats_and_a_state_resumes(fitted, rerun):
     np.testing.assert_array_equal(draws_of(rerun)["slope"], draws_of(fitted)["slope"])
 
 
+@pytest.mark.slow
 def test_new_arguments_reach_the_compiled_sweep_and_a_binding_cap_warns(rerun):
     with pytest.warns(UserWarning, match="max_components=8 binds") as caught:
         rerun.run(jax.random.key(0), X, Y / 2, 30.0)
@@ -162,6 +163,7 @@ def test_a_run_survives_pickling(fitted):
     np.testing.assert_array_equal(nm.Posterior.from_mcmc(loaded).num_clusters_pmf(), expected)
 
 
+@pytest.mark.slow
 def test_a_posterior_has_its_own_runs_data_and_warns_if_its_chains_are_apart(fitted, rerun):
     rerun.run(jax.random.key(0), X, -Y, 2.0)
     rerun._args = None
@@ -174,6 +176,7 @@ def test_a_posterior_has_its_own_runs_data_and_warns_if_its_chains_are_apart(fit
         nm.Posterior.from_mcmc(rerun)
 
 
+@pytest.mark.slow
 def test_a_vectorised_run_reads_its_draws_only_at_the_end(rerun, monkeypatch):
     reads, is_full = [], kernel_state._is_full
     monkeypatch.setattr(kernel_state, "_is_full", lambda table: reads.append(1) or is_full(table))

@@ -57,6 +57,7 @@ def assert_follows(kernel, first, second, change=lambda: None):
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(CONTAINERS)))
+@pytest.mark.slow
 def test_one_cell_of_the_data(seed, name):
     family = nm.families.Categorical() if name in LABELS else COUNTS
     first, second = ((CONTAINERS[name](each), family) for each in before_and_after(seed))

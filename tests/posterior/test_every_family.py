@@ -79,6 +79,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_saved_posterior_answers(case, tmp_path):
     family, data, parameters, densities = CASES[case]
     weights, labels, counts = np.array([0.6, 0.4]), np.array([0, 0, 0, 0, 1, 1]), np.full((1, 4), 2)

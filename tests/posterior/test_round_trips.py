@@ -52,6 +52,7 @@ def assert_same(copy, original):
     stride=st.integers(1, 4),
     attrs=st.dictionaries(NAMES, st.none() | st.integers() | NAMES, max_size=2),
 )
+@pytest.mark.slow
 def test_any_posterior_round_trips(tmp_path_factory, **arguments):
     original, path = normal_posterior(sizes=(8, 4), **arguments), tmp_path_factory.mktemp("saved")
     original.save(path / "run.nc")

@@ -108,6 +108,7 @@ def test_the_enumeration_here_agrees_with_the_reference():
 
 
 @pytest.mark.parametrize("sampler", ["conditional", pytest.param("telescoping", marks=slow)])
+@pytest.mark.slow
 def test_random_rate_under_a_cap_that_binds(sampler):
     def weights():
         rate = numpyro.sample("rate", dist.Gamma(2.0, 0.4))

@@ -27,6 +27,7 @@ def assert_alone(move, model, result, num_samples, moves=MOVES):
 @pytest.mark.parametrize(
     ("move", "num_samples"), [("split_merge", 600), ("regrow", 10_000), ("reseat", 4000)]
 )
+@pytest.mark.slow
 def test_a_move_alone_is_exact_on_rows_in_padded_chunks(move, num_samples):
     (y, family, weights), result = tiny_case(move)
     frame = read_data(y)

@@ -48,6 +48,7 @@ def counts(model, split_merge, field="num_components"):
         pytest.param("binomial2", telescoping, False, marks=exhaustive),
     ],
 )
+@pytest.mark.slow
 def test_pure_steps_follow_the_exact_mom_evidences(name, module, split_merge):
     case = EVIDENCES[name]
     model = model_of(case, "mom", uniform(case, 4))

@@ -57,6 +57,7 @@ def test_exact_evidence(name, method):
     )
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_seeds():
     case = EVIDENCES["normal_separate"]
     mixtures = Mixtures.of(read_data(case["data"]), family_of(case), "mom", case["q"], 4)
