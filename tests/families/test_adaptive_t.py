@@ -116,8 +116,8 @@ def test_the_numpyro_distributions_draw_from_the_model():
     wanted = reference.draw_shared(rng, (count,))
     wanted["loc"] = reference.draw(rng, wanted | {"precision_rate": np.eye(2)}, (count,))["loc"]
     for name, values in found.items():
-        pair = (np.reshape(each, (count, -1)) for each in (values, wanted[name]))
-        assert stats.ks_2samp(*pair).pvalue.min() > 1e-5, name
+        pair = (np.reshape(each, (count, -1)).T for each in (values, wanted[name]))
+        assert min(result.pvalue for result in map(stats.ks_2samp, *pair)) > 1e-5, name
 
 
 @pytest.mark.parametrize(
