@@ -181,9 +181,7 @@ def test_a_table_may_have_categories():
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::nlpmix_jax.ConvergenceWarning", "ignore:The cap")
 def test_the_checks_of_scikit_learn():
-    """None is expected to fail. Each shape of data compiles, so the family is a cheap one."""
-    estimator = BayesianMixture(
-        2, family=nm.families.Normal("diagonal"), num_chains=1, num_warmup=10, num_samples=10
-    )
+    """None is expected to fail."""
+    estimator = BayesianMixture(2, num_chains=1, num_warmup=10, num_samples=10)
     results = check_estimator(estimator, on_fail=None)
     assert [each for each in results if each["status"] == "failed"] == []
