@@ -141,6 +141,30 @@ def many_rows(n):
     return once(lambda: run(200, 100).partition().nunique()) | {"sweeps": 4 * 300}
 
 
+def many_columns(columns):
+    """A default call on 1,000 rows in three groups, through to its printed summary."""
+    import nlpmix_jax as nm
+
+    def run():
+        posterior = nm.sample(workloads.groups(1000, columns, 3), progress_bar=False)
+        repr(posterior)
+        return posterior.partition().nunique()
+
+    return once(run)
+
+
+def predictions(n, calls):
+    """The median seconds of `predict_proba` on n rows, after a default run on Iris."""
+    import nlpmix_jax as nm
+
+    y = nm.datasets.iris()
+    posterior, rows = nm.sample(y, progress_bar=False), y.sample(n, replace=True, random_state=0)
+    posterior.predict_proba(rows[:1])
+    seconds = [timed(lambda: posterior.predict_proba(rows))[1:] for _ in range(calls)]
+    wall, cpu = np.median(seconds, axis=0)
+    return {"wall": wall, "cpu": cpu, "values": seconds}
+
+
 def matmul_rate():
     """GFLOP/s of a large float32 product."""
     import jax

@@ -108,11 +108,35 @@ def scale():
     rate = sweep_rate(large) * 10**6 * (8 * (8 * 9 + 3 * 8) + 2 * 8 * 8) / 1e9
     return (
         f"Four chains of 300 sweeps on 1,000,000 rows by 8, through to `partition()`, take "
-        f"{large.wall:.0f} s and {large.peak_megabytes / 1024:.1f} GB, and find {large.values} "
+        f"{large.wall:.0f} s and {gigabytes(large)} GB, and find {large.values} "
         f"clusters. That is {large.wall / small.wall:.1f} times as long as 100,000 rows. Counting "
         f"densities and moments only, it runs at {rate:.1f} GFLOP/s, {rate / peak:.0%} of this "
         f"machine's float32 matrix product rate of {peak:.0f} GFLOP/s."
     )
+
+
+def wide():
+    runs = {columns: measure.run_python("many_columns", columns) for columns in (200, 2000)}
+    return pages.table(
+        ["1,000 rows in 3 groups", "Default call and printout, s", "Peak memory, GB", "Clusters"],
+        [
+            [f"{columns:,} columns", f"{run.wall:.0f}", gigabytes(run), run.values]
+            for columns, run in runs.items()
+        ],
+    )
+
+
+def prediction():
+    sizes = (1, 300), (10**5, 1), (10**6, 1)
+    runs = {n: measure.run_python("predictions", n, calls) for n, calls in sizes}
+    return pages.table(
+        ["Rows", "`predict_proba` of Iris's default run, ms", "Peak memory with the fit, GB"],
+        [[f"{n:,}", f"{1000 * run.wall:,.1f}", gigabytes(run)] for n, run in runs.items()],
+    )
+
+
+def gigabytes(run):
+    return f"{run.peak_megabytes / 1024:.1f}"
 
 
 def script(module):
@@ -139,7 +163,7 @@ def details():
 
 
 COMPARISONS = {job.__name__: job for job in (antman, telescope, bayesm, cap, nuts)}
-SECTIONS = {"scale": scale} | {
+SECTIONS = {job.__name__: job for job in (scale, wide, prediction)} | {
     name: functools.partial(script, name)
     for name in ("first_call", "select_speed", "induced_prior", "primitives")
 }
